@@ -1,0 +1,1 @@
+"""The monitoring host's daemon. Its interface is the `ipdmark-detector` command."""

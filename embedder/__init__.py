@@ -1,0 +1,1 @@
+"""The router's daemon. Its interface is the `ipdmark-embedder` command."""

@@ -1,0 +1,27 @@
+"""Flow watermarking by packet timing. Times and durations are integer nanoseconds throughout.
+
+The names in `__all__` are the whole public API. They load on first use, so that `--help` needs no numpy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from ._embed import Schedule, embed
+    from ._errors import Error, UsageError
+    from ._key import Key
+    from ._rules import Policy
+
+__all__ = ["Error", "Key", "Policy", "Schedule", "UsageError", "embed"]
+
+_MODULES = ("_errors", "_key", "_rules", "_embed")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for module in _MODULES:
+            if found := getattr(import_module(f".{module}", __name__), name, None):
+                return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,83 @@
+/* Names the flow of an IP packet from its headers. Never reads past `size`. _flow.py has the same layout. */
+#pragma once
+#include <netinet/in.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef struct {
+    uint8_t source[16], destination[16]; /* IPv4 fills the first four bytes */
+    uint8_t source_port[2], destination_port[2];
+    uint8_t protocol, version;
+    uint8_t icmp_type, icmp_code; /* for the community id only: no part of the flow's identity */
+} FlowName;
+enum { FLOW_IDENTITY = offsetof(FlowName, icmp_type) };
+
+typedef struct {
+    int64_t time;
+    FlowName flow;
+} Packet;
+
+/* The first two name a flow. The rest are reasons to skip a packet. */
+enum { IP_WHOLE, IP_FIRST_FRAGMENT, IP_LATER_FRAGMENT, IP_TRUNCATED, IP_NOT_IP };
+
+static inline unsigned big16(const uint8_t *bytes) { return (unsigned)bytes[0] << 8 | bytes[1]; }
+
+static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
+    memset(flow, 0, sizeof *flow);
+    if (size == 0) return IP_TRUNCATED;
+    int kind = IP_WHOLE;
+    size_t at;
+    flow->version = data[0] >> 4;
+    if (flow->version == 4) {
+        if (size < 20) return IP_TRUNCATED;
+        at = (data[0] & 15) * 4;
+        if (at < 20) return IP_NOT_IP;
+        flow->protocol = data[9];
+        memcpy(flow->source, data + 12, 4);
+        memcpy(flow->destination, data + 16, 4);
+        if (big16(data + 6) & 0x1fff) return IP_LATER_FRAGMENT;
+        if (data[6] & 0x20) kind = IP_FIRST_FRAGMENT;
+    } else if (flow->version == 6) {
+        if (size < 40) return IP_TRUNCATED;
+        at = 40;
+        flow->protocol = data[6];
+        memcpy(flow->source, data + 8, 16);
+        memcpy(flow->destination, data + 24, 16);
+        for (;;) {
+            int next = flow->protocol;
+            if (next != IPPROTO_HOPOPTS && next != IPPROTO_ROUTING && next != IPPROTO_DSTOPTS &&
+                next != IPPROTO_FRAGMENT && next != IPPROTO_AH)
+                break;
+            if (at + 8 > size) return IP_TRUNCATED;
+            flow->protocol = data[at];
+            if (next == IPPROTO_FRAGMENT) {
+                if (big16(data + at + 2) & 0xfff8) return IP_LATER_FRAGMENT;
+                if (data[at + 3] & 1) kind = IP_FIRST_FRAGMENT;
+                at += 8;
+            } else {
+                at += next == IPPROTO_AH ? (data[at + 1] + 2) * 4 : (data[at + 1] + 1) * 8;
+            }
+        }
+    } else {
+        return IP_NOT_IP;
+    }
+
+    switch (flow->protocol) {
+    case IPPROTO_TCP:
+    case IPPROTO_UDP:
+    case IPPROTO_DCCP:
+    case IPPROTO_SCTP:
+    case IPPROTO_UDPLITE:
+        if (at + 4 > size) return IP_TRUNCATED;
+        memcpy(flow->source_port, data + at, 2);
+        memcpy(flow->destination_port, data + at + 2, 2);
+        break;
+    case IPPROTO_ICMP:
+    case IPPROTO_ICMPV6:
+        if (at + 2 > size) break;
+        flow->icmp_type = data[at];
+        flow->icmp_code = data[at + 1];
+    }
+    return kind;
+}

@@ -1,0 +1,22 @@
+"""The `ipdmark` command. Each subcommand imports its heavy modules when it runs, so help is instant."""
+
+import click
+
+from .. import __version__
+from .keygen import keygen
+from .shell import CONTEXT, run
+
+
+@click.group(context_settings=CONTEXT, commands=[keygen])
+@click.version_option(__version__, prog_name="ipdmark")
+def ipdmark() -> None:
+    """Plan, mark and trace timing watermarks on flows that you operate.
+
+    \b
+    Example:
+      ipdmark plan flows.pcap --jitter 2ms
+    """
+
+
+def main() -> None:
+    run(ipdmark)

@@ -1,0 +1,54 @@
+"""What all three commands share: option types, messages and exit codes."""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .._errors import Error, UsageError
+from .._text import printable
+from .._units import parse_duration, parse_tag
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+CONTEXT = {"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100}
+
+
+class _Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    def __init__(self, name: str, parse: Callable[[str], int]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        try:
+            return value if isinstance(value, int) else self._parse(value)
+        except UsageError as error:
+            self.fail(str(error), param, ctx)
+
+
+DURATION = _Parsed("duration", parse_duration)
+TAG = _Parsed("tag", parse_tag)
+
+
+def warn(message: str) -> None:
+    click.echo(f"warning: {printable(message)}", err=True)
+
+
+def console(stderr: bool = False) -> "Console":
+    """A rich console that takes text as text, and does not fold tables that go to a file or pipe."""
+    from rich.console import Console
+
+    terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=None if terminal else 240)
+
+
+def run(command: click.Command) -> None:
+    """Runs a command. A user's mistake gives one line: exit 2 for usage or config, 1 for the rest."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no linear algebra here needs numpy's thread pool
+    try:
+        command()
+    except (Error, OSError) as error:
+        click.echo(f"error: {printable(str(error))}", err=True)
+        sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -1,0 +1,77 @@
+"""Marks a whole flow at once, with the compiled rules that the embedder runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _replay
+from ._code import BLOCK_SLOTS, Code
+from ._errors import UsageError
+from ._key import Key
+from ._rules import Outcome, Policy, compiled
+from ._units import parse_tag
+
+_STATE_BYTES = 32
+_TABLE_SLOTS = 16 * BLOCK_SLOTS
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """When each packet of a flow arrives and leaves."""
+
+    arrivals: NDArray[np.int64]
+    releases: NDArray[np.int64]
+    _outcomes: NDArray[np.uint8]
+
+    @property
+    def dwells(self) -> NDArray[np.int64]:
+        return self.releases - self.arrivals
+
+    @property
+    def overflows(self) -> NDArray[np.bool_]:
+        """Which packets the budget cut short."""
+        return np.equal(self._outcomes, Outcome.OVERFLOW)
+
+
+def as_times(times: ArrayLike) -> NDArray[np.int64]:
+    """One flow's packet times, checked."""
+    given = np.asarray(times)
+    if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
+        raise UsageError("packet times must be a sequence of integer nanoseconds")
+    checked = np.ascontiguousarray(given, np.int64)
+    if (checked[1:] < checked[:-1]).any():
+        raise UsageError("packet times must not decrease")
+    if checked.size and not (checked[0] >= 0 and checked[-1] < 2**62):
+        raise UsageError("packet times must lie between the years 1970 and 2116")
+    return checked
+
+
+def _blank(arrivals: ArrayLike) -> Schedule:
+    times = as_times(arrivals)
+    return Schedule(times, np.empty_like(times), np.empty(len(times), np.uint8))
+
+
+def embed(arrivals: ArrayLike, key: Key, tag: int, policy: Policy) -> Schedule:
+    """The schedule that an embedder gives one flow. Times count from the Unix epoch."""
+    return embed_with(Code(key, policy.step), arrivals, parse_tag(tag), policy)
+
+
+def embed_with(code: Code, arrivals: ArrayLike, tag: int, policy: Policy) -> Schedule:
+    """As `embed`, for callers that mark many flows and keep the code's blocks between them."""
+    flow, state, slot = _blank(arrivals), bytearray(_STATE_BYTES), policy.step // 2
+    arrays, at = (flow.arrivals, flow.releases, flow._outcomes), 0
+    while at < len(flow.arrivals):
+        first = int(flow.releases[at - 1] if at else flow.arrivals[0]) // slot
+        near = np.searchsorted(flow.arrivals, (first + _TABLE_SLOTS) * slot)
+        start, symbols = code.symbols(first, max(first, int(flow.arrivals[near - 1]) // slot))
+        at = _replay.advance(compiled(policy), state, *arrays, at, symbols, start, tag)
+    return flow
+
+
+def embed_bits(arrivals: ArrayLike, bits: NDArray[np.uint8], policy: Policy) -> Schedule:
+    """The schedule when packet i carries bits[i], as in the paper. The first bit is not used."""
+    flow = _blank(arrivals)
+    arrays = flow.arrivals, flow.releases, flow._outcomes
+    _replay.advance(compiled(policy), bytearray(_STATE_BYTES), *arrays, 0, np.ascontiguousarray(bits), 0, -1)
+    return flow

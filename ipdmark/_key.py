@@ -1,0 +1,68 @@
+"""The secret that an embedder and its detectors share, and its file."""
+
+import hashlib
+import os
+import re
+import secrets
+import stat
+from typing import Self
+
+from ._errors import Error, UsageError
+from ._text import read_text
+
+_PREFIX = "ipdmark-key-v1:"
+_SIZE = 32
+
+
+class Key:
+    """32 secret bytes. Printing a key shows only its `id`."""
+
+    def __init__(self, secret: bytes) -> None:
+        if len(secret) != _SIZE:
+            raise UsageError(f"a key has {_SIZE} bytes, not {len(secret)}")
+        self._secret = bytes(secret)
+
+    @classmethod
+    def generate(cls) -> Self:
+        return cls(secrets.token_bytes(_SIZE))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Reads a key file, and refuses one that every user may read or write."""
+        try:
+            mode = os.stat(path).st_mode
+        except FileNotFoundError:
+            raise UsageError(
+                f"no key file at {path}; copy yours there or run: ipdmark keygen {path}"
+            ) from None
+        except OSError as error:
+            raise UsageError(f"cannot read the key file {path}: {error.strerror}") from None
+        if stat.S_ISREG(mode) and mode & (stat.S_IROTH | stat.S_IWOTH):
+            raise UsageError(f"the key file {path} is world-readable or -writable; run: chmod 600 {path}")
+        match = re.fullmatch(_PREFIX + "([0-9a-f]{64})", read_text(path, 4096, "replace").strip().lower())
+        if not match:
+            raise UsageError(f"{path} is not an ipdmark key file; make one with: ipdmark keygen FILE")
+        return cls(bytes.fromhex(match[1]))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a new file with mode 0600. It never overwrites."""
+        try:
+            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+                file.write(f"{_PREFIX}{self._secret.hex()}\n")
+        except FileExistsError:
+            raise Error(f"{path} exists, and a key is never overwritten; choose another name") from None
+        except OSError as error:
+            raise Error(f"cannot write {path}: {error.strerror}") from None
+
+    @property
+    def id(self) -> str:
+        """Eight hex digits that name the key in events and logs without giving it away."""
+        return derive(self, b"id", b"", 4).hex()
+
+    def __repr__(self) -> str:
+        return f"<Key {self.id}>"
+
+
+def derive(key: Key, purpose: bytes, message: bytes, size: int) -> bytes:
+    """The one keyed function of format version 1. Different purposes give independent output."""
+    return hashlib.shake_256(key._secret + b"ipdmark/1/" + purpose + b"\0" + message).digest(size)

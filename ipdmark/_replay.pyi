@@ -1,0 +1,20 @@
+import numpy as np
+from numpy.typing import NDArray
+
+def advance(
+    policy: tuple[int, int, int, int],
+    state: bytearray,
+    arrivals: NDArray[np.int64],
+    releases: NDArray[np.int64],
+    outcomes: NDArray[np.uint8],
+    at: int,
+    source: NDArray[np.uint64] | NDArray[np.uint8],
+    start: int,
+    tag: int,
+    /,
+) -> int:
+    """Schedules from packet `at` on, and returns where it stopped.
+
+    `source` is a symbol table from slot `start`, and the run stops where the table ends. With a `tag`
+    of -1 it is one bit per packet.
+    """

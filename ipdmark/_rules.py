@@ -1,0 +1,109 @@
+"""The embedding rules, one packet at a time. `_c/rule.h` is their compiled twin, held equal by a test."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal, get_args
+
+from ._errors import UsageError
+from ._units import MILLISECOND, SECOND, format_duration
+
+Rule = Literal["packet", "burst", "auto"]
+RULES: tuple[Rule, ...] = get_args(Rule)
+
+MIN_STEP, MAX_STEP = MILLISECOND // 10, 10 * SECOND
+UNLIMITED = 2**60
+MEMORY = 256  # packets that a flow's mean gap remembers
+
+
+def check_step(step: int) -> int:
+    if not MIN_STEP <= step <= MAX_STEP or step % 2:
+        raise UsageError("the step must be an even number of nanoseconds from 100us to 10s")
+    return step
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How flows are delayed. A `budget` of None is the paper's recursion with no cap."""
+
+    step: int
+    budget: int | None = 100 * MILLISECOND
+    rule: Rule = "auto"
+    min_gap: int = 0
+
+    def __post_init__(self) -> None:
+        check_step(self.step)
+        if self.rule not in RULES:
+            raise UsageError(f"the rule must be one of {', '.join(RULES)}, not {self.rule!r}")
+        if self.budget is not None and not 0 < self.budget <= UNLIMITED:
+            raise UsageError("the budget must be above zero")
+        if self.rule != "packet" and self.budget is not None and self.budget < self.step:
+            step = format_duration(self.step)
+            raise UsageError(f"the {self.rule} rule needs a budget of at least one step ({step})")
+        if not 0 <= self.min_gap <= MAX_STEP or (self.min_gap and self.rule != "packet"):
+            raise UsageError('min_gap must be from 0s to 10s, and needs the rule "packet"')
+
+
+def compiled(policy: Policy) -> tuple[int, int, int, int]:
+    """The policy as the C code takes it."""
+    return policy.step, policy.budget or UNLIMITED, policy.min_gap, RULES.index(policy.rule)
+
+
+def check_readable(policy: Policy) -> Policy:
+    """Refuses a `min_gap` that moves gaps off the lattice, since a detector is not told of it."""
+    if policy.min_gap % policy.step > policy.step // 200:
+        raise UsageError(
+            "min_gap must be a whole number of steps plus at most step/200, or no detector reads it"
+        )
+    return policy
+
+
+class Outcome(IntEnum):
+    FIRST = 0  # left at once: there was no gap to mark
+    SYMBOL = 1  # its gap carries a bit
+    RIDER = 2  # left right behind its predecessor, with no bit
+    OVERFLOW = 3  # the budget cut its gap short
+
+
+def round_up(interval: int, step: int, bit: int) -> int:
+    """The smallest point of the bit's lattice that is not below `interval`."""
+    return interval + (bit * (step // 2) - interval) % step
+
+
+def hard_decision(gap: int, step: int) -> int:
+    """The paper's decoder: 1 when the gap's phase is in [step/4, 3·step/4)."""
+    return int(step <= 4 * (gap % step) < 3 * step)
+
+
+class Pace:
+    """One flow's place in the recursion. `release` is the scheduled time, so lateness never accumulates."""
+
+    __slots__ = ("arrival", "bursting", "mean_gap", "rank", "release")
+
+    def __init__(self, policy: Policy, arrival: int) -> None:
+        self.arrival = self.release = arrival
+        self.mean_gap = policy.step
+        self.rank = 0
+        self.bursting = policy.rule == "burst"
+
+    def advance(self, policy: Policy, arrival: int, bit: int, wall: int = 0) -> Outcome:
+        """Schedules the next packet. Adding `wall` to a time gives wall-clock time."""
+        step, budget, min_gap, _ = compiled(policy)
+        slot, previous = step // 2, self.release
+        busy = arrival <= previous
+        self.mean_gap += (arrival - self.arrival - self.mean_gap) // MEMORY
+        self.arrival = arrival
+
+        if policy.rule != "auto":
+            self.bursting = policy.rule == "burst"
+        elif self.bursting:  # until the backlog has drained and ρ is under 0.6
+            self.bursting = busy or 12 * self.mean_gap <= 5 * step
+        else:  # once a 1 would overflow, or ρ is over 0.8
+            self.bursting = previous + slot - arrival > budget or 16 * self.mean_gap < 5 * step
+        if self.bursting and busy:
+            self.rank = 0
+            return Outcome.RIDER
+
+        wanted = previous + min_gap + round_up(max(0, arrival - previous - min_gap), step, bit)
+        self.release = max(previous, min(wanted, arrival + budget))  # a reload may have cut the budget
+        self.rank = self.rank + 1 if (self.release + wall) // slot == (previous + wall) // slot else 0
+        return Outcome.SYMBOL if self.release == wanted else Outcome.OVERFLOW

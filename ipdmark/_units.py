@@ -1,0 +1,48 @@
+"""Durations and tags, as users type and read them."""
+
+import re
+from decimal import Decimal
+
+from ._errors import UsageError
+
+MICROSECOND = 1_000
+MILLISECOND = 1_000_000
+SECOND = 1_000_000_000
+
+UNITS = {
+    "ns": 1,
+    "us": MICROSECOND,
+    "μs": MICROSECOND,
+    "ms": MILLISECOND,
+    "s": SECOND,
+    "min": 60 * SECOND,
+    "h": 3600 * SECOND,
+}
+
+
+def parse_duration(text: str) -> int:
+    """Nanoseconds from text such as "12ms" or "1.5 S"."""
+    match = re.fullmatch(r"(\d{1,12}(?:\.\d*)?|\.\d+)\s*(\w+)", text.strip().casefold())
+    if not match or match[2] not in UNITS:
+        raise UsageError(f'{text!r} is not a duration; write it like "12ms" (ns, us, ms, s, min or h)')
+    return round(Decimal(match[1]) * UNITS[match[2]])
+
+
+def format_duration(duration: int) -> str:
+    """The shortest exact text that `parse_duration` reads back."""
+    unit = next((unit for unit in ("s", "ms", "us") if duration >= UNITS[unit]), "ns" if duration else "s")
+    return f"{(Decimal(duration) / UNITS[unit]).normalize():f}{unit}"
+
+
+def parse_tag(value: str | int) -> int:
+    """A 32-bit tag from an integer, or from text in decimal or with 0x."""
+    text = str(value).strip().lower()
+    if re.fullmatch(r"0x[0-9a-f]{1,8}|[0-9]{1,10}", text):
+        tag = int(text, 16 if "x" in text else 10)
+        if tag < 2**32:
+            return tag
+    raise UsageError(f'{value!r} is not a tag; write a number of at most 32 bits, like "0xc0ffee42"')
+
+
+def format_tag(tag: int) -> str:
+    return f"0x{tag:08x}"

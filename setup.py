@@ -1,0 +1,44 @@
+"""Maps the folders to packages, and builds each C file that has a .pyi stub beside it as an extension."""
+
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+FOLDERS = {
+    "ipdmark": "ipdmark",
+    "ipdmark.embedder": "embedder",
+    "ipdmark.detector": "detector",
+    "ipdmark._configs": "configs",
+    "ipdmark._systemd": "systemd",
+}
+FLAGS = ["-std=gnu11", "-O3", "-Wall", "-Wextra", "-fopenmp-simd", "-fno-math-errno", "-Iipdmark/_c"]
+
+
+def dotted(package: str, path: Path) -> str:
+    return ".".join([package, *path.with_suffix("").parts[1:]])
+
+
+def found(pattern: str) -> list[tuple[str, Path]]:
+    return [(package, path) for package, top in FOLDERS.items() for path in sorted(Path(top).rglob(pattern))]
+
+
+setup(
+    package_dir=FOLDERS,
+    packages=sorted({*FOLDERS, *(dotted(package, path.parent) for package, path in found("*/__init__.py"))}),
+    package_data={
+        "": ["py.typed", "*.pyi"],
+        "ipdmark._configs": ["*"],
+        "ipdmark._systemd": ["*"],
+    },
+    include_package_data=False,
+    ext_modules=[
+        Extension(
+            dotted(package, stub),
+            [str(stub.with_suffix(".c"))],
+            depends=[str(header) for _, header in found("*.h")],
+            extra_compile_args=FLAGS,
+            libraries=["m"],
+        )
+        for package, stub in found("*.pyi")
+    ],
+)

@@ -1,0 +1,31 @@
+"""Fixtures for every test."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from ipdmark import Key
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public traces, delay series and capture files."""
+    if not os.environ.get("IPDMARK_DATA"):
+        pytest.skip("IPDMARK_DATA does not name the folder of public data")
+    return Path(os.environ["IPDMARK_DATA"])
+
+
+@pytest.fixture
+def key():
+    return Key(bytes(range(32)))
+
+
+@pytest.fixture
+def key_file(key, tmp_path):
+    key.save(tmp_path / "key")
+    return tmp_path / "key"
