@@ -1,0 +1,22 @@
+"""What a path does to a flow's times. Delays are nanoseconds, and packets keep their order."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def delay_each_packet(times: NDArray[np.int64], delays: ArrayLike) -> NDArray[np.int64]:
+    """Each packet has a delay of its own, but waits for the one before it."""
+    return np.maximum.accumulate(times + np.rint(delays).astype(np.int64))
+
+
+def delay_each_gap(times: NDArray[np.int64], noise: ArrayLike) -> NDArray[np.int64]:
+    """The paper's channel: each gap has noise of its own, so the delay is a random walk."""
+    return delay_each_packet(times, np.cumsum(noise))
+
+
+def delay_by_series(times: NDArray[np.int64], series_times: ArrayLike, series_delays: ArrayLike) -> NDArray[np.int64]:
+    """Each packet takes the latest sample of a measured series, which starts with the flow and repeats."""
+    at, delays = np.asarray(series_times), np.asarray(series_delays)
+    at = at - at[0]
+    period = max(at[-1] + at[-1] // max(len(at) - 1, 1), 1)
+    return delay_each_packet(times, delays[np.searchsorted(at, (times - times[:1]) % period, "right") - 1])
