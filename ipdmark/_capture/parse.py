@@ -1,0 +1,119 @@
+"""One capture's bytes as arrays, in file order. `_parser.c` has the same layouts and numbers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import Error
+from .._flow import PACKET
+from .._source import Source, first_bytes
+from ._parser import Parser
+
+PCAPNG = b"\x0a\x0d\x0d\x0a"
+_MAGICS = {PCAPNG, b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\x4d\x3c\xb2\xa1"}
+
+# What a block holds.
+NOT_A_PACKET, WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT = range(-1, 3)
+_REASONS = {LATER_FRAGMENT: "fragment", 3: "truncated", 4: "not_ip", 6: "no_time", 7: "bad_time"}
+_LINK_TYPE = 1 << 16
+
+NO_TIME, BAD_TIME = -1, -2
+ENTRY = np.dtype([*PACKET.descr, ("size", "u4"), ("type", "u4"), ("datagram", "u4"), ("kind", "i4")])
+
+_ROOM = 8192
+_Batch = TypeVar("_Batch")
+Warn = Callable[[str], None]
+
+
+class EmptyCapture(Error):
+    """It ends before its header does, as a rotated file may that was only just opened."""
+
+
+def reason(kind: int) -> str:
+    """Why a packet of this kind is skipped."""
+    return _REASONS.get(kind) or f"link_type_{kind - _LINK_TYPE}"
+
+
+def is_capture(path: str) -> bool:
+    """Whether the file starts as a capture does, gzipped or not. A pipe is taken on trust and left unread."""
+    try:
+        source = Source(path)
+        if not source.regular:
+            return True
+        with closing(source.chunks()) as chunks:
+            return first_bytes(chunks, 4)[:4] in _MAGICS
+    except Error:
+        return False
+
+
+def packets(source: Source, warn: Warn) -> Iterator[tuple[NDArray[np.void], NDArray[np.int32]] | None]:
+    """Packets and the kinds of those skipped, valid until the next are taken. None is a tick of waiting."""
+    parser, kept, skipped = Parser(), np.empty(_ROOM, PACKET), np.empty(_ROOM, np.int32)
+
+    def take(data: bytearray) -> tuple[int, tuple[NDArray[np.void], NDArray[np.int32]]]:
+        used, keeps, skips = parser.packets(data, kept, skipped)
+        return used, (kept[:keeps], skipped[:skips])
+
+    with closing(source.chunks()) as chunks:
+        yield from _feed(source, chunks, parser, take, warn)
+
+
+def entries(source: Source, chunks: Iterable[bytes], warn: Warn) -> NDArray[np.void]:
+    """An ENTRY for every block in the source's chunks. The blocks lie end to end from byte 0."""
+    parser, out, found = Parser(), np.empty(_ROOM, ENTRY), bytearray()
+
+    def take(data: bytearray) -> tuple[int, bytes]:
+        used, count = parser.entries(data, out)
+        return used, out[:count].tobytes()
+
+    for batch in _feed(source, chunks, parser, take, warn):
+        found += batch or b""
+    return np.frombuffer(found, ENTRY)
+
+
+def _feed(
+    source: Source,
+    chunks: Iterable[bytes],
+    parser: Parser,
+    take: Callable[[bytearray], tuple[int, _Batch]],
+    warn: Warn,
+) -> Iterator[_Batch | None]:
+    """Feeds the parser until the chunks end or it meets damage, and reports how the file ended."""
+    data, position = bytearray(), 0
+    for chunk in chunks:
+        if not chunk:
+            yield None
+        data += chunk
+        while data and not parser.damage:
+            used, batch = take(data)
+            if not used:
+                break
+            del data[:used]
+            position += used
+            yield batch
+        if parser.damage:
+            break
+
+    if not position:
+        raise _no_capture(source, bytes(data[:4]), parser.damage)
+    if parser.damage:
+        warn(f"{source.name} is damaged at byte {position:,} ({parser.damage}); the rest is not read")
+    elif source.damage:
+        warn(f"{source.name}: {source.damage}; the packets up to there are read")
+    elif data:
+        warn(
+            f"{source.name} is cut off inside the record at byte {position:,}; the packets before it are read"
+        )
+
+
+def _no_capture(source: Source, start: bytes, damage: str | None) -> Error:
+    if start in _MAGICS and damage:
+        return Error(f"{source.name} cannot be read as a capture: it has {damage}")
+    if not any(magic.startswith(start) for magic in _MAGICS):
+        return Error(f"{source.name} is not a pcap or pcapng capture")
+    if source.damage:
+        return EmptyCapture(f"{source.name} holds no packets: {source.damage}")
+    return EmptyCapture(f"{source.name} is {'cut off inside its header' if start else 'empty'}")

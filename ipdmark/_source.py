@@ -1,0 +1,135 @@
+"""The bytes of a file, a pipe or standard input, with gzip undone."""
+
+import os
+import select
+import stat
+import time
+import zlib
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from itertools import chain
+
+from ._errors import Error
+
+CHUNK = 1 << 18
+TICK = 0.05  # seconds spent waiting on a pipe for each empty chunk
+
+_GZIP = b"\x1f\x8b"
+_UNPACKERS = {
+    b"\x28\xb5\x2f\xfd": "zstdcat",
+    b"\xfd7zX": "xzcat",
+    b"BZh": "bzcat",
+    b"\x04\x22\x4d\x18": "lz4cat",
+    b"PK\x03\x04": "unzip -p",
+}
+
+
+class Source:
+    """One input, where "-" is standard input. Only a `regular` one can be read twice."""
+
+    def __init__(self, path: str) -> None:
+        self.path, self.name = path, "standard input" if path == "-" else path
+        try:
+            status = os.fstat(0) if path == "-" else os.stat(path)
+        except OSError as error:
+            raise self._unreadable(error) from None
+        if stat.S_ISDIR(status.st_mode):
+            raise Error(f"{self.name} is a directory; name the files in it")
+        if path == "-" and os.isatty(0):
+            raise Error("standard input is a terminal; pipe the data in, or name a file")
+        self.inode = status.st_dev, status.st_ino
+        self.regular = path != "-" and stat.S_ISREG(status.st_mode)
+        self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
+        self.position = 0  # as `size`, before gzip is undone
+        self.gzipped = False
+        self.damage: str | None = None  # why the chunks ended early
+
+    def chunks(self) -> Generator[bytes, None, None]:
+        """The content as it comes. An empty chunk says that another TICK went by waiting for more."""
+        self.position, self.damage = 0, None
+        with closing(self._read()) as stored:
+            start = first_bytes(stored, 4)
+            for magic, unpacker in _UNPACKERS.items():
+                if start.startswith(magic):
+                    raise Error(
+                        f'{self.name} is packed, and not by gzip; pipe it from {unpacker} and read "-"'
+                    )
+            self.gzipped = start.startswith(_GZIP)
+            whole = chain([start], stored) if start else stored
+            yield from self._inflate(whole) if self.gzipped else whole
+
+    def _read(self) -> Generator[bytes, None, None]:
+        try:
+            with open(0 if self.path == "-" else self.path, "rb", 0, closefd=self.path != "-") as file:
+                poll, patience = select.poll(), TICK
+                poll.register(file, select.POLLIN)
+                while True:
+                    before = time.monotonic()
+                    if not poll.poll(0) and not poll.poll(1000 * max(patience, 0)):
+                        patience = TICK
+                        yield b""
+                        continue
+                    if self.size is None:
+                        patience -= time.monotonic() - before
+                    if not (chunk := os.read(file.fileno(), CHUNK)):
+                        return
+                    self.position += len(chunk)
+                    yield chunk
+        except OSError as error:
+            raise self._unreadable(error) from None
+
+    def _inflate(self, stored: Iterable[bytes]) -> Iterator[bytes]:
+        inflater = None  # between gzip members
+        for packed in stored:
+            if not packed:
+                yield b""
+            full = False  # a full chunk may have more behind it, even when all input is taken
+            while packed or full:
+                if inflater is None:
+                    if not (packed := packed.lstrip(b"\0")):
+                        break
+                    inflater = zlib.decompressobj(31)
+                before = inflater.copy()
+                try:
+                    chunk = inflater.decompress(packed, CHUNK)
+                except zlib.error:
+                    self.damage = "its gzip data is damaged"
+                    yield from _salvage(before.decompress, packed)
+                    return
+                packed, full = inflater.unconsumed_tail, len(chunk) == CHUNK
+                if inflater.eof:
+                    packed, full, inflater = inflater.unused_data, False, None
+                if chunk:
+                    yield chunk
+        if inflater is not None:
+            self.damage = "its gzip data is cut off"
+
+    def _unreadable(self, error: OSError) -> Error:
+        return Error(f"cannot read {self.name}: {error.strerror}")
+
+
+def _salvage(decompress: Callable[[bytes], bytes], packed: bytes) -> Iterator[bytes]:
+    """zlib drops a call's whole output when it meets damage, so go up to the damage a byte at a time."""
+    saved = bytearray()
+    try:
+        for at in range(len(packed)):
+            saved += decompress(packed[at : at + 1])
+    except zlib.error:
+        if saved:
+            yield bytes(saved)
+
+
+def first_bytes(chunks: Iterator[bytes], count: int) -> bytes:
+    """Takes chunks until they hold `count` bytes or end."""
+    start = b""
+    while len(start) < count and (chunk := next(chunks, None)) is not None:
+        start += chunk
+    return start
+
+
+def distinct_sources(paths: Iterable[str], warn: Callable[[str], None]) -> list[Source]:
+    sources: dict[tuple[int, int], Source] = {}
+    for source in map(Source, map(os.fspath, paths)):
+        if sources.setdefault(source.inode, source) is not source:
+            warn(f"{source.name} is named twice, and is read once")
+    return list(sources.values())
