@@ -12,11 +12,25 @@ if TYPE_CHECKING:
     from ._embed import Schedule, embed
     from ._errors import Error, UsageError
     from ._key import Key
+    from ._plan import Plan, plan
     from ._rules import Policy
+    from ._simulate import Background, Simulation, simulate
 
-__all__ = ["Error", "Key", "Policy", "Schedule", "UsageError", "embed"]
+__all__ = [
+    "Background",
+    "Error",
+    "Key",
+    "Plan",
+    "Policy",
+    "Schedule",
+    "Simulation",
+    "UsageError",
+    "embed",
+    "plan",
+    "simulate",
+]
 
-_MODULES = ("_errors", "_key", "_rules", "_embed")
+_MODULES = ("_errors", "_key", "_rules", "_embed", "_simulate", "_plan")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,90 @@
+"""`ipdmark plan`."""
+
+import json
+
+import click
+
+from .._rules import RULES, Rule
+from .shell import DURATION, console, warn
+
+
+@click.command()
+@click.argument("files", metavar="CAPTURE...", nargs=-1, required=True)
+@click.option("--jitter", type=DURATION, help="Standard deviation of what the path adds to a gap.")
+@click.option("--delays", metavar="FILE", help="The path's measured delays: CSV, ping output or irtt JSON.")
+@click.option("--error-rate", default=0.01, help="Symbol error rate that sets the floor.")
+@click.option("--overflow-rate", default=0.001, help="Overflow rate of any one flow that sets the budget.")
+@click.option("--quantile", default=0.0, help="Share of the flows that may be denser than the ceiling's.")
+@click.option("--margin", default=0.2, help="Share of the ceiling to stay clear of.")
+@click.option("--min-gaps", default=62, help="Leave out shorter flows. The paper has 5000.")
+@click.option(
+    "--keep-gaps",
+    type=(DURATION, DURATION),
+    metavar="MIN MAX",
+    help="Take statistics and the ceiling from these gaps only. The paper has 1ms 500ms.",
+)
+@click.option("--step", type=DURATION, help="Predict for this step in place of choosing one.")
+@click.option("--budget", type=DURATION, help="Predict for this budget.")
+@click.option("--rule", type=click.Choice(RULES), help="Predict for this rule.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with every flow.")
+@click.option("--plot", metavar="FILE", help="Draw error rate and dwell against the step (.png, .svg, .pdf).")
+def plan(
+    files: tuple[str, ...],
+    jitter: int | None,
+    delays: str | None,
+    error_rate: float,
+    overflow_rate: float,
+    quantile: float,
+    margin: float,
+    min_gaps: int,
+    keep_gaps: tuple[int, int] | None,
+    step: int | None,
+    budget: int | None,
+    rule: Rule | None,
+    as_json: bool,
+    plot: str | None,
+) -> None:
+    """Choose a step, a budget and a rule for your flows and your path.
+
+    Each CAPTURE is a pcap or pcapng file of unmarked traffic, or a CSV of packet times with a column
+    "time_s" and, for several flows, "flow". A text file may have up to 64 MiB.
+
+    \b
+    Examples:
+      ipdmark plan flows.pcap --jitter 2ms
+      ipdmark plan flows.pcap --delays ping.txt --plot window.png
+    """
+    if (jitter is None) == (delays is None):
+        raise click.UsageError("give the path's jitter with either --jitter 2ms or --delays FILE")
+    from .._plan import canvas, choice, picture, report
+    from .._plan.delays import read_delays
+    from .._plan.traces import read_flows
+
+    choice.check_targets(error_rate, overflow_rate, quantile, margin)
+    choice.check_given(step, budget, rule)
+    if plot is not None:
+        canvas.check_plot(plot)
+    series, series_times = (None, None) if delays is None else read_delays(delays, warn)
+    path = choice.path_of(jitter, series, series_times)
+    flows = read_flows(files, warn)
+    result = choice.plan(
+        flows,
+        jitter=jitter,
+        delays=series,
+        delay_times=series_times,
+        error_rate=error_rate,
+        overflow_rate=overflow_rate,
+        quantile=quantile,
+        margin=margin,
+        min_gaps=min_gaps,
+        keep_gaps=keep_gaps,
+        step=step,
+        budget=budget,
+        rule=rule,
+    )
+    if as_json:
+        click.echo(json.dumps(report.as_json(result), indent=2))
+    else:
+        report.show(result, console(), measured=delays is not None, min_gaps=min_gaps)
+    if plot is not None:
+        picture.draw(result, flows[result.ceiling_flow], path, error_rate, plot)

@@ -1,0 +1,44 @@
+"""Runs the experiments of Cao, Cheng and Liu (2026) on this implementation."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from .._errors import Error
+from .._plan.canvas import check_plot
+from .._plan.sheet import Warn
+from .._text import printable
+from . import pictures, real, synthetic, tables
+
+
+def reproduce(
+    folder: Path, traces: Sequence[str], min_gaps: int, warn: Warn, say: Callable[[str], None]
+) -> str:
+    """Writes results.md and the plots, and returns the text of the first."""
+    check_plot("synthetic.png")
+    scenarios = [real.load(path, min_gaps, warn) for path in traces]
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except OSError as error:
+        raise Error(f"cannot make the folder {folder}: {error.strerror}") from None
+
+    say("simulating the synthetic backgrounds")
+    curves = synthetic.curves()
+    text = tables.synthetic(
+        [*synthetic.queue_figures(), *synthetic.sweep_figures(curves), *synthetic.floor_figures()]
+    )
+    pictures.synthetic(curves, folder / "synthetic.png")
+    pictures.window(curves, folder / "window.png")
+    written = ["results.md", "synthetic.png", "window.png"]
+
+    outcomes = []
+    for scenario in scenarios:
+        say(f"simulating {printable(scenario.name)}")
+        outcomes.append(real.run(scenario, min_gaps))
+    if outcomes:
+        pictures.boundary(outcomes, folder / "boundary.png")
+        written.append("boundary.png")
+    text += tables.real(outcomes, min_gaps)
+    (folder / "results.md").write_text(text, "utf-8")
+    say(f"wrote {', '.join(written)} in {printable(str(folder))}")
+    return text

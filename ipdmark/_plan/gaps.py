@@ -1,0 +1,51 @@
+"""The statistics of one flow's gaps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import UsageError
+
+
+@dataclass(frozen=True)
+class GapStatistics:
+    """The shape figures are None where all gaps are equal. `kurtosis` is 3 for a Gaussian."""
+
+    gaps: int
+    mean_gap: int
+    median_gap: int
+    cv: float
+    kurtosis: float | None
+    autocorrelation: float | None
+
+
+def gaps_of(times: NDArray[np.int64], keep: tuple[int, int] | None) -> NDArray[np.int64]:
+    """A flow's gaps, or only those from keep[0] to keep[1]."""
+    gaps = np.diff(times)
+    if keep is None:
+        return gaps
+    if keep[0] > keep[1]:
+        raise UsageError("give the shortest gap to keep first, then the longest")
+    return gaps[(gaps >= keep[0]) & (gaps <= keep[1])]
+
+
+def times_of(gaps: NDArray[np.int64]) -> NDArray[np.int64]:
+    return np.concatenate([[0], np.cumsum(gaps)])
+
+
+def describe(*flows: NDArray[np.int64]) -> GapStatistics:
+    """Given several flows' gaps it pools them, but never pairs a gap with one of another flow."""
+    gaps = np.concatenate(flows, dtype=float)
+    mean = float(gaps.mean())
+    squares = (gaps - mean) ** 2
+    variance = float(squares.mean())
+    lagged = sum(float((flow[1:] - mean) @ (flow[:-1] - mean)) for flow in flows)
+    return GapStatistics(
+        gaps=len(gaps),
+        mean_gap=round(mean),
+        median_gap=round(float(np.median(gaps))),
+        cv=variance**0.5 / mean if mean else 0.0,
+        kurtosis=float(squares @ squares) / len(gaps) / variance**2 if variance else None,
+        autocorrelation=lagged / len(gaps) / variance if variance else None,
+    )
