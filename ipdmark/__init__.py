@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from ._decode.decoder import decode
+    from ._decode.findings import Detection
     from ._embed import Schedule, embed
     from ._errors import Error, UsageError
     from ._key import Key
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Background",
+    "Detection",
     "Error",
     "Key",
     "Plan",
@@ -25,12 +28,13 @@ __all__ = [
     "Schedule",
     "Simulation",
     "UsageError",
+    "decode",
     "embed",
     "plan",
     "simulate",
 ]
 
-_MODULES = ("_errors", "_key", "_rules", "_embed", "_simulate", "_plan")
+_MODULES = ("_errors", "_key", "_rules", "_embed", "_decode.decoder", "_simulate", "_plan")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,239 @@
+/* The detector's per-packet work: find the flow, keep its times, and say when it deserves a look. */
+#include "module.h"
+
+#include <structmember.h>
+
+#include "flowtable.h"
+#include "lane.h"
+
+enum { MAX_LANES = 16, LONG_HISTORY = 16 << 20 /* trains, over all flows: 64 MiB */ };
+enum { LOOK, PAUSE, END };
+enum { BUSY, QUIET, WATCHED, LISTS }; /* WATCHED flows are quiet too, but are not evicted */
+#define PAUSE_NS 500000000
+
+typedef struct {
+    FlowEntry entry;
+    uint32_t older, newer;
+    int64_t first, last;
+    uint64_t packets;
+    uint8_t list;
+    bool watched; /* the decoder has been told of it, and must be told of its end */
+    Lane lanes[];
+} Flow;
+
+typedef struct {
+    PyObject_HEAD
+    FlowTable table;
+    struct { uint32_t oldest, newest; } lists[LISTS];
+    int lanes, pending;
+    int64_t slots[MAX_LANES], idle, spare;
+    struct { int kind, lane; uint32_t index; } notices[MAX_LANES];
+    unsigned long long started, evicted, refused;
+} Screen;
+
+static Flow *flow_at(Screen *self, uint32_t index) { return table_at(&self->table, index); }
+
+static void unlist(Screen *self, Flow *flow) {
+    *(flow->older ? &flow_at(self, flow->older)->newer : &self->lists[flow->list].oldest) = flow->newer;
+    *(flow->newer ? &flow_at(self, flow->newer)->older : &self->lists[flow->list].newest) = flow->older;
+}
+
+static void enlist(Screen *self, uint32_t index, int list) {
+    Flow *flow = flow_at(self, index);
+    flow->list = list;
+    flow->older = self->lists[list].newest;
+    flow->newer = 0;
+    *(flow->older ? &flow_at(self, flow->older)->newer : &self->lists[list].oldest) = index;
+    self->lists[list].newest = index;
+}
+
+static void notify(Screen *self, int kind, uint32_t index, int lane) {
+    self->notices[self->pending++] = (typeof(self->notices[0])){kind, lane, index};
+    flow_at(self, index)->watched = true;
+}
+
+static void forget(Screen *self, uint32_t index) {
+    Flow *flow = flow_at(self, index);
+    for (int lane = 0; lane < self->lanes; lane++) lane_resize(&flow->lanes[lane], 0, &self->spare);
+    unlist(self, flow);
+    table_remove(&self->table, index);
+}
+
+/* Moves one flow along that has paused or ended by `now`. False when there is none. */
+static bool age_one(Screen *self, int64_t now) {
+    for (int list = BUSY; list < LISTS; list++) {
+        uint32_t index = self->lists[list].oldest;
+        Flow *flow = flow_at(self, index);
+        if (!index || now - flow->last < (list == BUSY ? PAUSE_NS : self->idle)) continue;
+        if (list == BUSY) {
+            for (int lane = 0; lane < self->lanes; lane++)
+                if (lane_offer(&flow->lanes[lane], 0)) notify(self, PAUSE, index, lane);
+            unlist(self, flow);
+            enlist(self, index, flow->watched ? WATCHED : QUIET);
+        } else {
+            if (flow->watched) notify(self, END, index, 0);
+            forget(self, index);
+        }
+        return true;
+    }
+    return false;
+}
+
+/* A full table gives up its stalest flow that has never shown the grid. */
+static uint32_t start_flow(Screen *self, const Packet *packet) {
+    if (self->table.count == self->table.limit) {
+        uint32_t stalest = self->lists[QUIET].oldest ? self->lists[QUIET].oldest : self->lists[BUSY].oldest;
+        if (!stalest || flow_at(self, stalest)->watched) return 0;
+        forget(self, stalest);
+        self->evicted++;
+    }
+    uint32_t index = table_add(&self->table, &packet->flow);
+    flow_at(self, index)->first = packet->time;
+    self->started++;
+    return index;
+}
+
+static void take(Screen *self, const Packet *packet) {
+    uint32_t index = table_find(&self->table, &packet->flow);
+    if (index) {
+        unlist(self, flow_at(self, index));
+    } else if (!(index = start_flow(self, packet))) {
+        self->refused++;
+        return;
+    }
+    enlist(self, index, BUSY);
+    Flow *flow = flow_at(self, index);
+    flow->last = packet->time;
+    flow->packets++;
+    for (int lane = 0; lane < self->lanes; lane++) {
+        int64_t slot = self->slots[lane], tick = packet->time / slot * TICKS + packet->time % slot * TICKS / slot;
+        if (lane_add(&flow->lanes[lane], tick, &self->spare)) notify(self, LOOK, index, lane);
+    }
+}
+
+static PyObject *Screen_run(Screen *self, PyObject *args) {
+    BUFFER(batch);
+    Py_ssize_t at;
+    long long now;
+    if (!PyArg_ParseTuple(args, "y*nL", &batch, &at, &now)) return NULL;
+    if (at < 0) return value_error("no such packet");
+    const Packet *packets = batch.buf;
+    while (!self->pending) {
+        bool more = at < COUNT(batch, Packet);
+        if (more && packets[at].time < 0) return value_error("a packet's time is before 1970");
+        if (age_one(self, more ? packets[at].time : now)) continue;
+        if (!more) Py_RETURN_NONE;
+        take(self, &packets[at++]);
+    }
+    int last = --self->pending;
+    return Py_BuildValue("niIi", at, self->notices[last].kind, self->notices[last].index, self->notices[last].lane);
+}
+
+static Lane *lane_at(Screen *self, uint32_t index, int lane) {
+    if (index <= self->table.used && flow_at(self, index)->entry.live && lane >= 0 && lane < self->lanes)
+        return &flow_at(self, index)->lanes[lane];
+    value_error("no such flow");
+    return NULL;
+}
+
+static PyObject *Screen_describe(Screen *self, PyObject *args) {
+    uint32_t index;
+    int number;
+    Lane *lane;
+    if (!PyArg_ParseTuple(args, "Ii", &index, &number) || !(lane = lane_at(self, index, number))) return NULL;
+    Flow *flow = flow_at(self, index);
+    return Py_BuildValue("y#KLLKIKN", &flow->entry.name, (Py_ssize_t)sizeof(FlowName), flow->packets, flow->first,
+                         flow->last, lane->trains, lane_run(lane), lane->offers, PyBool_FromLong(lane->on_grid));
+}
+
+static PyObject *Screen_history(Screen *self, PyObject *args) {
+    uint32_t index;
+    int number;
+    Lane *lane;
+    BUFFER(ticks); BUFFER(sizes);
+    if (!PyArg_ParseTuple(args, "Iiw*w*", &index, &number, &ticks, &sizes) || !(lane = lane_at(self, index, number)))
+        return NULL;
+    if (sizes.len > lane->kept || COUNT(ticks, int64_t) != sizes.len) return value_error("not that many trains");
+    int64_t tick = lane->head;
+    for (Py_ssize_t i = sizes.len; i-- > 0;) {
+        uint32_t train = *lane_train(lane, lane->trains - sizes.len + i);
+        ((int64_t *)ticks.buf)[i] = tick;
+        ((uint8_t *)sizes.buf)[i] = train & 15;
+        tick -= train >> 4;
+    }
+    Py_RETURN_NONE;
+}
+
+static PyObject *Screen_snooze(Screen *self, PyObject *args) {
+    uint32_t index, trains;
+    int number;
+    Lane *lane;
+    if (!PyArg_ParseTuple(args, "IiI", &index, &number, &trains) || !(lane = lane_at(self, index, number))) return NULL;
+    lane->wake_at = lane->trains + trains;
+    Py_RETURN_NONE;
+}
+
+static PyObject *Screen_recent(Screen *self, PyObject *args) {
+    Py_ssize_t limit;
+    if (!PyArg_ParseTuple(args, "n", &limit)) return NULL;
+    PyObject *found = PyList_New(0);
+    for (int list = BUSY; list < LISTS; list++)
+        for (uint32_t index = self->lists[list].newest; found && index && PyList_GET_SIZE(found) < limit;
+             index = flow_at(self, index)->older) {
+            PyObject *number = PyLong_FromLong(index);
+            if (!number || PyList_Append(found, number) < 0) Py_CLEAR(found);
+            Py_XDECREF(number);
+        }
+    return found;
+}
+
+static PyObject *Screen_new(PyTypeObject *type, PyObject *args, PyObject *keywords UNUSED) {
+    BUFFER(slots);
+    uint32_t limit;
+    long long idle;
+    if (!PyArg_ParseTuple(args, "y*IL", &slots, &limit, &idle)) return NULL;
+    int lanes = COUNT(slots, int64_t);
+    if (lanes < 1 || lanes > MAX_LANES || limit < 1 || limit > 1 << 30) return value_error("bad limits");
+    for (int lane = 0; lane < lanes; lane++)
+        if (((int64_t *)slots.buf)[lane] < TICKS) return value_error("the slot is too short");
+    Screen *self = (Screen *)type->tp_alloc(type, 0);
+    if (!self) return NULL;
+    memcpy(self->slots, slots.buf, lanes * sizeof(int64_t));
+    self->lanes = lanes;
+    self->idle = idle;
+    self->spare = LONG_HISTORY;
+    if (table_open(&self->table, limit, sizeof(Flow) + lanes * sizeof(Lane))) return (PyObject *)self;
+    Py_DECREF(self);
+    return PyErr_NoMemory();
+}
+
+static void Screen_dealloc(Screen *self) {
+    for (int list = BUSY; list < LISTS; list++)
+        while (self->lists[list].oldest) forget(self, self->lists[list].oldest);
+    table_close(&self->table);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyTypeObject ScreenType = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "_screen.Screen",
+    .tp_basicsize = sizeof(Screen),
+    .tp_new = Screen_new,
+    .tp_dealloc = (destructor)Screen_dealloc,
+    .tp_methods = (PyMethodDef[]){{"run", (PyCFunction)Screen_run, METH_VARARGS, NULL},
+                                  {"describe", (PyCFunction)Screen_describe, METH_VARARGS, NULL},
+                                  {"history", (PyCFunction)Screen_history, METH_VARARGS, NULL},
+                                  {"snooze", (PyCFunction)Screen_snooze, METH_VARARGS, NULL},
+                                  {"recent", (PyCFunction)Screen_recent, METH_VARARGS, NULL},
+                                  {0}},
+    .tp_members = (PyMemberDef[]){{"flows", T_UINT, offsetof(Screen, table.count), READONLY, NULL},
+                                  {"started", T_ULONGLONG, offsetof(Screen, started), READONLY, NULL},
+                                  {"evicted", T_ULONGLONG, offsetof(Screen, evicted), READONLY, NULL},
+                                  {"refused", T_ULONGLONG, offsetof(Screen, refused), READONLY, NULL},
+                                  {0}},
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_screen"};
+PyMODINIT_FUNC PyInit__screen(void) {
+    lanes_prepare();
+    return module_with(&definition, &ScreenType);
+}

@@ -1,0 +1,128 @@
+/* Ordered-statistics search for the tag that fits the soft values best.
+ *
+ * Solve for the tag from 32 reliable symbols, try every way in which up to three of them could be wrong,
+ * and begin again from another 32. A search that misses only loses a detection: the bound covers all tags. */
+#include "module.h"
+
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+#include "vectorised.h"
+
+enum { BITS = 32, WORDS = 8, TOP = 64 * WORDS };
+
+/* A tag, and its parities with the masks of the most reliable symbols. */
+typedef struct {
+    uint64_t word[WORDS];
+    uint32_t tag;
+} Row;
+
+typedef struct {
+    const uint32_t *masks;
+    const double *values;
+    int count, top, words;
+    float *cost; /* of disagreeing with each symbol */
+    float word_cost[WORDS], limit, least;
+    uint32_t best;
+    uint64_t random;
+} Search;
+
+static inline Row combine(Row row, const Row *other) {
+    for (int w = 0; w < WORDS; w++) row.word[w] ^= other->word[w];
+    row.tag ^= other->tag;
+    return row;
+}
+
+static inline bool has(const Row *row, int symbol) { return row->word[symbol / 64] >> symbol % 64 & 1; }
+
+static inline float uniform(Search *search) {
+    search->random = search->random * 6364136223846793005ULL + 1442695040888963407ULL;
+    return (search->random >> 40) / (float)(1 << 24);
+}
+
+static inline void weigh(Search *search, uint32_t tag) {
+    float cost = 0;
+    for (int i = 0; i < search->count; i++)
+        cost += search->cost[i] * (__builtin_parity(search->masks[i] & tag) ^ (search->values[i] < 0));
+    if (cost < search->least) search->least = cost, search->best = tag;
+}
+
+/* Only a tag that does far better than chance on the reliable symbols is weighed in full. */
+static inline void consider(Search *search, const Row *errors, const Row *flip) {
+    float cost = 0;
+    for (int w = 0; w < search->words; w++)
+        cost += search->word_cost[w] * __builtin_popcountll(errors->word[w] ^ flip->word[w]);
+    if (cost < search->limit) weigh(search, errors->tag ^ flip->tag);
+}
+
+VECTORISED static void attempt(Search *search, const Row *basis, Row errors, float shake) {
+    Row rows[BITS];
+    memcpy(rows, basis, sizeof rows);
+    int rank = 0, solved[WORDS] = {0};
+    for (int pass = 0; pass < 2; pass++)
+        for (int symbol = 0; symbol < search->top && rank < BITS; symbol++) {
+            int pivot = rank;
+            while (pivot < BITS && !has(&rows[pivot], symbol)) pivot++;
+            if (pivot == BITS || (!pass && uniform(search) < shake)) continue;
+            Row row = rows[pivot];
+            rows[pivot] = rows[rank];
+            for (int other = 0; other < BITS; other++)
+                if (has(&rows[other], symbol)) rows[other] = combine(rows[other], &row);
+            rows[rank++] = row;
+            if (has(&errors, symbol)) errors = combine(errors, &row);
+            solved[symbol / 64]++;
+        }
+
+    float mean = 0, variance = 0;
+    for (int w = 0; w < search->words; w++) {
+        int others = (search->top - 64 * w < 64 ? search->top - 64 * w : 64) - solved[w];
+        mean += search->word_cost[w] * others / 2;
+        variance += search->word_cost[w] * search->word_cost[w] * others / 4;
+    }
+    search->limit = mean + 3 * search->word_cost[0] - 3.6f * sqrtf(variance);
+    weigh(search, errors.tag);
+    for (int a = 0; a < rank; a++) {
+        consider(search, &errors, &rows[a]);
+        Row one = combine(errors, &rows[a]);
+        for (int b = 0; b < a; b++) {
+            consider(search, &one, &rows[b]);
+            Row two = combine(one, &rows[b]);
+            for (int c = 0; c < b; c++) consider(search, &two, &rows[c]);
+        }
+    }
+}
+
+static PyObject *best_tag(PyObject *module UNUSED, PyObject *args) {
+    BUFFER(masks); BUFFER(values);
+    int attempts;
+    double enough;
+    if (!PyArg_ParseTuple(args, "y*y*id", &masks, &values, &attempts, &enough)) return NULL;
+    if (values.len != 2 * masks.len || masks.len > 1 << 24) return value_error("the arrays do not match");
+    Search search = {.masks = masks.buf, .values = values.buf, .count = COUNT(masks, uint32_t), .least = INFINITY};
+    search.top = search.count < TOP ? search.count : TOP;
+    search.words = (search.top + 63) / 64;
+    if (!(search.cost = malloc(masks.len + 1))) return PyErr_NoMemory();
+
+    Row basis[BITS] = {0}, errors = {0};
+    double perfect = 0;
+    for (int bit = 0; bit < BITS; bit++) basis[bit].tag = 1U << bit;
+    for (int i = 0; i < search.count; i++) {
+        float size = fabs(search.values[i]);
+        search.cost[i] = log2f((1 + size) / (1 - size));
+        perfect += log2f(1 + size);
+        if (i >= TOP) continue;
+        int w = i / 64;
+        search.word_cost[w] += search.cost[i] / (search.top - 64 * w < 64 ? search.top - 64 * w : 64);
+        errors.word[w] |= (uint64_t)(search.values[i] < 0) << i % 64;
+        for (int bit = 0; bit < BITS; bit++) basis[bit].word[w] |= (uint64_t)(search.masks[i] >> bit & 1) << i % 64;
+    }
+    for (int n = 0; n < attempts && perfect - search.least < enough; n++)
+        attempt(&search, basis, errors, n ? 0.3f + 0.45f * uniform(&search) : 0);
+    free(search.cost);
+    return PyLong_FromUnsignedLong(search.best);
+}
+
+static PyMethodDef methods[] = {{"best_tag", best_tag, METH_VARARGS, NULL}, {0}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_search", .m_methods = methods};
+PyMODINIT_FUNC PyInit__search(void) { return PyModule_Create(&definition); }

@@ -1,0 +1,65 @@
+"""From a flow's trains to soft values. This side of the decoder is given pilots, never masks or pads."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _align
+
+RANKS = 6  # the higher ones are too rare to be worth reading
+TICKS = 256  # in a slot
+_TRUST = 0.985  # no one symbol is ever certain
+
+
+class Trains(NamedTuple):
+    """Runs of packets that followed each other closely: the tick of each run's first, and how many."""
+
+    ticks: NDArray[np.int64]
+    sizes: NDArray[np.uint8]
+
+
+class Pilots(NamedTuple):
+    """By [rank, slot - start]: +1 for a pilot that carries 0, -1 for one that carries 1, else 0."""
+
+    start: int
+    signs: NDArray[np.int8]
+
+
+class Alignment(NamedTuple):
+    """Symbols are named slot * RANKS + rank."""
+
+    symbols: NDArray[np.int64]  # ascending, each once
+    values: NDArray[np.float64]  # within (-1, 1), and positive where the timing says 0
+    path: NDArray[np.int64]  # per train, the symbol that the gap after it most likely carries, or -1
+    model: int  # -1 when the pilots fit at no offset
+    pilot_bits: float
+    grid_bits: float
+    coherence: float
+
+
+def slots_needed(trains: Trains, offsets: range) -> tuple[int, int]:
+    """The first and last slot whose pilots `align` may read."""
+    margin = len(trains.ticks) // 2 + 4
+    first, last = int(trains.ticks[0]) // TICKS, int(trains.ticks[-1]) // TICKS
+    return first + offsets.start - margin, last + offsets.stop + margin
+
+
+def align(trains: Trains, pilots: Pilots, offsets: range, model: int = -1) -> Alignment:
+    """Tries each offset, in slots, that could turn our clock into the embedder's."""
+    count = len(trains.ticks)
+    if count < 2:
+        return Alignment(trains.ticks[:0], np.empty(0), np.full(count, -1), -1, 0, 0, 0)
+    found, parts = np.empty(16 * count, np.int32), np.empty(16 * count, np.float32)
+    path = np.empty(count, np.int32)
+    column = int(trains.ticks[0]) // TICKS + offsets.start - pilots.start
+    used, model, pilot_bits, grid_bits, coherence = _align.align(
+        *trains, pilots.signs, column, len(offsets), model, found, parts, path
+    )
+    # The guarantee's first condition: however many paths touch a symbol, it gets one value.
+    symbols, which = np.unique(found[:used], return_inverse=True)
+    values = np.bincount(which, parts[:used], len(symbols)).clip(-_TRUST, _TRUST)
+    base = np.int64(pilots.start * RANKS)
+    return Alignment(
+        symbols + base, values, np.where(path < 0, -1, path + base), model, pilot_bits, grid_bits, coherence
+    )

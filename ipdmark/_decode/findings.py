@@ -1,0 +1,57 @@
+"""What the decoder reports."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Literal
+
+from .._flow import Flow
+
+Cause = Literal["too_few_packets", "too_much_jitter", "wrong_key_or_clock"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Detection:
+    """A tag read from a flow. Times and durations are nanoseconds."""
+
+    tag: int
+    false_alarm: float  # bounds the chance that this flow ever gives a wrong report this strong
+    packets: int  # of the flow so far
+    time: int  # of the deciding packet
+    start: int  # of the first packet used as evidence
+    symbols: int
+    symbol_errors: int
+    jitter: int
+    clock_offset: int  # our clock less the embedder's, plus the path's delay
+
+
+@dataclass(frozen=True)
+class Detected:
+    flow: Flow
+    key_id: str
+    step: int
+    detection: Detection
+
+
+@dataclass(frozen=True)
+class FlowState:
+    """Where one flow stands at one step. It is reported when a flow that showed the grid ends undecoded."""
+
+    flow: Flow
+    packets: int
+    time: int
+    step: int
+    tag: int | None = None
+    cause: Cause | Literal["no_grid"] | None = "no_grid"
+    jitter: int | None = None
+    evidence_bits: float = 0.0
+    needed_bits: float | None = None
+
+
+@dataclass
+class Tally:
+    looks: int = 0
+    shed: Counter[str] = field(default_factory=Counter)
+    symbols: int = 0
+    symbol_errors: int = 0
+    jitters: list[int] = field(default_factory=list)  # measured since the owner last cleared these two
+    clock_offsets: list[int] = field(default_factory=list)

@@ -1,0 +1,22 @@
+"""The search's defaults and limits. Configs and `--help` need them without numpy."""
+
+from collections.abc import Collection
+
+from .._errors import UsageError
+from .._units import SECOND, format_duration
+
+FALSE_ALARM = 1e-9
+WINDOW = 2 * SECOND
+MAX_FLOWS = 200_000
+IDLE = 300 * SECOND
+MAX_MARKS = 16
+_WINDOW_STEPS = 1_000_000
+
+
+def check_search(steps: Collection[int], false_alarm: float, window: int) -> None:
+    if not 1e-100 <= false_alarm < 1:
+        raise UsageError(f"false_alarm must be at least 1e-100 and below 1, not {false_alarm}")
+    if not 0 < window <= (widest := _WINDOW_STEPS * min(steps)):
+        raise UsageError(
+            f"the window must be above zero and at most a million steps ({format_duration(widest)})"
+        )
