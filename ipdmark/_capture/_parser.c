@@ -52,7 +52,7 @@ static PyObject *entries(Parser *self, PyObject *args) {
         if (found > BLOCK_OTHER) break;
         used += block.size;
         Entry *entry = (Entry *)out.buf + count++;
-        *entry = (Entry){.packet.time = NO_TIME, .size = block.size, .type = block.type, .kind = NOT_A_PACKET};
+        *entry = (Entry){{.time = NO_TIME}, block.size, block.type, .kind = NOT_A_PACKET};
         if (found == BLOCK_PACKET) entry->kind = kind_of(&block, &entry->packet);
         if (entry->kind == IP_FIRST_FRAGMENT || entry->kind == IP_LATER_FRAGMENT)
             entry->datagram = datagram_of(block.link_type, block.frame, block.captured);
@@ -60,7 +60,9 @@ static PyObject *entries(Parser *self, PyObject *args) {
     return Py_BuildValue("nn", used, count);
 }
 
-static PyObject *damage(Parser *self, void *closure UNUSED) { return Py_BuildValue("z", self->cursor.damage); }
+static PyObject *damage(Parser *self, void *closure UNUSED) {
+    return Py_BuildValue("z", self->cursor.damage);
+}
 
 static PyMethodDef methods[] = {
     {"packets", (PyCFunction)packets, METH_VARARGS, NULL},

@@ -72,8 +72,8 @@ static inline int64_t time_of(const Interface *interface, uint64_t ticks) {
     uint64_t unit = interface->ticks_per_second, nanos;
     if (!unit) return BAD_TIME;
     int64_t seconds;
-    if (__builtin_add_overflow(ticks / unit, interface->offset, &seconds) || seconds < 0 || seconds > LAST_SECOND)
-        return BAD_TIME;
+    if (__builtin_add_overflow(ticks / unit, interface->offset, &seconds)) return BAD_TIME;
+    if (seconds < 0 || seconds > LAST_SECOND) return BAD_TIME;
     uint64_t rest = ticks % unit;
     if (unit <= UINT64_MAX / NANOS)
         nanos = rest * NANOS / unit;
@@ -91,7 +91,8 @@ static inline int pcap_header(Cursor *cursor, const uint8_t *data, size_t size, 
     if (read16(cursor, data + 4) != 2) return damaged(cursor, "an unknown pcap version");
     cursor->format = FORMAT_PCAP;
     /* The link type's upper half describes the frame check sequence. */
-    cursor->interfaces[0] = (Interface){.snaplen = read32(cursor, data + 16), .link_type = read32(cursor, data + 20)};
+    cursor->interfaces[0] =
+        (Interface){.snaplen = read32(cursor, data + 16), .link_type = read32(cursor, data + 20)};
     set_resolution(cursor->interfaces, nano ? 9 : 6);
     *block = (Block){.size = 24};
     return BLOCK_OTHER;
@@ -100,10 +101,11 @@ static inline int pcap_header(Cursor *cursor, const uint8_t *data, size_t size, 
 static inline int pcap_record(Cursor *cursor, const uint8_t *data, size_t size, Block *block) {
     if (size < 16) return BLOCK_INCOMPLETE;
     const Interface *interface = cursor->interfaces;
-    uint32_t seconds = read32(cursor, data), ticks = read32(cursor, data + 4), captured = read32(cursor, data + 8);
+    uint32_t seconds = read32(cursor, data), ticks = read32(cursor, data + 4);
+    uint32_t captured = read32(cursor, data + 8), length = read32(cursor, data + 12);
     if (captured > MAX_BLOCK || (captured > USUAL_SNAPLEN && captured > interface->snaplen))
         return damaged(cursor, "an impossible packet length");
-    if (!(seconds | ticks | captured | read32(cursor, data + 12))) return damaged(cursor, "zeros in place of a packet");
+    if (!(seconds | ticks | captured | length)) return damaged(cursor, "zeros in place of a packet");
     if (size - 16 < captured) return BLOCK_INCOMPLETE;
     /* Some writers round the fraction up to one whole second. */
     int64_t time = seconds * NANOS + ticks * UINT64_C(1) * (interface->resolution == 9 ? 1 : 1000);
@@ -114,7 +116,8 @@ static inline int pcap_record(Cursor *cursor, const uint8_t *data, size_t size, 
 
 static inline int ng_interface(Cursor *cursor, const uint8_t *data, uint32_t size) {
     if (size < 20) return damaged(cursor, "an interface block that is too short");
-    if (cursor->interface_count == MAX_INTERFACES) return damaged(cursor, "over 4,096 interfaces in one section");
+    if (cursor->interface_count == MAX_INTERFACES)
+        return damaged(cursor, "over 4,096 interfaces in one section");
     Interface interface = {.link_type = read16(cursor, data + 8), .snaplen = read32(cursor, data + 12)};
     set_resolution(&interface, 6);
     for (uint32_t at = 16; at + 8 <= size;) {
@@ -133,7 +136,8 @@ static inline int ng_packet(Cursor *cursor, const uint8_t *data, Block *block) {
     bool simple = block->type == NG_SIMPLE_PACKET;
     uint32_t header = simple ? 12 : 28;
     if (block->size < header + 4) return damaged(cursor, "a packet block that is too short");
-    uint32_t number = simple ? 0 : block->type == NG_PACKET ? read32(cursor, data + 8) : read16(cursor, data + 8);
+    uint32_t number = 0;
+    if (!simple) number = block->type == NG_PACKET ? read32(cursor, data + 8) : read16(cursor, data + 8);
     if (number >= cursor->interface_count) return damaged(cursor, "a packet on an undeclared interface");
     const Interface *interface = cursor->interfaces + number;
     block->frame = data + header;
@@ -143,7 +147,8 @@ static inline int ng_packet(Cursor *cursor, const uint8_t *data, Block *block) {
         block->captured = read32(cursor, data + 8);
         if (interface->snaplen && block->captured > interface->snaplen) block->captured = interface->snaplen;
     } else {
-        block->time = time_of(interface, (uint64_t)read32(cursor, data + 12) << 32 | read32(cursor, data + 16));
+        uint64_t ticks = (uint64_t)read32(cursor, data + 12) << 32 | read32(cursor, data + 16);
+        block->time = time_of(interface, ticks);
         block->captured = read32(cursor, data + 20);
     }
     return block->captured > block->size - header - 4 ? damaged(cursor, "a packet longer than its block")
@@ -159,10 +164,12 @@ static inline int ng_block(Cursor *cursor, const uint8_t *data, size_t size, Blo
     if (block->size < 12 || block->size % 4 || block->size > MAX_BLOCK)
         return damaged(cursor, "an impossible block length");
     if (size < block->size) return BLOCK_INCOMPLETE;
-    if (read32(cursor, data + block->size - 4) != block->size) return damaged(cursor, "a block whose two lengths differ");
+    if (read32(cursor, data + block->size - 4) != block->size)
+        return damaged(cursor, "a block whose two lengths differ");
     switch (type) {
     case NG_SECTION:
-        if (block->size < 28 || read16(cursor, data + 12) != 1) return damaged(cursor, "an unknown pcapng version");
+        if (block->size < 28 || read16(cursor, data + 12) != 1)
+            return damaged(cursor, "an unknown pcapng version");
         cursor->format = FORMAT_PCAPNG;
         cursor->interface_count = 0;
         break;
@@ -179,9 +186,10 @@ static inline int ng_block(Cursor *cursor, const uint8_t *data, size_t size, Blo
 /* Reads the block at `data`. After BLOCK_INCOMPLETE, call again from the same place with more bytes. */
 static inline int next_block(Cursor *cursor, const uint8_t *data, size_t size, Block *block) {
     if (size < 4) return BLOCK_INCOMPLETE;
-    if (cursor->format == FORMAT_PCAPNG || (cursor->format == FORMAT_UNSEEN && read32(cursor, data) == NG_SECTION))
+    if (cursor->format == FORMAT_PCAP) return pcap_record(cursor, data, size, block);
+    if (cursor->format == FORMAT_PCAPNG || read32(cursor, data) == NG_SECTION)
         return ng_block(cursor, data, size, block);
-    return (cursor->format == FORMAT_PCAP ? pcap_record : pcap_header)(cursor, data, size, block);
+    return pcap_header(cursor, data, size, block);
 }
 
 /* The number that the fragments of one datagram share. Only for a packet that parse_link calls a fragment,

@@ -17,8 +17,8 @@ _MAGICS = {PCAPNG, b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\x3c\x4d"
 
 # What a block holds.
 NOT_A_PACKET, WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT = range(-1, 3)
-_REASONS = {LATER_FRAGMENT: "fragment", 3: "truncated", 4: "not_ip", 6: "no_time", 7: "bad_time"}
-_LINK_TYPE = 1 << 16
+_UNTIMED, _MISTIMED, _LINK_TYPE = 6, 7, 1 << 16
+_REASONS = {2: "fragment", 3: "truncated", 4: "not_ip", _UNTIMED: "no_time", _MISTIMED: "bad_time"}
 
 NO_TIME, BAD_TIME = -1, -2
 ENTRY = np.dtype([*PACKET.descr, ("size", "u4"), ("type", "u4"), ("datagram", "u4"), ("kind", "i4")])
@@ -32,9 +32,19 @@ class EmptyCapture(Error):
     """It ends before its header does, as a rotated file may that was only just opened."""
 
 
-def reason(kind: int) -> str:
-    """Why a packet of this kind is skipped."""
-    return _REASONS.get(kind) or f"link_type_{kind - _LINK_TYPE}"
+def reasons(kinds: NDArray[np.int32]) -> dict[str, int]:
+    """How many packets are skipped, by reason."""
+    found, counts = np.unique(kinds, return_counts=True)
+    names = (_REASONS.get(kind) or f"link_type_{kind - _LINK_TYPE}" for kind in found.tolist())
+    return dict(zip(names, counts.tolist(), strict=True))
+
+
+def unmarkable(blocks: NDArray[np.void]) -> dict[str, int]:
+    """How many of these entries a reader would skip, by reason."""
+    times, kinds = blocks["time"], blocks["kind"].copy()
+    kinds[(times == NO_TIME) & (kinds != NOT_A_PACKET)] = _UNTIMED
+    kinds[times == BAD_TIME] = _MISTIMED
+    return reasons(kinds[kinds > FIRST_FRAGMENT])
 
 
 def is_capture(path: str) -> bool:

@@ -58,8 +58,7 @@ class Reader:
             kept, skipped = batch
             self.records += len(kept) + len(skipped)
             if len(skipped):
-                for kind, count in zip(*np.unique(skipped, return_counts=True), strict=True):
-                    self.skipped[parse.reason(int(kind))] += int(count)
+                self.skipped.update(parse.reasons(skipped))
             progress.update()
             yield kept.view(np.int64).reshape(-1, PACKET.itemsize // 8).copy()
 

@@ -1,0 +1,149 @@
+"""Writes a capture's own records again, in a new order and with nanosecond times."""
+
+import mmap
+import struct
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import Error
+from .._source import Source
+from .._units import SECOND
+from . import parse
+
+_INTERFACE, _SIMPLE_PACKET, _STATISTICS, _SECTION = 1, 3, 5, 0x0A0D0D0A
+_UNCOPYABLE = 0x40000BAD  # a custom block that asks not to outlive an edit
+_RESOLUTION, _OFFSET = 9, 14
+_PIECE = 4 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """A whole capture: its bytes, an ENTRY for each block, and where each block starts."""
+
+    content: mmap.mmap
+    entries: NDArray[np.void]
+    starts: NDArray[np.int64]
+
+    def block(self, entry: int) -> bytes:
+        return self.content[self.starts[entry] : self.starts[entry + 1]]
+
+
+@contextmanager
+def load(source: Source, warn: parse.Warn) -> Iterator[Capture]:
+    """Maps the file. What comes from a pipe or through gzip is kept in a temporary file with no name."""
+    with ExitStack() as stack:
+        try:
+            spool = stack.enter_context(tempfile.TemporaryFile(buffering=0))
+            chunks = stack.enter_context(closing(source.chunks()))
+            entries = parse.entries(source, _spooled(source, chunks, spool), warn)
+            file = spool if spool.tell() else stack.enter_context(open(source.path, "rb"))
+            starts = np.concatenate([[0], np.cumsum(entries["size"], dtype=np.int64)])
+            content = stack.enter_context(mmap.mmap(file.fileno(), int(starts[-1]), prot=mmap.PROT_READ))
+        except (OSError, ValueError) as error:  # mmap refuses a file that has become shorter
+            raise Error(f"cannot load {source.name}: {error}") from None
+        yield Capture(content, entries, starts)
+
+
+def _spooled(source: Source, chunks: Iterable[bytes], spool: IO[bytes]) -> Iterator[bytes]:
+    for chunk in chunks:
+        rest = chunk if source.gzipped or not source.regular else b""
+        try:
+            while rest:
+                rest = rest[spool.write(rest) :]
+        except OSError as error:
+            folder = tempfile.gettempdir()
+            raise Error(f"cannot keep {source.name} in {folder}: {error.strerror}; set TMPDIR") from None
+        yield chunk
+
+
+def rewritten(capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64]) -> Iterator[bytes]:
+    """The new file in pieces, with the packet entries of `order` at `times`."""
+    rewrite = _pcapng if capture.content[:4] == parse.PCAPNG else _pcap
+    return rewrite(capture, order, times)
+
+
+def _pcap(capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64]) -> Iterator[bytes]:
+    if len(times) and times[-1] >= SECOND << 32:
+        raise Error("a packet would leave after February 2106, which pcap cannot record")
+    header = capture.block(0)
+    endian = ">" if header[0] == 0xA1 else "<"
+    yield struct.pack(endian + "I", 0xA1B23C4D) + header[4:]
+    yield from _records(capture, order, times, endian, 0, SECOND)
+
+
+def _pcapng(capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64]) -> Iterator[bytes]:
+    """Each packet stays under its own section's headers, which keeps its byte order and interface number."""
+    types = capture.entries["type"]
+    sections = np.cumsum(types == _SECTION, dtype=np.int32) - 1
+    headers: list[bytearray] = []
+    notes: list[list[int]] = []  # names, secrets and the like, which are written once
+    for entry in np.flatnonzero(capture.entries["kind"] == parse.NOT_A_PACKET).tolist():
+        if types[entry] == _SECTION:
+            headers.append(bytearray(capture.block(entry)))
+            headers[-1][16:24] = b"\xff" * 8  # the section's length is not given
+            notes.append([])
+        elif types[entry] == _INTERFACE:
+            headers[-1] += _in_nanoseconds(capture.block(entry), _endian(headers[-1]))
+        elif types[entry] not in (_STATISTICS, _UNCOPYABLE):  # statistics are in the old resolution
+            notes[-1].append(entry)
+
+    # Sections with equal headers become one.
+    firsts: dict[bytes, int] = {}
+    same = np.array([firsts.setdefault(bytes(header), number) for number, header in enumerate(headers)])
+    for number in np.flatnonzero(same != np.arange(len(same))):
+        notes[same[number]] += notes[number]
+    homes = same[sections[order]]
+    edges = [*np.flatnonzero(np.diff(homes, prepend=-1)).tolist(), len(order)]
+    runs = [(number, 0, 0) for number in np.setdiff1d(same, homes).tolist()]
+    runs += [(int(homes[first]), first, end) for first, end in pairwise(edges)]
+    for number, first, end in runs:
+        yield bytes(headers[number])
+        yield from map(capture.block, notes[number])
+        notes[number] = []
+        yield from _records(
+            capture, order[first:end], times[first:end], _endian(headers[number]), 12, 1 << 32
+        )
+
+
+def _endian(section: bytearray) -> str:
+    return ">" if section[8] == 0x1A else "<"
+
+
+def _in_nanoseconds(interface: bytes, endian: str) -> bytes:
+    """The interface block with its resolution and offset replaced."""
+    body, at = interface[8:16] + struct.pack(endian + "HHB3x", _RESOLUTION, 1, 9), 16
+    while at + 8 <= len(interface):
+        code, length = struct.unpack_from(endian + "HH", interface, at)
+        if not code:
+            break
+        end = at + 4 + (length + 3) // 4 * 4
+        if code not in (_RESOLUTION, _OFFSET):
+            body += interface[at:end]
+        at = end
+    size = struct.pack(endian + "I", len(body) + 16)
+    return interface[:4] + size + body + bytes(4) + size
+
+
+def _records(
+    capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64], endian: str, time_at: int, base: int
+) -> Iterator[bytes]:
+    """The records, each with the two words divmod(time, base) written at its byte `time_at`."""
+    content, sizes = capture.content, capture.entries["size"][order].astype(np.int64)
+    places = np.cumsum(sizes) - sizes
+    edges = [*np.flatnonzero(np.diff(places // _PIECE, prepend=-1)).tolist(), len(order)]
+    for first, end in pairwise(edges):
+        some = order[first:end]
+        spans = zip(capture.starts[some].tolist(), capture.starts[some + 1].tolist(), strict=True)
+        piece = np.frombuffer(bytearray().join([content[start:stop] for start, stop in spans]), np.uint8)
+        timed = capture.entries["type"][some] != _SIMPLE_PACKET
+        words = np.stack(np.divmod(times[first:end][timed], base), axis=1).astype(endian + "u4")
+        at = places[first:end][timed] - places[first] + time_at
+        piece[at[:, None] + np.arange(8)] = words.view(np.uint8)
+        yield piece.tobytes()

@@ -1,0 +1,94 @@
+"""`ipdmark mark`."""
+
+import os
+import signal
+import sys
+from typing import TYPE_CHECKING
+
+import click
+
+from .._errors import Error
+from .._key import Key
+from .._rules import RULES, Policy, Rule, check_readable
+from .._source import Source
+from .._units import MILLISECOND, format_tag
+from .shell import DURATION, TAG, warn
+
+if TYPE_CHECKING:
+    from .._capture.retime import MarkedFlow
+
+_LISTED = 10
+
+
+@click.command()
+@click.argument("capture", metavar="IN", type=click.Path(allow_dash=True, readable=False))
+@click.argument("out", metavar="OUT", type=click.Path(allow_dash=True, readable=False))
+@click.option("--key-file", required=True, metavar="FILE", help="The key, from `ipdmark keygen`.")
+@click.option("--step", required=True, type=DURATION, help="The spacing of the lattice.")
+@click.option("--budget", type=DURATION, default="100ms", help="The longest that a packet may be held.")
+@click.option("--tag", type=TAG, help="One tag for every flow. Left out, each flow gets its own.")
+@click.option("--rule", type=click.Choice(RULES), default="auto", help="The embedding rule.")
+@click.option("--min-gap", type=DURATION, default="0s", help="The shortest gap, under --rule packet.")
+def mark(
+    capture: str, out: str, key_file: str, step: int, budget: int, tag: int | None, rule: Rule, min_gap: int
+) -> None:
+    """Re-time every flow of the capture IN as the embedder would, and write it to OUT.
+
+    IN is pcap or pcapng, gzipped or not. OUT has the same format and packets, with nanosecond times. Either
+    may be "-". It takes about 200 bytes of memory for each packet.
+
+    \b
+    Example:
+      ipdmark mark flows.pcap marked.pcap --key-file key --step 12ms --tag 0xc0ffee42
+    """
+    policy = check_readable(Policy(step, budget, rule, min_gap))
+    key, source = Key.load(key_file), Source(capture)
+
+    from .._capture import output, parse, retime, rewrite
+
+    key_status = os.stat(key_file)
+    output.refuse_overwrite(out, source.inode, "the input")
+    output.refuse_overwrite(out, (key_status.st_dev, key_status.st_ino), "the key")
+    for number in (signal.SIGTERM, signal.SIGHUP):  # unwind, so that no half-written file stays
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, lambda number, _: sys.exit(128 + number))
+
+    try:
+        with output.output(out) as write, rewrite.load(source, warn) as loaded:
+            retiming = retime.retime(loaded.entries, key, policy, tag)
+            write(rewrite.rewritten(loaded, retiming.order, retiming.releases))
+    except MemoryError:
+        raise Error(f"{source.name} has too many packets for this memory; split it with editcap -c") from None
+
+    if absurd := int((loaded.entries["time"] == parse.BAD_TIME).sum()):
+        warn(f"packets with an impossible time, now given their neighbour's: {absurd:,}")
+    _report(retiming.flows, len(retiming.order), parse.unmarkable(loaded.entries))
+
+
+def _report(flows: "list[MarkedFlow]", records: int, unmarked: dict[str, int]) -> None:
+    lines = []
+    if flows:
+        lines.append(f"{'tag':10}  {'packets':>9}  {'mean dwell':>10}  {'max dwell':>10}  overflows  flow")
+    for one in sorted(flows, key=lambda one: -one.packets)[:_LISTED]:
+        dwells = f"{_ms(one.total_dwell / one.packets):>10}  {_ms(one.max_dwell):>10}"
+        lines.append(f"{format_tag(one.tag)}  {one.packets:9,}  {dwells}  {one.overflows:9,}  {one.flow}")
+    if len(flows) > _LISTED:
+        lines.append(f"and {len(flows) - _LISTED:,} more flows")
+
+    packets = sum(one.packets for one in flows)
+    total = (
+        f"marked {packets:,} of {records:,} packets in {len(flows):,} flow{'' if len(flows) == 1 else 's'}"
+    )
+    if flows:
+        mean, longest = sum(one.total_dwell for one in flows) / packets, max(one.max_dwell for one in flows)
+        total += (
+            f": mean dwell {_ms(mean)}, max {_ms(longest)}, overflows {sum(f.overflows for f in flows):,}"
+        )
+    lines.append(total)
+    if unmarked:
+        lines.append("kept unmarked: " + ", ".join(f"{why} {count:,}" for why, count in unmarked.items()))
+    click.echo("\n".join(lines), err=True)
+
+
+def _ms(duration: float) -> str:
+    return f"{duration / MILLISECOND:.2f}ms"

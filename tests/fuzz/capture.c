@@ -1,0 +1,26 @@
+/* A pcap or pcapng file. */
+#include "ipdmark/_capture/blocks.h"
+#include "target.h"
+
+void target(const uint8_t *data, size_t size) {
+    static Cursor cursor;
+    memset(&cursor, 0, offsetof(Cursor, interfaces));
+    for (;;) {
+        Block block;
+        int found = next_block(&cursor, data, size, &block);
+        assert((found == BLOCK_DAMAGED) == (cursor.damage != NULL));
+        if (found > BLOCK_OTHER) return;
+        assert(block.size > 0 && block.size <= size);
+
+        uint8_t *alone = exact_copy(data, block.size); /* a block must not need the bytes behind it */
+        if (cursor.format == FORMAT_PCAPNG) assert(next_block(&cursor, alone, block.size, &block) == found);
+        if (found == BLOCK_PACKET) {
+            const uint8_t *start = cursor.format == FORMAT_PCAPNG ? alone : data;
+            assert(block.frame > start && block.frame + block.captured <= start + block.size);
+            assert(block.time >= BAD_TIME && block.time < INT64_C(1) << 62);
+        }
+        free(alone);
+        data += block.size;
+        size -= block.size;
+    }
+}

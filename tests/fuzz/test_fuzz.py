@@ -1,0 +1,94 @@
+"""Bounded, seeded fuzzing of the C parsers under AddressSanitizer and UBSan.
+
+To add a target, write NAME.c beside this file (see target.h) and give NAME its seeds in SEEDS.
+IPDMARK_FUZZ_RUNS and IPDMARK_FUZZ_SEED make a longer or a different run.
+"""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from scapy.layers import inet6
+from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
+
+from tests.unit.captures import T0, Ng, pcap, udp
+from tests.unit.frames import link_headers
+
+HERE = Path(__file__).parent
+ROOT = HERE.parent.parent
+GCC = ["gcc", "-std=gnu11", "-O1", "-g", "-Wall", "-Wextra", "-Werror", "-fsanitize=address,undefined"]
+GCC += ["-fno-sanitize-recover=all", "-no-pie", f"-I{HERE}", f"-I{ROOT}", f"-I{ROOT}/ipdmark/_c"]
+RUNS, SEED = os.environ.get("IPDMARK_FUZZ_RUNS", "300000"), os.environ.get("IPDMARK_FUZZ_SEED", "1")
+
+
+def ip_packets():
+    four, six = {"src": "192.0.2.1", "dst": "192.0.2.2"}, inet6.IPv6(src="::1", dst="::2")
+    extended = six / inet6.IPv6ExtHdrHopByHop() / inet6.IPv6ExtHdrRouting() / inet6.IPv6ExtHdrFragment(m=1)
+    packets = [IP(**four, flags=1) / UDP(), IP(**four, options=[IPOption_NOP()]) / TCP(), IP(**four) / ICMP()]
+    return [bytes(packet) for packet in (*packets, six / inet6.ICMPv6EchoRequest(), extended / UDP())]
+
+
+def frames():
+    packets = {4: ip_packets()[0], 6: ip_packets()[-1]}
+    return [
+        link.to_bytes(2, "big") + header + packets[v] for v in packets for link, header in link_headers(v)
+    ]
+
+
+def captures():
+    for endian in "<>":
+        yield pcap([(T0, udp()), (T0 + 1, b"")], endian, nano=endian == "<")
+        ng = Ng(endian)
+        for interface in (ng.interface(1, 6, snaplen=20), ng.interface(1, 12, -3), ng.interface(1, 170, 5)):
+            packets = (
+                ng.packet(T0, b"frame", comment=b"x") + ng.old_packet(5, b"") + ng.simple_packet(b"frame")
+            )
+            yield ng.section() + interface + packets + ng.block(5, b"")
+
+
+SEEDS = {"ip": ip_packets, "link": frames, "capture": captures}
+
+
+@pytest.fixture(scope="module")
+def driver(tmp_path_factory):
+    if not shutil.which("gcc"):
+        pytest.skip("gcc is not installed")
+    built = tmp_path_factory.mktemp("fuzz") / "driver.o"
+    subprocess.run([*GCC, "-c", HERE / "driver.c", "-o", built], check=True)
+    return built
+
+
+def fuzz(driver, source, seeds, folder):
+    subprocess.run(
+        [*GCC, "-fsanitize-coverage=trace-pc", source, driver, "-o", folder / "fuzzer"], check=True
+    )
+    names = []
+    for number, seed in enumerate(seeds):
+        names.append(f"seed{number}")
+        (folder / names[-1]).write_bytes(seed)
+    return subprocess.run([folder / "fuzzer", SEED, RUNS, *names], cwd=folder, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("name", SEEDS)
+def test_a_parser_survives(driver, name, tmp_path):
+    done = fuzz(driver, HERE / f"{name}.c", SEEDS[name](), tmp_path)
+    assert done.returncode == 0, f"{done.stderr}\nreplay: {tmp_path}/fuzzer 0 0 {tmp_path}/failure"
+    from_seeds, in_all = map(int, done.stdout.split())
+    assert in_all > from_seeds > 0, "mutation reached no new code"
+
+
+@pytest.mark.parametrize(
+    ("fault", "report"), [("data[size]", "heap-buffer-overflow"), ("1 << data[1]", "shift exponent")]
+)
+def test_the_fuzzer_finds_a_planted_fault(driver, fault, report, tmp_path):
+    (tmp_path / "planted.c").write_text(f"""
+        #include "target.h"
+        volatile int sink;
+        void target(const uint8_t *data, size_t size) {{
+            if (size > 2 && data[0] == 'x') {{ sink = 1; if (data[1] == 'y') sink = {fault}; }}
+        }}""")
+    done = fuzz(driver, tmp_path / "planted.c", [b"abcd"], tmp_path)
+    assert done.returncode != 0 and report in done.stderr
+    assert (tmp_path / "failure").read_bytes().startswith(b"xy")

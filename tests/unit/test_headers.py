@@ -1,0 +1,121 @@
+"""The compiled header parser names the flows of packets that scapy builds."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scapy.layers import inet6
+from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
+from scapy.layers.ipsec import AH
+from scapy.layers.sctp import SCTP
+
+from ipdmark._capture import parse
+from ipdmark._capture._parser import Parser
+from ipdmark._flow import Flow
+from tests.unit.captures import ARP, T0, pcap
+from tests.unit.frames import link_headers
+
+LINKS = {version: link_headers(version) for version in (4, 6)}
+TRUNCATED, NOT_IP = 3, 4
+EXTENSIONS = {
+    0: lambda size, nh: inet6.IPv6ExtHdrHopByHop(nh=nh, options=[inet6.PadN(optdata=bytes(size))]),
+    60: lambda size, nh: inet6.IPv6ExtHdrDestOpt(nh=nh, options=[inet6.PadN(optdata=bytes(size))]),
+    43: lambda size, nh: inet6.IPv6ExtHdrRouting(nh=nh, addresses=["2001:db8::9"] * (size % 3)),
+    51: lambda size, nh: AH(nh=nh, payloadlen=4, icv=bytes(12)),
+}
+
+
+def parsed(link, frames):
+    out = np.empty(len(frames) + 1, parse.ENTRY)
+    _, count = Parser().entries(bytearray(pcap([(T0, frame) for frame in frames], link=link)), out)
+    assert count == len(out)
+    return out[1:]
+
+
+def flow_of(entry):
+    return Flow.unpack(entry["flow"].tobytes() + entry["icmp"].tobytes())
+
+
+@st.composite
+def packets(draw, offset=0, more=False):
+    """A link type, a frame, its flow, its fragment number, and the length that is needed to name the flow."""
+    version = draw(st.sampled_from([4, 6]))
+    source, destination = (draw(st.ip_addresses(v=version)) for _ in range(2))
+    sport, dport, number = (draw(st.integers(0, 65535)) for _ in range(3))
+    protocol = draw(st.sampled_from([6, 17, 132, 47, 50, 1 if version == 4 else 58]))
+    if layer := {6: TCP, 17: UDP, 132: SCTP}.get(protocol):
+        body, flow = (
+            layer(sport=sport, dport=dport, chksum=0),
+            Flow(source, sport, destination, dport, protocol),
+        )
+    elif protocol in (1, 58):
+        body, flow = ICMP(type=3, code=sport % 16), Flow(source, 0, destination, 0, protocol, 3, sport % 16)
+    else:
+        body, flow = b"\xff" * 8, Flow(source, 0, destination, 0, protocol)
+
+    addresses = {"src": str(source), "dst": str(destination)}
+    if version == 4:
+        options = [IPOption_NOP()] * draw(st.integers(0, 40))
+        ip = bytes(IP(**addresses, proto=protocol, options=options, id=number, frag=offset, flags=int(more)))
+        number |= protocol << 16
+    else:
+        ip, following, number = b"", protocol, number * 65537
+        if offset or more:
+            ip, following = bytes(inet6.IPv6ExtHdrFragment(nh=protocol, offset=offset, m=more, id=number)), 44
+        for extension in draw(st.lists(st.sampled_from(list(EXTENSIONS)), max_size=3)):
+            ip, following = bytes(EXTENSIONS[extension](draw(st.integers(0, 30)), following)) + ip, extension
+        ip = bytes(inet6.IPv6(**addresses, nh=following)) + ip
+    link, header = draw(st.sampled_from(LINKS[version]))
+    return link, header + ip + bytes(body), flow, number, len(header + ip) + (4 if layer else 0)
+
+
+@settings(max_examples=250)
+@given(packets())
+def test_a_packet_names_its_flow_however_it_is_cut(packet):
+    link, frame, flow, _, needed = packet
+    cuts = parsed(link, [frame[:size] for size in range(len(frame) + 1)])
+    assert (cuts[-1]["kind"], flow_of(cuts[-1])) == (parse.WHOLE, flow)
+    assert (cuts["kind"][needed:] == parse.WHOLE).all()
+    assert set(cuts["kind"].tolist()) == {TRUNCATED, parse.WHOLE}
+    assert set(cuts["flow"][cuts["kind"] == parse.WHOLE].tolist()) == {flow.identity()}
+
+
+@given(packets(more=True))
+def test_a_first_fragment_names_its_flow(packet):
+    link, frame, flow, number, _ = packet
+    (entry,) = parsed(link, [frame])
+    assert (entry["kind"], flow_of(entry), entry["datagram"]) == (parse.FIRST_FRAGMENT, flow, number)
+
+
+@given(st.tuples(st.integers(1, 8191), st.booleans()).flatmap(lambda fragment: packets(*fragment)))
+def test_a_later_fragment_has_no_ports(packet):
+    link, frame, flow, number, _ = packet
+    (entry,) = parsed(link, [frame])
+    assert (entry["kind"], entry["datagram"]) == (parse.LATER_FRAGMENT, number)
+    assert flow_of(entry) == Flow(flow.source, 0, flow.destination, 0, flow.protocol)
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_every_link_type_leads_to_the_packet(version):
+    ip = IP(src="192.0.2.1", dst="192.0.2.2") if version == 4 else inet6.IPv6(src="::1", dst="::2")
+    for link, header in LINKS[version]:
+        (entry,) = parsed(link, [header + bytes(ip / UDP(sport=7, dport=9))])
+        assert (entry["kind"], flow_of(entry).source_port) == (parse.WHOLE, 7), (link, header)
+
+
+@pytest.mark.parametrize(
+    ("link", "header"),
+    [
+        (1, ARP[:14]),
+        (1, bytes(12) + b"\x00\x26\x42\x42\x03"),  # spanning tree
+        (1, bytes(12) + b"\x00\x26\xaa\xaa\x03\x00\x00\x0c\x08\x00"),  # a vendor's own SNAP protocol
+        (1, bytes(12) + b"\x88\x47\x00\x01\x01\x40" + bytes(4)),  # an MPLS pseudowire
+        (9, b"\xff\x03\xc0\x21"),
+        (51, b"\x11\x09" + bytes(4) + b"\x00\x21"),
+        (0, b"\x07\0\0\0"),
+        (113, bytes(14) + b"\x00\x0c\xaa\xaa\x03\0\0\0\x08\x00"),  # CAN
+    ],
+)
+def test_other_protocols_are_not_taken_for_ip(link, header):
+    (entry,) = parsed(link, [header + bytes(IP(src="192.0.2.1", dst="192.0.2.2") / UDP())])
+    assert entry["kind"] == NOT_IP
