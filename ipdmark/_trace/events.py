@@ -1,0 +1,177 @@
+"""The three events that tracing needs, checked field by field, since a log may hold anything."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+from ipaddress import ip_address
+from typing import Any, NamedTuple, TypeVar
+
+from .._units import MICROSECOND, SECOND, parse_tag
+
+FORMAT_VERSION = 1
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+FOREVER = 2**62
+
+_Value = TypeVar("_Value")
+
+
+class Unusable(Exception):
+    """An event of a type that tracing needs, but not as it should be. The message says what is wrong."""
+
+
+class Sighting(NamedTuple):
+    """A flow as one host saw it. The names are the events' own."""
+
+    host: str | None
+    src_ip: str
+    src_port: int | None
+    dest_ip: str
+    dest_port: int | None
+    proto: str
+
+
+class Mark(NamedTuple):
+    """A `mark_start`, which has no `end`, or a `mark_end`."""
+
+    time: int
+    sighting: Sighting
+    community_id: str | None
+    tag: int
+    key_id: str | None
+    step: int | None
+    selector: str | None
+    start: int | None
+    end: int | None
+    max_dwell: int
+
+
+class Detection(NamedTuple):
+    time: int
+    sighting: Sighting
+    community_id: str | None
+    tag: int
+    key_id: str | None
+    step: int | None
+    start: int
+    clock_offset: int | None
+    false_alarm: float
+
+
+def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
+    """None for an event of another type."""
+    kind = event["event_type"]
+    if kind not in ("mark_start", "mark_end", "detection"):
+        return None
+    version = _optional(event, "format_version", _whole)
+    if version is not None and version > FORMAT_VERSION:
+        raise Unusable(f"format_version {version} needs a newer ipdmark (this one reads {FORMAT_VERSION})")
+
+    details, time = _required(event, kind, _object), _required(event, "timestamp", _time)
+    sighting = Sighting(
+        _optional(event, "host", _text),
+        _required(event, "src_ip", _address),
+        _optional(event, "src_port", _port),
+        _required(event, "dest_ip", _address),
+        _optional(event, "dest_port", _port),
+        _required(event, "proto", _protocol),
+    )
+    shared = (
+        time,
+        sighting,
+        _optional(event, "community_id", _text),
+        _required(details, "tag", parse_tag),
+        _optional(details, "key_id", lambda value: _text(value).lower()),
+        _optional(details, "step_seconds", _duration),
+    )
+    start = _optional(details, "start", _time)
+    if kind == "detection":
+        offset = _optional(details, "clock_offset_seconds", _duration)
+        return Detection(
+            *shared, min(start or time, time), offset, _required(details, "false_alarm", _chance)
+        )
+    selector = _optional(details, "selector", _text)
+    if kind == "mark_start":
+        return Mark(*shared, selector, time, None, 0)
+    end = _optional(details, "last_packet", _time) or time
+    return Mark(*shared, selector, start, end, _optional(details, "max_dwell_seconds", _duration) or 0)
+
+
+def _optional(fields: dict[str, Any], name: str, parse: Callable[[Any], _Value]) -> _Value | None:
+    if (value := fields.get(name)) is None:
+        return None
+    try:
+        return parse(value)
+    except Unusable as error:
+        raise Unusable(f"{name} {error}") from None
+    except (TypeError, ValueError, OverflowError):
+        raise Unusable(f"{name} is not valid") from None
+
+
+def _required(fields: dict[str, Any], name: str, parse: Callable[[Any], _Value]) -> _Value:
+    if (value := _optional(fields, name, parse)) is None:
+        raise Unusable(f"{name} is missing")
+    return value
+
+
+def _object(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise TypeError
+    return value
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError
+    return unicodedata.normalize("NFC", value.strip())
+
+
+@lru_cache(256)
+def _protocol(value: Any) -> str:
+    if not re.fullmatch(r"[A-Z0-9-]{1,16}", name := _text(value).upper()):
+        raise ValueError
+    return name.replace("IPV6", "IPv6")
+
+
+def _number(value: Any, low: float, high: float) -> float:
+    """Log stores often give numbers back as strings, so those are taken too."""
+    if isinstance(value, bool) or not low <= (number := float(value)) <= high:
+        raise ValueError
+    return number
+
+
+def _whole(value: Any, high: int = 2**32) -> int:
+    if not (number := _number(value, 0, high)).is_integer():
+        raise ValueError
+    return int(number)
+
+
+def _port(value: Any) -> int:
+    return _whole(value, 65535)
+
+
+def _chance(value: Any) -> float:
+    return _number(value, 0, 1)
+
+
+def _duration(value: Any) -> int:
+    return round(_number(value, -1e9, 1e9) * SECOND)
+
+
+@lru_cache(4096)
+def _address(value: Any) -> str:
+    return str(ip_address(_text(value)))
+
+
+def _time(value: Any) -> int:
+    moment = datetime.fromisoformat(_text(value))
+    if moment.tzinfo is None:
+        raise Unusable("has no time zone")
+    if not 0 <= (time := (moment - EPOCH) // timedelta(microseconds=1) * MICROSECOND) < FOREVER:
+        raise ValueError
+    return time
+
+
+def moment_of(time: int) -> datetime:
+    return EPOCH + timedelta(microseconds=time // MICROSECOND)

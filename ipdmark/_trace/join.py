@@ -1,0 +1,151 @@
+"""Finds, for each detection, the flows that carried its tag at its time."""
+
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from .._units import SECOND, format_duration
+from .events import FOREVER, Detection, Mark, Sighting
+from .logs import Logs
+
+SLACK = SECOND
+UNKNOWN_OFFSET = 2 * SECOND  # more slack, for a detection that does not give its clock offset
+
+Status = Literal["attributed", "ambiguous", "unknown"]
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of time, by the embedder's clock, in which one flow carried a tag or may have."""
+
+    mark: Mark
+    start: int | None
+    end: int | None  # None: no end is logged
+    until: int  # the latest that a marked packet can have left
+
+
+@dataclass(frozen=True)
+class Attribution:
+    detection: Detection
+    origins: list[Span]
+    reason: str | None = None  # why there is no origin
+
+    @property
+    def status(self) -> Status:
+        return "ambiguous" if len(self.origins) > 1 else "attributed" if self.origins else "unknown"
+
+
+def attribute(logs: Logs) -> list[Attribution]:
+    """One for each detection, in time order."""
+    histories = {tag: _History(marks) for tag, marks in logs.marks.items()}
+    absent = "no embedder logged this tag" if logs.has_marks else "these logs hold no embedder events"
+    return [
+        histories[one.tag].attribute(one) if one.tag in histories else Attribution(one, [], absent)
+        for one in sorted(logs.detections, key=_order)
+    ]
+
+
+def _order(event: Mark | Detection) -> tuple[int, int, str]:
+    """By time, and the same whatever order the logs are in."""
+    return event.time, event.tag, str((*event.sighting, *event[2:]))
+
+
+class _History:
+    """Every span of one tag. A selector with a fixed tag gives it very many."""
+
+    def __init__(self, marks: Iterable[Mark]) -> None:
+        flows = defaultdict(list)
+        for mark in sorted(marks, key=_order):
+            flows[mark.sighting, mark.key_id, mark.step].append(mark)
+        spans = [span for events in flows.values() for span in _spans(events)]
+        self._spans = sorted(spans, key=lambda span: span.start or 0)
+        self._starts = np.array([span.start or 0 for span in self._spans])
+        self._untils = np.array([span.until for span in self._spans])
+        self._codes: dict[tuple[str | None, int | None], int] = {}  # each key and step, numbered
+        self._code_of = np.array(
+            [self._codes.setdefault((s.mark.key_id, s.mark.step), len(self._codes)) for s in self._spans]
+        )
+
+    def attribute(self, detection: Detection) -> Attribution:
+        key_id, step = detection.key_id, detection.step
+        fits = np.array([_agree(key, key_id) and _agree(other, step) for key, other in self._codes])
+        if not fits.any():
+            logged = sorted(_code_name(*code) for code in self._codes)
+            reason = f"this tag was read with {_code_name(key_id, step)}, but logged with {'; '.join(logged)}"
+            return Attribution(detection, [], reason)
+
+        offset = detection.clock_offset or 0
+        slack = SLACK if detection.clock_offset is not None else SLACK + UNKNOWN_OFFSET
+        early, late = self._starts - (detection.time - offset), (detection.start - offset) - self._untils
+        distances = np.where(fits[self._code_of], np.maximum(early, late), np.iinfo(np.int64).max)
+        origins: dict[Sighting, Span] = {}
+        for number in np.flatnonzero(distances <= slack).tolist():
+            span = self._spans[number]
+            if before := origins.get(span.mark.sighting):  # marked again after a restart or a reload
+                end = span.end if span.until >= before.until else before.end
+                span = replace(span, start=before.start, end=end, until=max(span.until, before.until))
+            origins[span.mark.sighting] = span
+        if origins:
+            return Attribution(detection, list(origins.values()))
+
+        nearest = int(distances.argmin())
+        apart = _roughly(int(distances[nearest]))
+        when = f"began {apart} later" if early[nearest] > 0 else f"ended {apart} earlier"
+        return Attribution(detection, [], f"no logged flow had this tag at the time; the nearest {when}")
+
+
+def _spans(events: list[Mark]) -> Iterator[Span]:
+    """The spans of one flow under one key and step."""
+    opened = {mark.time: mark for mark in events if mark.end is None}
+    times = sorted(opened)
+    beginnings = list(times)
+    for mark in events:
+        if mark.end is None:
+            continue
+        start, own = mark.start, _own_start(times, mark)
+        if own is not None:
+            opened.pop(own, None)
+            start = own if start is None else min(own, start)
+        if start is not None:  # a start that was logged late
+            for time in times[bisect_left(times, start) : bisect_left(times, mark.end)]:
+                opened.pop(time, None)
+        beginnings.append(start or 0)
+        yield Span(mark, start, mark.end, mark.end + max(mark.max_dwell, 0))
+
+    # With no end, a mark may still run. It is known to be over only once the flow is marked anew.
+    beginnings.sort()
+    for time, mark in opened.items():
+        following = bisect_right(beginnings, time)
+        yield Span(mark, time, None, beginnings[following] if following < len(beginnings) else FOREVER)
+
+
+def _own_start(times: list[int], ending: Mark) -> int | None:
+    """Which of these `mark_start` times belongs to the `mark_end`. A reload starts the next at once."""
+    if ending.start is None:
+        before = bisect_left(times, ending.time)
+        return times[before - 1] if before else None
+    start, at = ending.start, bisect_left(times, ending.start)
+    near = [time for time in times[max(at - 1, 0) : at + 1] if abs(time - start) <= SLACK]
+    near = [time for time in near if time < ending.time or time == start]
+    return min(near, key=lambda time: abs(time - start), default=None)
+
+
+def _agree(one: object, other: object) -> bool:
+    return one is None or other is None or one == other
+
+
+def _code_name(key_id: str | None, step: int | None) -> str:
+    parts = [f"key {key_id}" if key_id else "", f"step {format_duration(step)}" if step else ""]
+    return " and ".join(filter(None, parts))
+
+
+def _roughly(duration: int) -> str:
+    seconds = duration / SECOND
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.1f} s"

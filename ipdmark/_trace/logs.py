@@ -1,0 +1,93 @@
+"""Reads logs once, and keeps in memory only the detections and the marks that share a tag with one."""
+
+import json
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from .._errors import Error
+from .._source import Source, distinct_sources
+from .events import Detection, Mark, Unusable, parse_event
+from .lines import events, lines
+
+_SPOOL_IN_MEMORY = 4 << 20
+_NAMED_PROBLEMS = 8
+
+
+@dataclass
+class Logs:
+    detections: set[Detection] = field(default_factory=set)
+    marks: dict[int, set[Mark]] = field(default_factory=dict)  # by tag
+    has_marks: bool = False  # of any tag
+
+
+def read_logs(paths: Sequence[str], warn: Callable[[str], None]) -> Logs:
+    logs, sources = Logs(), distinct_sources(paths, warn)
+    tallies = [_Tally(source) for source in sources]
+    # A mark's detection may come in a later log, and a pipe cannot be read again.
+    with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, "w+", encoding="utf-8") as spool:
+        for tally in tallies:
+            for event, text in tally.read():
+                if isinstance(event, Detection):
+                    logs.detections.add(event)
+                else:
+                    logs.has_marks = True
+                    spool.write(f"{event.tag:08x}{text}\n")
+        wanted = {f"{detection.tag:08x}" for detection in logs.detections}
+        spool.seek(0)
+        for line in spool:
+            if line[:8] in wanted and isinstance(mark := parse_event(json.loads(line[8:])), Mark):
+                logs.marks.setdefault(mark.tag, set()).add(mark)
+
+    troubled = [tally for tally in tallies if tally.problems or tally.source.damage or tally.garbled]
+    if troubled and not any(tally.usable for tally in tallies):
+        raise Error(
+            f"no events could be read; a log has one JSON object a line, as from jq -c. {troubled[0]}"
+        )
+    for tally in troubled:
+        warn(str(tally))
+    return logs
+
+
+class _Tally:
+    """One log, and what was wrong with it."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.usable = source, 0
+        self.garbled = 0  # the first line with an event that is not all UTF-8
+        self.problems: Counter[str] = Counter()
+        self._first_lines: dict[str, int] = {}
+
+    def read(self) -> Iterator[tuple[Mark | Detection, str]]:
+        for number, line in enumerate(lines(self.source), 1):
+            for found in events(line):
+                if found is None:
+                    self._skip(number, "cut off or not an event")
+                    continue
+                try:
+                    event = parse_event(found[0])
+                except Unusable as error:
+                    self._skip(number, str(error))
+                    continue
+                self.usable += 1
+                if event:
+                    if "\ufffd" in found[1]:
+                        self.garbled = self.garbled or number
+                    yield event, found[1]
+
+    def _skip(self, number: int, problem: str) -> None:
+        if problem not in self.problems and len(self.problems) >= _NAMED_PROBLEMS:
+            problem = "other faults"
+        self.problems[problem] += 1
+        self._first_lines.setdefault(problem, number)
+
+    def __str__(self) -> str:
+        parts = [self.source.damage] if self.source.damage else []
+        for problem, count in self.problems.items():
+            first = self._first_lines[problem]
+            which = f"1 line (line {first:,})" if count == 1 else f"{count:,} lines (first: line {first:,})"
+            parts.append(f"skipped {which}: {problem}")
+        if self.garbled:
+            parts.append(f"line {self.garbled:,} is not UTF-8, so names may be wrong; convert it with iconv")
+        return f"{self.source.name}: {'; '.join(parts)}"

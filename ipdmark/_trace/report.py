@@ -1,0 +1,93 @@
+"""Attributions as a table and as JSON."""
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import ROUND_CEILING, Context, Decimal
+from itertools import zip_longest
+from typing import Any
+
+from .._flow import endpoint
+from .._text import printable
+from .._units import SECOND, format_tag
+from .events import Detection, Mark, Sighting, moment_of
+from .join import Attribution, Span
+
+_WIDTH = 59  # of the last column, in a table of 80. The longest IPv6 address with its port takes 47.
+
+
+def as_json(attribution: Attribution) -> dict[str, Any]:
+    detection = attribution.detection
+    return {
+        "status": attribution.status,
+        "reason": attribution.reason,
+        "tag": format_tag(detection.tag),
+        "false_alarm": detection.false_alarm,
+        "key_id": detection.key_id,
+        "step_seconds": detection.step and detection.step / SECOND,
+        "seen": _flow_fields(detection) | {"timestamp": _timestamp(detection.time)},
+        "origins": [
+            _flow_fields(span.mark)
+            | {"selector": span.mark.selector, "start": _timestamp(span.start), "end": _timestamp(span.end)}
+            for span in attribution.origins
+        ],
+    }
+
+
+def _flow_fields(event: Mark | Detection) -> dict[str, Any]:
+    fields = event.sighting._asdict() | {"community_id": event.community_id}
+    return {name: value for name, value in fields.items() if value is not None or name == "host"}
+
+
+def _timestamp(time: int | None) -> str | None:
+    return None if time is None else moment_of(time).strftime("%Y-%m-%dT%H:%M:%S.%f%z")
+
+
+def table(attributions: Iterable[Attribution]) -> Iterator[str]:
+    """Lines of at most 80 columns. No address is cut or folded."""
+    yield _row("tag", "", "flow, host and time (UTC)")
+    for attribution in attributions:
+        detection = attribution.detection
+        bound = Context(2, ROUND_CEILING).create_decimal(Decimal(repr(detection.false_alarm)))
+        seen = f"at {detection.sighting.host or 'an unnamed host'}, {_clock(detection.time)}"
+        cells = _cells("seen", [*_flow_lines(detection.sighting), seen, f"false alarm bound {bound:.1e}"])
+        for span in attribution.origins:
+            cells += _cells("origin", [*_flow_lines(span.mark.sighting), *_origin_lines(span)])
+        if attribution.reason:
+            cells += _cells("origin", [f"none: {attribution.reason}"])
+        yield "-" * 80
+        for first, cell in zip_longest([format_tag(detection.tag), attribution.status], cells, fillvalue=""):
+            yield _row(first, *cell)
+
+
+def totals(attributions: Sequence[Attribution]) -> str:
+    counts = Counter(attribution.status for attribution in attributions)
+    return ", ".join(f"{counts[status]:,} {status}" for status in ("attributed", "ambiguous", "unknown"))
+
+
+def _row(first: str, role: str = "", text: str = "") -> str:
+    return f"{first:12}{role:9}{text}"
+
+
+def _cells(role: str, texts: list[str]) -> list[tuple[str, str]]:
+    folded = [
+        line for text in texts for line in textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False)
+    ]
+    return list(zip_longest([role], folded, fillvalue=""))
+
+
+def _flow_lines(sighting: Sighting) -> list[str]:
+    source = f"{sighting.proto} {endpoint(sighting.src_ip, sighting.src_port or 0)}"
+    destination = f"> {endpoint(sighting.dest_ip, sighting.dest_port or 0)}"
+    return [f"{source} {destination}"] if len(source + destination) < _WIDTH else [source, destination]
+
+
+def _origin_lines(span: Span) -> list[str]:
+    selector = f", selector {span.mark.selector}" if span.mark.selector else ""
+    start = "with no start logged" if span.start is None else _clock(span.start)
+    end = ", no end logged" if span.end is None else f" to {_clock(span.end)}"
+    return [f"through {span.mark.sighting.host or 'an unnamed host'}{selector}", f"marked {start}{end}"]
+
+
+def _clock(time: int) -> str:
+    return moment_of(time).strftime("%Y-%m-%d %H:%M:%S")
