@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._embed import as_times
 from .._errors import UsageError
 from .._rules import MAX_STEP, RULES, Policy, Rule, check_step
-from .._units import MILLISECOND
+from .._units import MILLISECOND, format_duration
 from .gaps import GapStatistics, describe, gaps_of
 from .jitter import GaussianPath, MeasuredPath, Path
 from .replay import MAX_BUDGET, Forecast, Replay, Times, round_up
@@ -114,6 +114,11 @@ def plan(
         rule = "packet"
     else:
         rule = "auto" if min(rhos) < _AUTO_BURSTS_ABOVE else "burst"
+        if needed and not suffices:
+            notes.append(
+                f"The packet rule would need a budget of {format_duration(needed)} to keep every flow within"
+                f" the overflow target, so the plan takes {rule}."
+            )
 
     policy = Policy(step, budgets[rule], rule)
     forecast, each = replay.forecast(policy)

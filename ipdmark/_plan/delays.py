@@ -28,7 +28,7 @@ class Delays(NamedTuple):
 
 def read_delays(path: str, warn: Warn) -> Delays:
     name, text = read_whole(path)
-    if re.match(r'\s*(\{|\[\s*[{\["])', text):
+    if re.match(r'\s*(\{|\[\s*[{\["])', text) or '"round_trips"' in text:
         delays, times = _irtt(name, text)
     elif _PING.search(text):
         delays, times = _ping(name, text)

@@ -13,7 +13,7 @@ from .replay import Times
 from .report import rough
 
 _PACKETS = 200_000
-_LABELS = {"packet": "packet, no budget", "burst": "burst", "auto": "auto, budget of 100 ms or 4 steps"}
+_LABELS = {"packet": "packet, no budget", "burst": "burst", "auto": "auto"}
 
 
 def draw(plan: Plan, times: Times, path: Path, error_rate: float, file: str) -> None:

@@ -8,6 +8,7 @@ from statistics import median_low
 import numpy as np
 from numpy.typing import NDArray
 
+from .._decode.decoder import decode
 from .._embed import Schedule, embed, embed_bits
 from .._key import Key
 from .._rules import Policy
@@ -20,7 +21,8 @@ MAX_BUDGET = 10 * SECOND
 ROUND: list[int] = [digits * 10**power for power in range(4, 9) for digits in range(10, 100)] + [MAX_BUDGET]
 
 DECODED_FLOWS = 12
-DECODED_RELEASES, DECODED_PACKETS = 2_000, 50_000
+DECODED_PACKETS = 50_000
+DECODED_RELEASES = 250, 2_000  # most flows need only the first, which saves deriving most of the code
 _MOST_TRIALS = 5
 _WANTED_PACKETS, _MOST_REPEATS = 400_000, 100
 _EPOCH = 1_800_000_000 * SECOND
@@ -28,7 +30,7 @@ _EPOCH = 1_800_000_000 * SECOND
 
 @dataclass(frozen=True)
 class Forecast:
-    """What a policy does to some flows. The detection figures are medians of the trials that detected."""
+    """What a policy does to some flows. The detection figures are those of the median detection."""
 
     mean_dwell: int
     p99_dwell: int
@@ -97,23 +99,24 @@ class Replay:
 
     def _detect(self, times: Times, policy: Policy, seed: tuple[int, int]) -> tuple[int, int] | None:
         """The time and the packets that the decoder needs to read a random tag, if it does."""
-        from .. import decode
-
         rng = np.random.default_rng(seed)
         key, tag = Key(rng.bytes(32)), int(rng.integers(2**32))
         arrivals = times[:DECODED_PACKETS] - times[0] + _EPOCH
         # A run with any bits shows how many packets make that many releases, without deriving the code.
         rough = embed_bits(arrivals, rng.integers(0, 2, len(arrivals), np.uint8), policy).releases
-        count = int(np.searchsorted(np.cumsum(np.diff(rough) > 0), DECODED_RELEASES)) + 1
-        seen = self._path.carry(embed(arrivals[:count], key, tag, policy).releases, policy.step, rng)
-        for detection in decode(seen, key, policy.step, first=True):
-            if detection.tag == tag:
-                return detection.time - int(seen[0]), detection.packets
+        ends = np.searchsorted(np.cumsum(np.diff(rough) > 0), DECODED_RELEASES) + 1
+        for end in sorted(set(ends.tolist())):
+            releases = embed(arrivals[:end], key, tag, policy).releases
+            seen = self._path.carry(releases, policy.step, np.random.default_rng([*seed, 1]))
+            for detection in decode(seen, key, policy.step, first=True):
+                if detection.tag == tag:
+                    return detection.time - int(seen[0]), detection.packets
         return None
 
 
 def _summary(dwells: Times, overflows: int, found: list[tuple[int, int] | None]) -> Forecast:
     detected = [trial for trial in found if trial]
+    time, packets = median_low(detected) if detected else (None, None)
     rank = len(dwells) * 99 // 100
     return Forecast(
         mean_dwell=round(float(dwells.mean())),
@@ -121,6 +124,6 @@ def _summary(dwells: Times, overflows: int, found: list[tuple[int, int] | None])
         overflow_rate=overflows / len(dwells),
         trials=len(found),
         detections=len(detected),
-        time_to_detection=median_low(time for time, _ in detected) if detected else None,
-        packets_to_detection=median_low(packets for _, packets in detected) if detected else None,
+        time_to_detection=time,
+        packets_to_detection=packets,
     )

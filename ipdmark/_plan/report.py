@@ -179,7 +179,7 @@ def _window(plan: Plan, measured: bool) -> str:
         lines.append(f"         The pooled mean gap would have given {rough(plan.pooled_ceiling)}, {ratio}.")
     if plan.window_empty:
         lines.append("Window   empty: under the packet rule no step is both readable and stable.")
-        lines.append("         The rules auto and burst have no ceiling, but take longer to detect.")
+        lines.append("         The rules auto and burst have no ceiling, but put a symbol on fewer packets.")
     else:
         lines.append(f"Window   [{rough(plan.floor)}, {rough(plan.ceiling)})")
         if plan.policy.step > plan.ceiling_with_margin:

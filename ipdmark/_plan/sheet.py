@@ -35,6 +35,7 @@ _BLANKS = frozenset(["", "-", "na", "n/a", "#n/a", "nan", "null", "none", "lost"
 _CELL = re.compile(r"([-+]?[.,]?[0-9][0-9.,'’\s]*(?:e[-+]?[0-9]{1,2})?)\s*([^\W\d]*)")
 _PLAIN = re.compile(r"-?[0-9]{1,19}(\.[0-9]{1,30})?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{mark}][0-9]{{3}})+([.,][0-9]*)?") for mark in ".,"}
+_REMARK = re.compile(r"#(\s|#|$)|```")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d")
 
 
@@ -50,7 +51,7 @@ def read_whole(path: str) -> tuple[str, str]:
         raise UsageError(f"cannot read {source.name}: {source.damage}")
     text = data.decode(encoding_of(bytes(data[:4])), "replace")
     if "\0" in text:
-        raise UsageError(f"{source.name} is not text; save a spreadsheet as CSV")
+        raise UsageError(f"{source.name} is binary data of an unknown kind; save a spreadsheet as CSV")
     return source.name, text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -68,9 +69,14 @@ class Sheet:
         lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t\xa0,;|"\ufeff')]
         if not lines:
             raise UsageError(f"{name} is empty")
-        start = self._find_header(lines[:_HEADER_WITHIN], wanted)
-        header = lines[start - 1][1].lstrip("\ufeff") if start else None
-        body = [(n, line) for n, line in lines[start:] if line[0] != "#" and line.lstrip("\ufeff") != header]
+        top = [line[:10_000].lstrip("\ufeff") for _, line in lines[:_HEADER_WITHIN]]
+        self.headings, self._delimiter, start = _header(top, wanted) or _no_header(name, top, example)
+        header = top[start - 1] if start else None  # files joined end to end repeat it
+        body = [
+            (n, line)
+            for n, line in lines[start:]
+            if not _REMARK.match(line) and line.lstrip("\ufeff") != header
+        ]
         self._numbers = [n for n, _ in body]
         try:
             self._rows = list(_split((line for _, line in body), self._delimiter))
@@ -86,37 +92,6 @@ class Sheet:
             if len(row) < width:
                 row += [""] * (width - len(row))
         self.main = self.column(wanted) or 0
-
-    def _find_header(self, lines: list[tuple[int, str]], wanted: re.Pattern[str]) -> int:
-        """Sets the headings and the delimiter, and returns where the data starts."""
-        texts = [line[:10_000] for _, line in lines]
-        for at, line in enumerate(texts[:-1]):
-            self._delimiter = _delimiter(line.lstrip("# "), texts[at + 1])
-            headings, *rows = (
-                next(_split([text], self._delimiter), []) for text in (line.lstrip("# "), *texts[at + 1 :])
-            )
-            has_units = any(words(cell) in _UNITS for cell in rows[0]) and not any(map(_is_value, rows[0]))
-            if has_units:
-                units = rows.pop(0) + [""] * len(headings)
-                headings = [f"{heading} {unit}" for heading, unit in zip(headings, units, strict=False)]
-            for column, heading in enumerate(headings):
-                below = ("".join(row[column : column + 1]).strip() for row in rows)
-                first = next((cell for cell in below if cell.casefold() not in _BLANKS), "")
-                if wanted.search(words(heading)) and _is_value(first) and _is_data(rows[0]):
-                    self.headings = [heading.strip() for heading in headings]
-                    return at + 1 + has_units
-        self.headings, self._delimiter = [""], "\0"
-        if all(_is_value(text) and text.count(",") + text.count(".") < 2 for text in texts):
-            if any("," in text or len(text.split()) > 1 + text.strip()[-1].isalpha() for text in texts):
-                raise UsageError(
-                    f"{self._name} has no header to say whether {texts[0][:40]!r} is one number or two;"
-                    f' add one, like "{self._example}"'
-                )
-            return 0
-        raise UsageError(
-            f'{self._name} has no heading like "{self._example}" with numbers under it;'
-            f" it starts with {texts[0][:60]!r}"
-        )
 
     def column(self, wanted: re.Pattern[str], besides: int | None = None) -> int | None:
         found = [
@@ -224,6 +199,43 @@ class Sheet:
         return [time for time in times if time is not None]
 
 
+def _header(lines: list[str], wanted: re.Pattern[str]) -> tuple[list[str], str, int] | None:
+    """The headings, the delimiter and the first line of data. A title may have the wanted word too."""
+    found, column = None, 0
+    for at, line in enumerate(lines[:-1]):
+        if found and _is_value(_cell(next(_split([line], found[1])), column)):
+            break
+        delimiter = _delimiter(line.lstrip("# "), lines[-1])
+        headings, *rows = (
+            next(_split([text], delimiter), []) for text in (line.lstrip("# "), *lines[at + 1 :])
+        )
+        has_units = any(words(cell) in _UNITS for cell in rows[0]) and not any(map(_is_value, rows[0]))
+        if has_units:
+            headings = [f"{heading} {_cell(rows[0], n)}" for n, heading in enumerate(headings)]
+        for n, heading in enumerate(headings):
+            if wanted.search(words(heading)) and any(_is_value(_cell(row, n)) for row in rows):
+                found, column = ([heading.strip() for heading in headings], delimiter, at + 1 + has_units), n
+    return found
+
+
+def _no_header(name: str, lines: list[str], example: str) -> tuple[list[str], str, int]:
+    if not all(map(_is_value, lines)):
+        raise UsageError(
+            f'{name} has no heading like "{example}" with numbers under it; it starts {lines[0][:60]!r}'
+        )
+    for line in lines:
+        if not _DATE.match(line) and re.search(r"\d[,\s]+\d", line):
+            raise UsageError(
+                f"{name} has no header to say whether {line[:40]!r} is one number or two;"
+                f' add one, like "{example}"'
+            )
+    return [""], "\0", 0
+
+
+def _cell(row: list[str], column: int) -> str:
+    return row[column].strip() if column < len(row) else ""
+
+
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == " ":
         return (line.split() for line in lines)
@@ -246,8 +258,3 @@ def _delimiter(header: str, row: str) -> str:
 def _is_value(cell: str) -> bool:
     match = _CELL.fullmatch(cell.strip().casefold().replace("−", "-"))
     return bool((match and (not match[2] or match[2] in _UNITS)) or _DATE.match(cell.strip()))
-
-
-def _is_data(row: list[str]) -> bool:
-    """False for a header, so that a title above it that mentions a time is not taken for one."""
-    return any(map(_is_value, row)) or all(cell.strip().casefold() in _BLANKS for cell in row)

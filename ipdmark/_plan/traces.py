@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -45,6 +46,12 @@ def _read_csv(path: str, warn: Warn) -> dict[str, NDArray[np.int64]]:
     rows = defaultdict(list)
     for row, labels in enumerate(zip(*columns, strict=True)):
         rows[" ".join(filter(None, labels))].append(row)
+    spellings: dict[str, str] = {}
+    for label in rows:
+        first = spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label:
+            warn(f"{path} has the flows {first!a} and {label!a}; if they are one, spell them alike")
+            break
     flows = {label: times[members] for label, members in rows.items()} or {"": times}
     if any((flow[1:] < flow[:-1]).any() for flow in flows.values()):
         warn(f'the times in {path} are out of order and were sorted; several flows need a "flow" column')
