@@ -1,0 +1,87 @@
+"""Every section and key of the config, with its default and its limits."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from .._decode import limits
+from .._rules import Policy, Rule, check_readable, check_step
+from .._units import MILLISECOND, SECOND
+from .selector import Selector
+from .values import Duration, Listen, OneOrMore, Section, Word
+
+MAX_SELECTORS = 256
+MAX_BUDGET = 10 * SECOND
+
+Path = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
+Workers = Annotated[int, Field(ge=1, le=64)]
+Flows = Annotated[int, Field(ge=1, le=16_000_000)]
+
+
+class Mark(Section):
+    key_file: Path
+    step: Annotated[Duration, AfterValidator(check_step)]
+
+
+class Service(Section):
+    """What both daemons have."""
+
+    metrics: Listen
+    events: Path = "-"
+    status_socket: Path | None = None
+    workers: Workers = 1
+    idle_timeout: Duration
+
+    @model_validator(mode="after")
+    def _idles_sensibly(self) -> Self:
+        if not SECOND <= self.idle_timeout <= 86400 * SECOND:
+            raise ValueError("idle_timeout must be from 1s to 24h")
+        return self
+
+
+class Embedder(Service):
+    metrics: Listen = ("127.0.0.1", 19780)
+    idle_timeout: Duration = 60 * SECOND
+    budget: Duration = 100 * MILLISECOND
+    rule: Annotated[Rule, Word] = "auto"
+    min_gap: Duration = 0
+    engine: Annotated[Literal["native", "python"], Word] = "native"
+    queue: Annotated[int, Field(ge=0, le=65536 - 64)] = 1978
+    manage_firewall: bool = True
+    priority: Annotated[int, Field(ge=0, le=99)] = 0
+    cpus: OneOrMore[Annotated[int, Field(ge=0, lt=4096)]] = ()
+    max_flows: Flows = 200_000
+    max_held: Annotated[int, Field(ge=16, le=1_000_000)] = 32_768
+    backlog: Annotated[int, Field(ge=16, le=1_000_000)] = 2048
+    select: Annotated[tuple[Selector, ...], Field(max_length=MAX_SELECTORS)] = ()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        names = [selector.name for selector in self.select]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two selectors are named {twice[0]!r}")
+        if self.budget > MAX_BUDGET:
+            raise ValueError("the budget must be at most 10s")
+        return self
+
+    def policy(self, step: int) -> Policy:
+        return check_readable(Policy(step, self.budget, self.rule, self.min_gap))
+
+
+class Detector(Service):
+    metrics: Listen = ("127.0.0.1", 19781)
+    idle_timeout: Duration = limits.IDLE
+    interface: Annotated[str, Field(pattern=r"^[^\x00/]{1,15}$")] | None = None
+    filter: Annotated[str, Field(max_length=10_000, pattern=r"^[^\x00]*$")] | None = None
+    promiscuous: bool = True
+    buffer_mib: Annotated[int, Field(ge=1, le=2048)] = 32
+    false_alarm: float = limits.FALSE_ALARM
+    window: Duration = limits.WINDOW
+    max_flows: Flows = limits.MAX_FLOWS
+    also: Annotated[tuple[Mark, ...], Field(max_length=limits.MAX_MARKS - 1)] = ()
+
+
+class Config(Section):
+    mark: Mark
+    embedder: Embedder = Field(default_factory=Embedder)
+    detector: Detector = Field(default_factory=Detector)

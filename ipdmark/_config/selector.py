@@ -1,0 +1,79 @@
+"""A selector: the flows that an operator names for marking."""
+
+from collections.abc import Callable
+from typing import Annotated, Self, TypeVar
+
+from pydantic import Field, model_validator
+
+from .._flow import PROTOCOLS, WITH_PORTS, Flow
+from .values import FirewallMark, Interface, Network, OneOrMore, Ports, Protocol, Section, Tag
+
+T = TypeVar("T")
+_CRITERIA = (
+    *("source", "destination", "protocol", "source_port", "destination_port"),
+    *("in_interface", "out_interface", "firewall_mark"),
+)
+
+
+def _within(values: tuple[T, ...], test: Callable[[T], bool]) -> bool:
+    return not values or any(map(test, values))
+
+
+def _called(name: str) -> Callable[[str], bool]:
+    return lambda wanted: name.startswith(wanted[:-1]) if wanted[-1] == "+" else name == wanted
+
+
+class Selector(Section):
+    """A flow must meet every criterion that is given, and within one criterion any of its values."""
+
+    name: Annotated[str, Field(min_length=1, max_length=100)]
+    source: OneOrMore[Network] = ()
+    destination: OneOrMore[Network] = ()
+    protocol: OneOrMore[Protocol] = ()
+    source_port: OneOrMore[Ports] = ()
+    destination_port: OneOrMore[Ports] = ()
+    in_interface: OneOrMore[Interface] = ()
+    out_interface: OneOrMore[Interface] = ()
+    firewall_mark: FirewallMark | None = None
+    exclude_source: OneOrMore[Network] = ()
+    exclude_destination: OneOrMore[Network] = ()
+    exclude_port: OneOrMore[Ports] = ()
+    tag: Tag | None = None
+
+    @model_validator(mode="after")
+    def _names_something(self) -> Self:
+        if not any(getattr(self, criterion) for criterion in _CRITERIA):
+            raise ValueError(f"it names no flows; give at least one of {', '.join(_CRITERIA)}")
+        if not self.versions:
+            raise ValueError("no packet can match: source and destination differ in IP version")
+        if (self.source_port or self.destination_port) and not WITH_PORTS.issuperset(self.protocols):
+            raise ValueError("it gives ports for a protocol that has none")
+        return self
+
+    @property
+    def versions(self) -> set[int]:
+        sides = ({network.version for network in side} for side in (self.source, self.destination) if side)
+        return {4, 6}.intersection(*sides)
+
+    @property
+    def protocols(self) -> tuple[int, ...]:
+        """Ports with no protocol mean TCP and UDP. Empty means any."""
+        if self.protocol or not (self.source_port or self.destination_port):
+            return self.protocol
+        return PROTOCOLS["tcp"], PROTOCOLS["udp"]
+
+    def names(self, flow: Flow, in_interface: str, out_interface: str, mark: int) -> bool:
+        ports = (flow.source_port, flow.destination_port) if flow.protocol in WITH_PORTS else ()
+        return (
+            _within(self.source, lambda network: flow.source in network)
+            and _within(self.destination, lambda network: flow.destination in network)
+            and _within(self.protocols, lambda protocol: flow.protocol == protocol)
+            and _within(self.source_port, lambda wanted: flow.source_port in wanted)
+            and _within(self.destination_port, lambda wanted: flow.destination_port in wanted)
+            and _within(self.in_interface, _called(in_interface))
+            and _within(self.out_interface, _called(out_interface))
+            and (self.firewall_mark is None or mark & self.firewall_mark[1] == self.firewall_mark[0])
+            and not any(flow.source in network for network in self.exclude_source)
+            and not any(flow.destination in network for network in self.exclude_destination)
+            and not any(port in excluded for port in ports for excluded in self.exclude_port)
+        )

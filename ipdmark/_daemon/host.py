@@ -1,0 +1,56 @@
+"""What the host could do to spoil a mark: an unsynchronised clock, and offloads that merge packets."""
+
+import ctypes
+import fcntl
+import os
+import socket
+import struct
+from array import array
+from collections.abc import Iterable
+from contextlib import suppress
+
+from .outlet import log
+
+NET_ADMIN, NET_RAW = 12, 13
+
+_TIME_ERROR = 5
+_SIOCETHTOOL = 0x8946
+_OFFLOADS = {"gro": (0x2B, 1), "lro": (0x25, 1 << 15)}  # ethtool's get command, and the bit in its answer
+_adjtimex = ctypes.CDLL(None).adjtimex
+
+
+def is_capable(capability: int) -> bool:
+    with open("/proc/self/status") as status:
+        return any(int(line.split()[1], 16) >> capability & 1 for line in status if line.startswith("CapEff:"))
+
+
+def clock_is_synchronised() -> bool:
+    """By the kernel's flag, or by timesyncd's file where a sandbox forbids asking."""
+    state = _adjtimex(ctypes.create_string_buffer(512))
+    return os.path.exists("/run/systemd/timesync/synchronized") if state < 0 else bool(state != _TIME_ERROR)
+
+
+def merging_offloads(interface: str) -> list[str]:
+    """Asked by ioctl, which older kernels have too, and which needs no privilege."""
+    found = []
+    with socket.socket(socket.AF_UNIX) as probe:
+        for name, (command, bit) in _OFFLOADS.items():
+            value = array("I", [command, 0])
+            with suppress(OSError):
+                fcntl.ioctl(probe, _SIOCETHTOOL, struct.pack("16sP16x", interface.encode(), value.buffer_info()[0]))
+            found += [name] if value[1] & bit else []
+    return found
+
+
+def warn_about_host(interfaces: Iterable[str]) -> None:
+    if not clock_is_synchronised():
+        log.warning("the clock is not synchronised; a mark decodes only while both hosts' clocks agree, so run NTP")
+    for interface in interfaces:
+        if interface != "lo" and (offloads := merging_offloads(interface)):
+            remedy = " ".join(f"{name} off" for name in offloads)
+            log.warning(
+                "%s merges packets, which erases their spacing; run: ethtool -K %s %s",
+                interface,
+                interface,
+                remedy,
+            )

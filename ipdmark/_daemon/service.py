@@ -1,0 +1,145 @@
+"""A daemon's life: start, tick, reload, stop, and what it tells systemd along the way."""
+
+import logging
+import operator
+import os
+import select
+import signal
+import socket
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
+from types import FrameType
+
+from prometheus_client import Metric
+
+from .. import __version__
+from .._config.schema import Service as Settings
+from .._errors import Error, UsageError
+from .host import clock_is_synchronised
+from .metrics import Families, serve_metrics
+from .outlet import LogOutlet, Outlet, log
+from .status import Report, default_socket, serve_status
+
+TICK = 0.1  # seconds
+
+
+def notify(state: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with (
+            socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as channel,
+            suppress(OSError),
+        ):
+            channel.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
+
+
+def check_unchanged(old: Settings, new: Settings, keys: Iterable[str]) -> None:
+    for key in ("metrics", "events", "status_socket", "workers", *keys):
+        if getattr(old, key) != getattr(new, key):
+            raise UsageError(f"a change of `{key}` needs a restart")
+
+
+class Service(ABC):
+    """Subclasses do the work. Their `tick` and `reload` run in the main thread."""
+
+    name: str
+    events: Outlet
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._reloaded = True
+        self._signals: list[int] = []
+
+    @abstractmethod
+    def prepare(self, stack: ExitStack) -> None:
+        """Takes what the daemon needs, before any thread exists, and without touching traffic."""
+
+    @abstractmethod
+    def start(self, stack: ExitStack) -> Sequence[int]:
+        """Begins the work. Returns descriptors that call for a tick when they are readable."""
+
+    @abstractmethod
+    def tick(self) -> list[int]:
+        """Returns the turns that each packet loop has made. The watchdog is fed only while all grow."""
+
+    @abstractmethod
+    def reload(self) -> None:
+        """Takes the whole new config, or raises and keeps the old one."""
+
+    @abstractmethod
+    def metrics(self, families: Families) -> Iterator[Metric]: ...
+
+    @abstractmethod
+    def status(self, limit: int) -> Report: ...
+
+    def run(self) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, self._note_signal)
+        settings = self._settings
+        with ExitStack() as stack, ExitStack() as work:
+            self.prepare(stack)
+            log.addHandler(handler := LogOutlet())
+            log.setLevel(logging.INFO)
+            stack.callback(handler.flush)
+            self.events = Outlet(settings.events)
+            stack.callback(self.events.flush)
+            if address := settings.metrics:
+                self._offer(stack, "metrics", lambda: serve_metrics(address, self._collect))
+            path = settings.status_socket or default_socket(self.name)
+            self._offer(stack, "status_socket", lambda: serve_status(path, self._report))
+            wakers = self.start(work)
+            notify("READY=1")
+            log.info("ipdmark-%s %s is ready", self.name, __version__)
+            self._loop(wakers)
+            notify("STOPPING=1")
+
+    def _offer(self, stack: ExitStack, key: str, serve: Callable[[], AbstractContextManager[None]]) -> None:
+        """An address that the operator chose must work. A default may fail with a warning."""
+        try:
+            stack.enter_context(serve())
+        except Error as error:
+            if key in self._settings.model_fields_set:
+                raise
+            log.warning("%s", error)
+
+    def _loop(self, wakers: Sequence[int]) -> None:
+        fed_at, fed_with = 0.0, self.tick()
+        while True:
+            select.select(wakers, [], [], TICK)
+            turns = self.tick()
+            if all(map(operator.gt, turns, fed_with)) and time.monotonic() - fed_at > TICK:
+                fed_at, fed_with = time.monotonic(), turns
+                notify("WATCHDOG=1")
+            while self._signals:
+                if self._signals.pop(0) != signal.SIGHUP:
+                    return
+                self._reload()
+
+    def _reload(self) -> None:
+        notify("RELOADING=1")
+        try:
+            self.reload()
+        except Error as error:
+            self._reloaded = False
+            log.error("reload failed, and the old config stays: %s", error)
+        else:
+            self._reloaded = True
+            log.info("reloaded the config")
+        notify("READY=1")
+
+    def _note_signal(self, number: int, frame: FrameType | None) -> None:
+        self._signals.append(number)
+
+    def _report(self, limit: int) -> Report:
+        return {"daemon": self.name, "version": __version__, "pid": os.getpid(), **self.status(limit)}
+
+    def _collect(self) -> Iterator[Metric]:
+        make = Families(self.name)
+        yield make.gauge("build_info", "Always 1; the label gives the version.", {__version__: 1}, "version")
+        yield make.gauge("config_last_reload_successful", "0 while a refused config is waiting.", self._reloaded)
+        yield make.gauge(
+            "clock_synchronised", "1 while the kernel says that NTP holds the clock.", clock_is_synchronised()
+        )
+        yield make.counter("events_dropped", "Events that the log could not take.", self.events.dropped)
+        yield from self.metrics(make)

@@ -1,0 +1,56 @@
+"""Events in the shape of Suricata's EVE, format version 1. docs/metrics-and-events.md is the reference."""
+
+import json
+import socket
+import time
+from typing import Any
+
+import communityid
+
+from ._flow import PROTOCOLS, WITH_PORTS, Flow
+from ._units import SECOND
+
+FORMAT_VERSION = 1
+
+_HOST = socket.gethostname()
+_COMMUNITY = communityid.CommunityID()
+_ICMP = PROTOCOLS["icmp"], PROTOCOLS["ipv6-icmp"]
+
+
+def timestamp(moment: int) -> str:
+    seconds, rest = divmod(moment, SECOND)
+    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{rest // 1000:06d}+0000"
+
+
+def flow_fields(flow: Flow) -> dict[str, Any]:
+    fields: dict[str, Any] = {"src_ip": str(flow.source), "src_port": flow.source_port}
+    fields |= {
+        "dest_ip": str(flow.destination),
+        "dest_port": flow.destination_port,
+        "proto": flow.protocol_name,
+    }
+    if flow.protocol not in WITH_PORTS:
+        del fields["src_port"], fields["dest_port"]
+    return fields
+
+
+def community_id(flow: Flow) -> str:
+    ports: tuple[int, ...] = ()
+    if flow.protocol in _ICMP:
+        ports = flow.icmp_type, flow.icmp_code
+    elif flow.protocol in communityid.PORT_PROTOS:
+        ports = flow.source_port, flow.destination_port
+    return str(_COMMUNITY.calc(communityid.FlowTuple(flow.protocol, flow.source, flow.destination, *ports)))
+
+
+def event(kind: str, moment: int, flow: Flow | None, **details: object) -> str:
+    """One line. The timestamp comes first, which is how `trace` finds its way after a cut-off line."""
+    fields = {
+        "timestamp": timestamp(moment),
+        "event_type": kind,
+        "format_version": FORMAT_VERSION,
+        "host": _HOST,
+    }
+    if flow:
+        fields |= {**flow_fields(flow), "community_id": community_id(flow)}
+    return json.dumps({**fields, kind: details}) + "\n"
