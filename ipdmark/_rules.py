@@ -51,9 +51,7 @@ def compiled(policy: Policy) -> tuple[int, int, int, int]:
 def check_readable(policy: Policy) -> Policy:
     """Refuses a `min_gap` that moves gaps off the lattice, since a detector is not told of it."""
     if policy.min_gap % policy.step > policy.step // 200:
-        raise UsageError(
-            "min_gap must be a whole number of steps plus at most step/200, or no detector reads it"
-        )
+        raise UsageError("min_gap must be a whole number of steps plus at most step/200, or no detector reads it")
     return policy
 
 
@@ -85,13 +83,21 @@ class Pace:
         self.rank = 0
         self.bursting = policy.rule == "burst"
 
+    def _arrive(self, arrival: int) -> None:
+        self.mean_gap += (arrival - self.arrival - self.mean_gap) // MEMORY
+        self.arrival = arrival
+
+    def skip(self, arrival: int) -> None:
+        """The packet leaves at once, unmarked, and the lattice starts again from it."""
+        self._arrive(arrival)
+        self.release, self.rank = arrival, 0
+
     def advance(self, policy: Policy, arrival: int, bit: int, wall: int = 0) -> Outcome:
         """Schedules the next packet. Adding `wall` to a time gives wall-clock time."""
         step, budget, min_gap, _ = compiled(policy)
         slot, previous = step // 2, self.release
         busy = arrival <= previous
-        self.mean_gap += (arrival - self.arrival - self.mean_gap) // MEMORY
-        self.arrival = arrival
+        self._arrive(arrival)
 
         if policy.rule != "auto":
             self.bursting = policy.rule == "burst"

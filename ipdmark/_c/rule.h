@@ -43,11 +43,21 @@ static inline int pace_bit(const Pace *pace, const Policy *policy, const Symbols
     return __builtin_parityll(symbols->words[pace->rank % RANKS * symbols->slots + column] & (1ULL << 32 | tag));
 }
 
+static inline void pace_arrive(Pace *pace, int64_t arrival) {
+    pace->mean_gap += (arrival - pace->arrival - pace->mean_gap) >> MEMORY_SHIFT;
+    pace->arrival = arrival;
+}
+
+static inline void pace_skip(Pace *pace, int64_t arrival) {
+    pace_arrive(pace, arrival);
+    pace->release = arrival;
+    pace->rank = 0;
+}
+
 static inline int pace_advance(Pace *pace, const Policy *policy, int64_t arrival, int bit, int64_t wall) {
     int64_t step = policy->step, slot = step / 2, previous = pace->release;
     bool busy = arrival <= previous;
-    pace->mean_gap += (arrival - pace->arrival - pace->mean_gap) >> MEMORY_SHIFT;
-    pace->arrival = arrival;
+    pace_arrive(pace, arrival);
 
     if (policy->rule != RULE_AUTO)
         pace->bursting = policy->rule == RULE_BURST;

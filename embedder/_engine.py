@@ -1,0 +1,99 @@
+"""What the two engines have in common. `counts.h` has the same layouts.
+
+An engine moves packets, and knows neither keys nor selectors. It passes a new flow's packets until Python
+has decided on the flow, and it keeps a flow until Python ends it, so no mark goes unlogged.
+"""
+
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ipdmark._flow import IDENTITY
+from ipdmark._units import MICROSECOND
+
+Records = NDArray[np.void]
+RECORD = np.dtype(
+    [
+        ("flow", f"V{IDENTITY}"),
+        ("icmp", "V2"),
+        ("started", "i8"),  # on the wall clock; the other times are monotonic
+        ("packets", "i8"),
+        ("dwell", "i8"),  # summed
+        ("max_dwell", "i8"),
+        ("overflows", "i8"),
+        ("tag", "u4"),
+        ("selector", "i4"),  # its number, UNDECIDED or DECLINED
+        ("first", "i8"),  # arrival
+        ("arrival", "i8"),  # the latest
+        ("release", "i8"),
+        ("mean_gap", "i8"),
+        ("in_interface", "u4"),
+        ("out_interface", "u4"),
+        ("mark", "u4"),
+        ("bursting", "u4"),
+    ]
+)
+UNDECIDED, DECLINED = -1, -2
+SELECTORS = 1024
+FOREVER = 2**63 - 1
+
+DWELL_BOUNDS = [MICROSECOND * 1000 * ms for ms in (1, 2, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100, 150, 250, 500, 1000)]
+LATENESS_BOUNDS = [MICROSECOND * us for us in (10, 25, 50, 75, 100, 150, 250, 500, 750)]
+LATENESS_BOUNDS += [MICROSECOND * 1000 * ms for ms in (1, 2, 4, 8, 16, 50, 250)]
+
+
+class Unmarked(IntEnum):
+    """Why a packet passed with no delay."""
+
+    NEW_FLOW = 0
+    NOT_SELECTED = 1
+    FLOW_LIMIT = 2
+    HELD_LIMIT = 3
+    QUEUE_FULL = 4
+    FRAGMENT = 5
+    MALFORMED = 6
+    NO_SYMBOLS = 7
+    STOPPING = 8
+
+
+class Counts:
+    """Named views of one flat array. A histogram is its buckets, the count beyond them, and the sum."""
+
+    TURNS, HELD, FLOWS, ERRORS, FLUSHED = range(5)
+
+    def __init__(self, selectors: int) -> None:
+        histogram = len(DWELL_BOUNDS) + 2
+        edges = np.cumsum([5, len(Unmarked), histogram])
+        self.flat = np.zeros(edges[-1] + selectors * (histogram + 1), np.int64)
+        _, self.unmarked, self.lateness, rest = np.split(self.flat, edges)
+        rows = rest.reshape(selectors, histogram + 1)
+        self.dwell, self.overflows = rows[:, :-1], rows[:, -1]
+
+
+class Scheduler(Protocol):
+    """The part of an engine that the daemon steers. Each method may be called while its loop runs."""
+
+    def configure(
+        self, policy: tuple[int, int, int, int], start: int, symbols: NDArray[np.uint64], wall: int, /
+    ) -> None:
+        """Sets the rule, the symbols from slot `start` on, and what turns monotonic time into wall time."""
+
+    def undecided(self, records: Records, /) -> int:
+        """Fills in new flows, each once, and returns how many."""
+
+    def decide(self, records: Records, /) -> None:
+        """Takes `selector`, `tag` and `started` for those flows."""
+
+    def scan(self, records: Records, cursor: int, /) -> tuple[int, int]:
+        """Fills in flows from `cursor` on. Returns how many, and the next cursor, which is 0 at the end."""
+
+    def end(self, records: Records, before: int, /) -> int:
+        """Ends those that released nothing after `before`, and moves their final records to the front."""
+
+    def count(self, counts: NDArray[np.int64], /) -> None:
+        """Fills in `Counts.flat`."""
+
+    def stop(self, closing: bool, /) -> None:
+        """Releases everything and holds no more. With `closing`, the loop ends once its socket is empty."""

@@ -1,0 +1,260 @@
+/* The native engine's thread: read a batch, schedule it, send the verdicts that are due, sleep.
+ *
+ * The loop never takes the GIL. Python's calls share `lock` with it, and hold it for microseconds and
+ * never across a system call, so neither a scrape nor the garbage collector can delay a packet. */
+#include "module.h"
+
+#include <poll.h>
+#include <pthread.h>
+#include <sys/eventfd.h>
+#include <sys/socket.h>
+
+#include "schedule.h"
+
+enum { BATCH = 64, DATAGRAM = 1024, CHUNK = 64 /* flows that Python handles per taking of the lock */ };
+#define IDLE_NS 50000000 /* the watchdog needs turns even with no traffic */
+
+typedef struct {
+    PyObject_HEAD
+    pthread_mutex_t lock;
+    int wake; /* an eventfd that ends the loop's sleep */
+    bool closing;
+    Schedule schedule;
+} Loop;
+
+static inline void unlock(Loop **self) { pthread_mutex_unlock(&(*self)->lock); }
+#define LOCKED(self) __attribute__((cleanup(unlock))) Loop *locked UNUSED = (pthread_mutex_lock(&(self)->lock), (self))
+
+static int64_t monotonic(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1000000000LL + now.tv_nsec;
+}
+
+/* Returns errno if the verdicts could not be sent. */
+static int send_verdicts(int socket, uint16_t queue, const uint32_t *ids, uint32_t count) {
+    Verdict verdicts[2 * BATCH];
+    for (uint32_t done = 0, size; done < count; done += size) {
+        size = count - done < 2 * BATCH ? count - done : 2 * BATCH;
+        for (uint32_t i = 0; i < size; i++) verdicts[i] = accept_verdict(queue, ids[done + i]);
+        while (send(socket, verdicts, size * sizeof *verdicts, 0) < 0)
+            if (errno != EINTR && errno != ENOBUFS && errno != ENOMEM) return errno;
+    }
+    return 0;
+}
+
+static int run(Loop *self, int socket, uint16_t queue, int new_flows, uint32_t *sending) {
+    static __thread uint8_t data[BATCH][DATAGRAM];
+    struct iovec vectors[BATCH];
+    struct mmsghdr messages[BATCH];
+    for (int i = 0; i < BATCH; i++) {
+        vectors[i] = (struct iovec){data[i], DATAGRAM};
+        messages[i] = (struct mmsghdr){{.msg_iov = &vectors[i], .msg_iovlen = 1}, 0};
+    }
+    struct pollfd waits[] = {{socket, POLLIN, POLLIN}, {self->wake, POLLIN, 0}};
+    Schedule *schedule = &self->schedule;
+
+    for (bool closing = false;;) {
+        int count = waits[0].revents || closing ? recvmmsg(socket, messages, BATCH, MSG_DONTWAIT, NULL) : 0;
+        if (count < 0 && errno != EAGAIN && errno != EINTR && errno != ENOBUFS) return errno;
+        if (closing && count <= 0) return 0;
+
+        pthread_mutex_lock(&self->lock);
+        int64_t now = monotonic();
+        bool all_decided = !schedule->undecided_count;
+        for (int i = 0; i < count; i++) receive(schedule, data[i], messages[i].msg_len, now);
+        int64_t deadline = release_due(schedule, now);
+        uint32_t leaving = schedule->leaving_count;
+        memcpy(sending, schedule->leaving, leaving * sizeof *sending);
+        schedule->leaving_count = 0;
+        schedule->counts.turns++;
+        bool news = all_decided && schedule->undecided_count;
+        closing = self->closing;
+        pthread_mutex_unlock(&self->lock);
+
+        int error = send_verdicts(socket, queue, sending, leaving);
+        if (error) return error;
+        if (news) eventfd_write(new_flows, 1);
+        if (count == BATCH || closing) continue;
+
+        int64_t sleep = deadline - (leaving ? monotonic() : now);
+        struct timespec timeout = {0, sleep < 0 ? 0 : sleep > IDLE_NS ? IDLE_NS : sleep};
+        if (ppoll(waits, 2, &timeout, NULL) > 0 && waits[1].revents) eventfd_read(self->wake, &(eventfd_t){0});
+    }
+}
+
+static PyObject *Loop_run(Loop *self, PyObject *args) {
+    int socket, queue, new_flows, error;
+    if (!PyArg_ParseTuple(args, "iii", &socket, &queue, &new_flows)) return NULL;
+    uint32_t *sending = calloc(self->schedule.max_held + BATCH, sizeof *sending);
+    if (!sending) return PyErr_NoMemory();
+    Py_BEGIN_ALLOW_THREADS
+    error = run(self, socket, queue, new_flows, sending);
+    Py_END_ALLOW_THREADS
+    free(sending);
+    if ((errno = error)) return PyErr_SetFromErrno(PyExc_OSError);
+    Py_RETURN_NONE;
+}
+
+static PyObject *Loop_turn(Loop *self, PyObject *args) {
+    BUFFER(message);
+    long long now;
+    if (!PyArg_ParseTuple(args, "y*L", &message, &now)) return NULL;
+    Schedule *schedule = &self->schedule;
+    LOCKED(self);
+    if (message.len) receive(schedule, message.buf, message.len, now);
+    int64_t deadline = release_due(schedule, now);
+    Py_ssize_t size = schedule->leaving_count * sizeof(uint32_t);
+    schedule->leaving_count = 0;
+    return Py_BuildValue("y#L", schedule->leaving, size, deadline);
+}
+
+static PyObject *Loop_configure(Loop *self, PyObject *args) {
+    Policy policy;
+    Symbols symbols, old;
+    long long wall;
+    BUFFER(words);
+    if (!PyArg_ParseTuple(args, "(LLLi)Ly*L", &policy.step, &policy.budget, &policy.min_gap, &policy.rule,
+                          &symbols.start, &words, &wall))
+        return NULL;
+    if (policy.step < 2) return value_error("the step is too short");
+    symbols.slots = COUNT(words, uint64_t) / RANKS;
+    if (!(symbols.words = malloc(words.len + 1))) return PyErr_NoMemory();
+    memcpy((void *)symbols.words, words.buf, words.len);
+    {
+        LOCKED(self);
+        old = self->schedule.symbols;
+        self->schedule.policy = policy, self->schedule.symbols = symbols, self->schedule.wall = wall;
+    }
+    free((void *)old.words);
+    Py_RETURN_NONE;
+}
+
+static PyObject *Loop_undecided(Loop *self, PyObject *args) {
+    BUFFER(records);
+    if (!PyArg_ParseTuple(args, "w*", &records)) return NULL;
+    Schedule *schedule = &self->schedule;
+    Py_ssize_t count = 0;
+    for (bool more = true; more;) {
+        LOCKED(self);
+        for (int i = 0; i < CHUNK && (more = schedule->undecided_count && count < COUNT(records, Record)); i++)
+            ((Record *)records.buf)[count++] = record_of(flow_at(schedule, schedule->undecided[--schedule->undecided_count]));
+    }
+    return PyLong_FromSsize_t(count);
+}
+
+static PyObject *Loop_decide(Loop *self, PyObject *args) {
+    BUFFER(records);
+    if (!PyArg_ParseTuple(args, "y*", &records)) return NULL;
+    for (const Record *record = records.buf; record < (Record *)records.buf + COUNT(records, Record); record++) {
+        if (record->account.selector >= SELECTORS || record->account.selector == UNDECIDED) return value_error("no such selector");
+        LOCKED(self);
+        uint32_t index = table_find(&self->schedule.table, &record->name);
+        if (index) decide(&self->schedule, flow_at(&self->schedule, index), &record->account);
+    }
+    Py_RETURN_NONE;
+}
+
+static PyObject *Loop_scan(Loop *self, PyObject *args) {
+    BUFFER(records);
+    uint32_t cursor;
+    if (!PyArg_ParseTuple(args, "w*I", &records, &cursor)) return NULL;
+    Py_ssize_t count = 0, room = COUNT(records, Record);
+    if (!room) return value_error("no room");
+    while (count < room) {
+        LOCKED(self);
+        for (int i = 0; i < CHUNK && count < room; i++) {
+            if (cursor >= self->schedule.table.used) return Py_BuildValue("ni", count, 0);
+            const Flow *flow = flow_at(&self->schedule, ++cursor);
+            if (flow->entry.live) ((Record *)records.buf)[count++] = record_of(flow);
+        }
+    }
+    return Py_BuildValue("nI", count, cursor);
+}
+
+static PyObject *Loop_end(Loop *self, PyObject *args) {
+    BUFFER(buffer);
+    long long before;
+    if (!PyArg_ParseTuple(args, "w*L", &buffer, &before)) return NULL;
+    Record *records = buffer.buf;
+    Py_ssize_t count = 0;
+    int64_t now = monotonic();
+    for (Py_ssize_t i = 0; i < COUNT(buffer, Record); i++) {
+        LOCKED(self);
+        uint32_t index = table_find(&self->schedule.table, &records[i].name);
+        if (!index) continue;
+        records[count] = record_of(flow_at(&self->schedule, index));
+        count += end_flow(&self->schedule, index, before, now);
+    }
+    eventfd_write(self->wake, 1);
+    return PyLong_FromSsize_t(count);
+}
+
+static PyObject *Loop_count(Loop *self, PyObject *args) {
+    BUFFER(counts);
+    if (!PyArg_ParseTuple(args, "w*", &counts)) return NULL;
+    if (counts.len > (Py_ssize_t)sizeof(Counts)) return value_error("no such selector");
+    LOCKED(self);
+    self->schedule.counts.flows = self->schedule.table.count;
+    memcpy(counts.buf, &self->schedule.counts, counts.len);
+    Py_RETURN_NONE;
+}
+
+static PyObject *Loop_stop(Loop *self, PyObject *args) {
+    int closing;
+    if (!PyArg_ParseTuple(args, "p", &closing)) return NULL;
+    {
+        LOCKED(self);
+        self->schedule.stopping = true, self->closing = closing;
+    }
+    eventfd_write(self->wake, 1);
+    Py_RETURN_NONE;
+}
+
+static PyObject *Loop_new(PyTypeObject *type, PyObject *args, PyObject *keywords UNUSED) {
+    uint32_t max_flows, max_held;
+    BUFFER(bounds);
+    if (!PyArg_ParseTuple(args, "IIy*", &max_flows, &max_held, &bounds)) return NULL;
+    if (bounds.len != sizeof(int64_t[2][BOUNDS]) || max_flows > 1 << 30 || max_held > 1 << 30) return value_error("bad limits");
+    Loop *self = (Loop *)type->tp_alloc(type, 0);
+    if (!self) return NULL;
+    pthread_mutexattr_t inherit; /* or a real-time loop could wait on a thread that has lost its CPU */
+    pthread_mutexattr_init(&inherit);
+    pthread_mutexattr_setprotocol(&inherit, PTHREAD_PRIO_INHERIT);
+    pthread_mutex_init(&self->lock, &inherit);
+    memcpy(self->schedule.bounds, bounds.buf, bounds.len);
+    self->schedule.policy.step = 2;
+    self->wake = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+    if (self->wake >= 0 && schedule_open(&self->schedule, max_flows, max_held, BATCH)) return (PyObject *)self;
+    PyErr_SetFromErrno(PyExc_OSError);
+    Py_DECREF(self);
+    return NULL;
+}
+
+static void Loop_dealloc(Loop *self) {
+    schedule_close(&self->schedule);
+    close(self->wake);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyObject *name_flow(PyObject *module UNUSED, PyObject *args) {
+    BUFFER(packet);
+    FlowName name;
+    if (!PyArg_ParseTuple(args, "y*", &packet)) return NULL;
+    int kind = parse_ip(packet.buf, packet.len, &name);
+    return Py_BuildValue("iy#", kind, &name, (Py_ssize_t)sizeof name);
+}
+
+#define METHOD(name) {#name, (PyCFunction)Loop_##name, METH_VARARGS, NULL}
+static PyTypeObject LoopType = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "_loop.Loop",
+    .tp_basicsize = sizeof(Loop),
+    .tp_new = Loop_new,
+    .tp_dealloc = (destructor)Loop_dealloc,
+    .tp_methods = (PyMethodDef[]){METHOD(run), METHOD(turn), METHOD(configure), METHOD(undecided), METHOD(decide),
+                                  METHOD(scan), METHOD(end), METHOD(count), METHOD(stop), {0}},
+};
+
+static PyMethodDef methods[] = {{"name_flow", name_flow, METH_VARARGS, NULL}, {0}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_loop", .m_methods = methods};
+PyMODINIT_FUNC PyInit__loop(void) { return module_with(&definition, &LoopType); }

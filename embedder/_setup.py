@@ -1,0 +1,36 @@
+"""The embedder's config, read whole before any of it is used."""
+
+from dataclasses import dataclass
+
+from ipdmark._config.load import load_key, read_tables, validate
+from ipdmark._config.schema import Config, Embedder
+from ipdmark._errors import UsageError
+from ipdmark._key import Key
+from ipdmark._rules import Policy
+
+from ._chains import rules
+
+
+@dataclass(frozen=True)
+class Setup:
+    settings: Embedder
+    policy: Policy
+    key: Key
+
+
+def read_config(path: str) -> Config:
+    config = validate(read_tables(path), path)
+    if not config.embedder.select:
+        raise UsageError(f"{path} has no selector, so nothing would be marked; add an [[embedder.select]] table")
+    try:
+        config.embedder.policy(config.mark.step)
+        for version in (4, 6) if config.embedder.manage_firewall else ():
+            rules(config.embedder, version, tracking=False)
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
+    return config
+
+
+def read_setup(path: str) -> Setup:
+    config = read_config(path)
+    return Setup(config.embedder, config.embedder.policy(config.mark.step), load_key(config.mark.key_file))

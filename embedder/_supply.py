@@ -1,0 +1,44 @@
+"""Keeps the engines supplied with the symbols of the coming seconds. They never see the key."""
+
+import time
+from collections.abc import Iterable
+
+from ipdmark._code import Code
+from ipdmark._daemon.outlet import log
+from ipdmark._rules import compiled
+from ipdmark._units import MILLISECOND, SECOND
+
+from ._engine import Scheduler
+from ._setup import Setup
+
+_AHEAD, _AHEAD_SLOTS = 20 * SECOND, 16384  # whichever is less; renewed when half is used
+
+
+def wall_offset() -> int:
+    """What turns monotonic time into wall-clock time. NTP slews both alike, so only a step changes it."""
+    readings = [(time.monotonic_ns(), time.time_ns(), time.monotonic_ns()) for _ in range(3)]
+    before, wall, after = min(readings, key=lambda reading: reading[2] - reading[0])
+    return wall - (before + after) // 2
+
+
+class Supply:
+    def __init__(self, setup: Setup, wall: int) -> None:
+        self.wall, self._policy = wall, compiled(setup.policy)
+        self._code = Code(setup.key, setup.policy.step)
+        self._renew_at = 0
+
+    def refresh(self, schedulers: Iterable[Scheduler]) -> None:
+        now = time.monotonic_ns()
+        if abs(step := wall_offset() - self.wall) > MILLISECOND:
+            log.warning("the wall clock stepped by %+.3f s; marks follow it from here", step / SECOND)
+            self.wall, self._renew_at = self.wall + step, 0
+        if now < self._renew_at:
+            return
+        slot, budget = self._policy[0] // 2, self._policy[1]
+        ahead = min(_AHEAD, _AHEAD_SLOTS * slot)
+        start, symbols = self._code.symbols(
+            (now + self.wall - ahead // 8) // slot, (now + self.wall + budget + ahead) // slot
+        )
+        for scheduler in schedulers:
+            scheduler.configure(self._policy, start, symbols, self.wall)
+        self._renew_at = now + ahead // 2
