@@ -3,16 +3,18 @@
 import click
 
 from .. import __version__
+from .example import example
 from .keygen import keygen
 from .mark import mark
 from .plan import plan
 from .reproduce import reproduce
 from .shell import CONTEXT, run
 from .simulate import simulate
+from .status import status
 from .trace import trace
 
 
-@click.group(context_settings=CONTEXT, commands=[plan, simulate, reproduce, keygen, mark, trace])
+@click.group(context_settings=CONTEXT, commands=[plan, simulate, reproduce, keygen, example, mark, trace, status])
 @click.version_option(__version__, prog_name="ipdmark")
 def ipdmark() -> None:
     """Plan, mark and trace timing watermarks on flows that you operate.

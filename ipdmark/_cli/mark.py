@@ -76,14 +76,10 @@ def _report(flows: "list[MarkedFlow]", records: int, unmarked: dict[str, int]) -
         lines.append(f"and {len(flows) - _LISTED:,} more flows")
 
     packets = sum(one.packets for one in flows)
-    total = (
-        f"marked {packets:,} of {records:,} packets in {len(flows):,} flow{'' if len(flows) == 1 else 's'}"
-    )
+    total = f"marked {packets:,} of {records:,} packets in {len(flows):,} flow{'' if len(flows) == 1 else 's'}"
     if flows:
         mean, longest = sum(one.total_dwell for one in flows) / packets, max(one.max_dwell for one in flows)
-        total += (
-            f": mean dwell {_ms(mean)}, max {_ms(longest)}, overflows {sum(f.overflows for f in flows):,}"
-        )
+        total += f": mean dwell {_ms(mean)}, max {_ms(longest)}, overflows {sum(f.overflows for f in flows):,}"
     lines.append(total)
     if unmarked:
         lines.append("kept unmarked: " + ", ".join(f"{why} {count:,}" for why, count in unmarked.items()))

@@ -11,9 +11,7 @@ from .shell import warn
 @click.argument("folder", metavar="OUTDIR", type=click.Path(file_okay=False, path_type=Path))
 @click.argument("paths", metavar="[--traces PATH...] [OPTIONS]", nargs=-1)
 @click.option("--traces", is_flag=True, help="Also run the paper's real-traffic protocol on each PATH.")
-@click.option(
-    "--min-gaps", default=5000, type=click.IntRange(2000), help="Shortest flow, and a chain's length."
-)
+@click.option("--min-gaps", default=5000, type=click.IntRange(2000), help="Shortest flow, and a chain's length.")
 def reproduce(folder: Path, paths: tuple[str, ...], traces: bool, min_gaps: int) -> None:
     """Run the experiments of Cao, Cheng and Liu (2026), and set the results beside theirs.
 

@@ -32,12 +32,8 @@ def _loads(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option("--family", type=click.Choice(["lognormal", "weibull", "gamma"]), default="lognormal")
 @click.option("--burst-gap", type=DURATION, help="Add Markov bursts: half the gaps have this mean.")
 @click.option("--stay", default=0.7, help="Chance that the Markov state stays for another packet.")
-@click.option(
-    "--trace", metavar="FILE", multiple=True, help="Take the gaps from a capture or a CSV. Repeatable."
-)
-@click.option(
-    "--keep-gaps", type=(DURATION, DURATION), metavar="MIN MAX", help="Drop the trace's other gaps."
-)
+@click.option("--trace", metavar="FILE", multiple=True, help="Take the gaps from a capture or a CSV. Repeatable.")
+@click.option("--keep-gaps", type=(DURATION, DURATION), metavar="MIN MAX", help="Drop the trace's other gaps.")
 @click.option("--chains", default=100, help="Independent runs.")
 @click.option("--packets", type=int, help="In each chain.  [default: 40000, or the trace's longest flow]")
 @click.option("--window-test", is_flag=True, help="Tell a large dwell from a diverging one.")
@@ -86,9 +82,7 @@ def simulate(
     from .._simulate import Background, report
     from .._simulate import chains as runs
 
-    flows = (
-        [times_of(gaps_of(times, keep_gaps)) for times in read_flows(trace, warn).values()] if trace else []
-    )
+    flows = [times_of(gaps_of(times, keep_gaps)) for times in read_flows(trace, warn).values()] if trace else []
     traffic = flows or Background(mean_gap, cv, family, burst_gap=burst_gap, stay=stay)
     gaps, packets = runs.source_of(traffic, packets)
     if short := sum(len(times) <= packets for times in flows):

@@ -4,7 +4,7 @@
 #include "sweep.h"
 
 enum { CHUNK = 2048, OVERLAP = 64, MAX_TRAINS = 4096, MAX_BAND = 64 };
-#define LOCK_BITS 2.0
+#define LOCK_BITS -8.0 /* go on with an offset that is merely possible: the tag has more symbols to prove it */
 
 typedef struct {
     Trains trains;

@@ -59,12 +59,12 @@ static void forget(Screen *self, uint32_t index) {
     table_remove(&self->table, index);
 }
 
-/* Moves one flow along that has paused or ended by `now`. False when there is none. */
+/* Moves one flow along that has paused or ended by `now`, which may have stepped back. False if none. */
 static bool age_one(Screen *self, int64_t now) {
     for (int list = BUSY; list < LISTS; list++) {
         uint32_t index = self->lists[list].oldest;
         Flow *flow = flow_at(self, index);
-        if (!index || now - flow->last < (list == BUSY ? PAUSE_NS : self->idle)) continue;
+        if (!index || llabs(now - flow->last) < (list == BUSY ? PAUSE_NS : self->idle)) continue;
         if (list == BUSY) {
             for (int lane = 0; lane < self->lanes; lane++)
                 if (lane_offer(&flow->lanes[lane], 0)) notify(self, PAUSE, index, lane);
@@ -121,7 +121,7 @@ static PyObject *Screen_run(Screen *self, PyObject *args) {
     while (!self->pending) {
         bool more = at < COUNT(batch, Packet);
         if (more && packets[at].time < 0) return value_error("a packet's time is before 1970");
-        if (age_one(self, more ? packets[at].time : now)) continue;
+        if ((more || now >= 0) && age_one(self, more ? packets[at].time : now)) continue;
         if (!more) Py_RETURN_NONE;
         take(self, &packets[at++]);
     }

@@ -10,7 +10,7 @@ class Screen:
     refused: int
     def __init__(self, slots: NDArray[np.int64], max_flows: int, idle: int, /) -> None: ...
     def run(self, packets: NDArray[np.void], at: int, now: int, /) -> tuple[int, int, int, int] | None:
-        """Takes packets from `at` on, then lets time pass until `now`.
+        """Takes packets from `at` on, then lets time pass until `now`, unless that is negative.
 
         It stops early with (where to resume, kind of notice, flow index, lane).
         """

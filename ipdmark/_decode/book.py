@@ -36,4 +36,5 @@ class Book:
     def words(self, symbols: NDArray[np.int64]) -> NDArray[np.uint64]:
         """Masks and pads of symbols that lie within the latest `pilots`."""
         slots, ranks = np.divmod(symbols, RANKS)
-        return self._symbols[ranks, slots - self._start]
+        words: NDArray[np.uint64] = self._symbols[ranks, slots - self._start]
+        return words

@@ -60,9 +60,9 @@ class Decoder:
         self.screen = Screen(np.array(self._steps, np.int64) // 2, max_flows, idle)
         self._watches: dict[int, dict[int, _Watch]] = {}
 
-    def feed(self, packets: NDArray[np.void] = _NO_PACKETS, now: int = 0) -> Iterator[Detected | FlowState]:
+    def feed(self, packets: NDArray[np.void] = _NO_PACKETS, now: int | None = None) -> Iterator[Detected | FlowState]:
         """Takes packets in order of time, then lets time pass until `now`."""
-        at = 0
+        at, now = 0, -1 if now is None else now
         while notice := self.screen.run(packets, at, now):
             at, kind, index, lane = notice
             if kind == _END:
@@ -99,9 +99,7 @@ class Decoder:
         offer = Offer(*self.screen.describe(index, lane))
         watches = self._watches.setdefault(index, {})
         watch = watches.get(lane) or watches.setdefault(lane, _Watch(offer, self._terms[lane]))
-        watch.credit = min(
-            _CREDIT, watch.credit + max(0, offer.time - watch.offer.time) * _CREDIT_PER_SECOND / SECOND
-        )
+        watch.credit = min(_CREDIT, watch.credit + max(0, offer.time - watch.offer.time) * _CREDIT_PER_SECOND / SECOND)
         watch.offer = offer
         history = partial(self._history, index, lane)
 
@@ -126,7 +124,7 @@ class Decoder:
         if watch.searched == watch.offer.trains and watch.offer.run <= 2 * SHORT:
             return False  # nothing new to see
         if watch.credit < 0:
-            self.tally.shed["flow_limit"] += 1
+            self.tally.shed["flow_credit"] += 1
         elif self.behind and watch.credit < _CREDIT - 16 * SHORT:
             self.tally.shed["behind"] += 1
         else:
@@ -183,9 +181,7 @@ def decode(
 ) -> list[Detection]:
     """The tags that the detector reads from one flow's packet times. With `first`, it stops at one."""
     detections = []
-    for finding in Decoder([(key, step)], false_alarm, window, max_flows=1).feed(
-        as_packets(times), 2**63 - 1
-    ):
+    for finding in Decoder([(key, step)], false_alarm, window, max_flows=1).feed(as_packets(times), 2**63 - 1):
         if isinstance(finding, Detected):
             detections.append(finding.detection)
             if first:

@@ -27,9 +27,7 @@ class Evidence:
 
     def gains(self, tag: int) -> NDArray[np.float64]:
         """log2(1 + a·s) for each symbol."""
-        gains: NDArray[np.float64] = np.log2(
-            1 + np.where(bits_of(self._words, tag), -self._values, self._values)
-        )
+        gains: NDArray[np.float64] = np.log2(1 + np.where(bits_of(self._words, tag), -self._values, self._values))
         return gains
 
     def bits(self, tag: int) -> tuple[float, int]:

@@ -1,6 +1,6 @@
 """What the decoder reports."""
 
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -53,5 +53,6 @@ class Tally:
     shed: Counter[str] = field(default_factory=Counter)
     symbols: int = 0
     symbol_errors: int = 0
-    jitters: list[int] = field(default_factory=list)  # measured since the owner last cleared these two
-    clock_offsets: list[int] = field(default_factory=list)
+    # The latest samples, for an owner to take out.
+    jitters: deque[int] = field(default_factory=lambda: deque(maxlen=4096))
+    clock_offsets: deque[int] = field(default_factory=lambda: deque(maxlen=4096))

@@ -17,6 +17,4 @@ def check_search(steps: Collection[int], false_alarm: float, window: int) -> Non
     if not 1e-100 <= false_alarm < 1:
         raise UsageError(f"false_alarm must be at least 1e-100 and below 1, not {false_alarm}")
     if not 0 < window <= (widest := _WINDOW_STEPS * min(steps)):
-        raise UsageError(
-            f"the window must be above zero and at most a million steps ({format_duration(widest)})"
-        )
+        raise UsageError(f"the window must be above zero and at most a million steps ({format_duration(widest)})")

@@ -144,6 +144,8 @@ class Track:
             if gains[-1] > gains.max() - _DOUBT / 2:
                 return self.tags[-1]
             self._since = int(evidence.symbols[gains.argmax()])
+        if self._since > evidence.symbols[-1] + 2 * len(self._terms.offsets) * RANKS:
+            self._since = 0  # the clock stepped back
         symbols = evidence.symbols[evidence.symbols.searchsorted(self._since) :]
         while len(symbols):
             mean, deviation = evidence.promise(symbols[0])
@@ -166,11 +168,7 @@ class Track:
         self.jitter = round(spread * step / 2)
         if spread > 2 / 7 and trains > SHORT:
             self.cause = "too_much_jitter"
-        elif (
-            alignment.pilot_bits < 8
-            and alignment.grid_bits > _GRID_BITS
-            and trains * alignment.coherence > 60
-        ):
+        elif alignment.pilot_bits < 8 and alignment.grid_bits > _GRID_BITS and trains * alignment.coherence > 60:
             self.cause = "wrong_key_or_clock"
         else:
             self.cause = "too_few_packets"
@@ -190,9 +188,7 @@ class Track:
         misses = np.abs((gaps[at] + (1 - sent) * TICKS) % (2 * TICKS) - TICKS)
         misses.sort()
         errors = len(at) - int(misses.searchsorted(TICKS // 2))
-        self.jitter = round(
-            1.4826 * int(misses[len(at) // 2]) * slot / TICKS
-        )  # a median: losses do not count
+        self.jitter = round(1.4826 * int(misses[len(at) // 2]) * slot / TICKS)  # a median: losses do not count
         self._offset = int(path[at[-1]]) // RANKS - int(ticks[at[-1]]) // TICKS
         tally.symbols += len(at)
         tally.symbol_errors += errors

@@ -1,0 +1,1 @@
+"""Example configs, which `ipdmark example` prints."""

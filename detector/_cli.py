@@ -1,0 +1,88 @@
+"""`ipdmark-detector`."""
+
+from itertools import product
+
+import click
+
+from ipdmark import __version__
+from ipdmark._cli.shell import CONTEXT, DURATION, run
+from ipdmark._units import format_duration
+
+
+@click.command(context_settings=CONTEXT)
+@click.option("--config", metavar="FILE", help="The TOML config. The options below override it.")
+@click.option("--check", is_flag=True, help="Print the effective config, and exit.")
+@click.option("--interface", metavar="IF", help="Capture live on this interface, or on `any`.")
+@click.option("--read", metavar="CAPTURE", multiple=True, help="Read capture files instead; - is standard input.")
+@click.option("--key-file", metavar="FILE", multiple=True, help="The embedder's key. May be repeated.")
+@click.option("--step", type=DURATION, multiple=True, help="The embedder's step. May be repeated.")
+@click.option("--false-alarm", type=float, help="The bound on a wrong report, per flow.  [default: 1e-9]")
+@click.option("--window", type=DURATION, help="How far the clocks, with the path's delay, may differ.  [default: 2s]")
+@click.option("--filter", "expression", metavar="BPF", help="A capture filter, as for tcpdump. Live only.")
+@click.option("--metrics", metavar="ADDRESS", help='Where to serve metrics, or "off".  [default: 127.0.0.1:19781]')
+@click.option("--events", metavar="FILE", help="Append events to this file, not to standard output.")
+@click.argument("more", metavar="[CAPTURE]...", nargs=-1)
+@click.version_option(__version__, prog_name="ipdmark-detector")
+def detector(
+    config: str | None,
+    check: bool,
+    interface: str | None,
+    read: tuple[str, ...],
+    key_file: tuple[str, ...],
+    step: tuple[int, ...],
+    false_alarm: float | None,
+    window: int | None,
+    expression: str | None,
+    metrics: str | None,
+    events: str | None,
+    more: tuple[str, ...],
+) -> None:
+    """Report the tags of marked flows, as one JSON event a line. Every key is tried with every step.
+
+    \b
+    Examples:
+      ipdmark-detector --interface eth0 --key-file key --step 12ms
+      ipdmark-detector --read day.pcap* --key-file key --step 12ms --window 1min
+    """
+    if more and not read:
+        raise click.UsageError("Name capture files with --read.")
+    if read and (interface or expression):
+        raise click.UsageError("--interface and --filter are for live capture; filter a file with tcpdump first.")
+    if not config and not (key_file and step):
+        raise click.UsageError("Give --key-file and --step, or --config.")
+
+    choices = {"key_file": key_file, "step": [format_duration(each) for each in step]}
+    given = {name: values for name, values in choices.items() if values}
+    first, *also = [dict(zip(given, mark, strict=True)) for mark in product(*given.values())]
+    settings = {"interface": interface, "false_alarm": false_alarm, "filter": expression, "metrics": metrics}
+    settings |= {"events": events, "window": None if window is None else format_duration(window)}
+    overrides: dict[str, object] = {name: value for name, value in settings.items() if value is not None}
+    flags: dict[str, dict[str, object]] = {"mark": {**first}, "detector": overrides | ({"also": also} if also else {})}
+
+    if check:
+        click.echo(_checked(config, flags))
+    elif read:
+        from ._offline import read_captures
+        from ._setup import read_setup
+
+        read_captures([*read, *more], read_setup(config, flags), events or "-")
+    else:
+        from ._daemon import Detector
+
+        Detector(config, flags).run()
+
+
+def _checked(path: str | None, flags: dict[str, dict[str, object]]) -> str:
+    from ipdmark._config.load import as_toml, check_key
+
+    from ._filter import compile_filter
+    from ._setup import interface_of, read_config
+
+    config = read_config(path, flags)
+    compile_filter(config.detector.filter, ethernet=interface_of(config.detector) != "any")
+    keys = dict.fromkeys(mark.key_file for mark in (config.mark, *config.detector.also))
+    return "\n".join([as_toml(config, "detector"), "", *map(check_key, keys)])
+
+
+def main() -> None:
+    run(detector)

@@ -1,0 +1,140 @@
+"""The live detector's main process. It logs and serves what its workers find."""
+
+import multiprocessing
+import queue
+import select
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
+
+from prometheus_client import Metric
+
+from ipdmark._daemon.host import warn_about_host
+from ipdmark._daemon.metrics import Families
+from ipdmark._daemon.service import Service, check_unchanged
+from ipdmark._daemon.status import Report
+from ipdmark._errors import Error
+
+from . import _metrics
+from ._capture import is_ethernet
+from ._filter import compile_filter
+from ._metrics import Figures
+from ._reports import summary_event
+from ._setup import Flags, Setup, interface_of, read_setup
+from ._worker import work
+
+_FIXED = ("interface", "filter", "promiscuous", "buffer_mib")
+_PATIENCE = 20  # seconds that a worker may take to start or stop
+_STATUS_PATIENCE = 4
+
+
+class _Handle:
+    """The main process's end of one worker."""
+
+    def __init__(self, setup: Setup, others: Sequence["_Handle"]) -> None:
+        context = multiprocessing.get_context("fork")
+        self.pipe, theirs = context.Pipe()
+        self.figures, self.flows = Figures(), queue.SimpleQueue[list[object]]()
+        self._sending = threading.Lock()
+        self._process = context.Process(
+            target=work, args=(theirs, setup, [self.pipe, *(other.pipe for other in others)])
+        )
+        self._process.start()
+        theirs.close()
+
+    def order(self, order: Setup | int | None) -> None:
+        with self._sending, suppress(ConnectionError):
+            self.pipe.send(order)
+
+    def receive(self) -> Iterator[str]:
+        """Takes in what has been sent, and yields the events among it. EOFError says that the worker is gone."""
+        while self.pipe.poll():
+            message = self.pipe.recv()
+            if isinstance(message, Error):
+                raise message
+            if isinstance(message, Figures):
+                self.figures = message
+            elif isinstance(message, list):
+                self.flows.put(message)
+            else:
+                yield message
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+
+class Detector(Service):
+    name = "detector"
+
+    def __init__(self, path: str | None, flags: Flags) -> None:
+        self._path, self._flags = path, flags
+        self._setup = read_setup(path, flags)
+        super().__init__(self._setup.settings)
+        self._interface = interface_of(self._setup.settings)
+        self._workers: list[_Handle] = []
+
+    def prepare(self, stack: ExitStack) -> None:
+        compile_filter(self._setup.settings.filter, is_ethernet(self._interface))
+        for _ in range(self._setup.settings.workers):
+            self._workers.append(worker := _Handle(self._setup, self._workers))
+            stack.callback(worker.close)
+
+    def start(self, stack: ExitStack) -> Sequence[int]:
+        for worker in self._workers:
+            if not worker.pipe.poll(_PATIENCE):
+                raise Error("a worker did not start")
+        self.tick()
+        stack.callback(self._stop)
+        warn_about_host([self._interface])
+        return [worker.pipe.fileno() for worker in self._workers]
+
+    def tick(self) -> list[int]:
+        try:
+            for worker in self._workers:
+                for line in worker.receive():
+                    self.events.put(line)
+        except (EOFError, ConnectionError):
+            raise Error("a worker has died") from None
+        return [worker.figures.counts["turns"] for worker in self._workers]
+
+    def reload(self) -> None:
+        setup = read_setup(self._path, self._flags)
+        check_unchanged(self._setup.settings, setup.settings, _FIXED)
+        if setup.search() != self._setup.search():  # otherwise flows keep their evidence
+            for worker in self._workers:
+                worker.order(setup)
+        self._setup = setup
+
+    def metrics(self, families: Families) -> Iterator[Metric]:
+        return _metrics.collect(families, [worker.figures for worker in self._workers], self._setup.settings.window)
+
+    def status(self, limit: int) -> Report:
+        flows = []
+        for worker in self._workers:
+            while not worker.flows.empty():
+                worker.flows.get()  # an answer that came too late
+            worker.order(limit)
+            with suppress(queue.Empty):
+                flows += worker.flows.get(timeout=_STATUS_PATIENCE)
+        counts = _metrics.total([worker.figures for worker in self._workers])
+        return {
+            "flow_count": counts["screening"] + counts["searching"] + counts["decoded"],
+            "flows": flows[:limit],
+        }
+
+    def _stop(self) -> None:
+        for worker in self._workers:
+            worker.order(None)
+        for worker in self._workers:
+            with suppress(EOFError, ConnectionError, Error):
+                while select.select([worker.pipe], [], [], _PATIENCE)[0]:
+                    for line in worker.receive():
+                        self.events.put(line, wait=True)
+        counts = _metrics.total([worker.figures for worker in self._workers])
+        skipped = {reason: counts[reason] for reason in _metrics.SKIP_REASONS}
+        summary = summary_event(
+            time.time_ns(), counts["packets"], counts["flows"], skipped, counts["detections"], counts["drops"]
+        )
+        self.events.put(summary, wait=True)

@@ -1,0 +1,90 @@
+"""The detector's metrics. docs/metrics-and-events.md is the reference, and a test keeps it true."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+from prometheus_client import Metric
+
+from ipdmark._daemon.metrics import Families
+from ipdmark._decode.findings import Detected, FlowState, Tally
+from ipdmark._units import SECOND
+
+from ._capture import SKIPPED
+from ._reports import ADVICE
+
+SKIP_REASONS = (*SKIPPED, "flow_limit")
+_BOUNDS = {
+    "jitter": (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0015, 0.002, 0.004, 0.008, 0.016, 0.032),
+    "seconds": (0.5, 1, 2, 4, 8, 15, 30, 60, 120, 300, 900),
+    "packets_needed": (100, 125, 150, 200, 300, 500, 1000, 2000, 5000, 20000),
+}
+
+
+class Figures:
+    """One worker's counts. A histogram is kept among them as `name`, `name 0`, `name 1` and so on."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.clock_offset, self.clock_turn = 0, 0
+
+    def add(self, finding: Detected | FlowState) -> None:
+        if isinstance(finding, FlowState):
+            self.counts[str(finding.cause)] += 1
+        else:
+            self.counts["detections"] += 1
+            self._observe("seconds", [finding.detection.time - finding.detection.start], SECOND)
+            self._observe("packets_needed", [finding.detection.packets], 1)
+
+    def measure(self, tally: Tally) -> None:
+        """Takes the tally's samples out of it."""
+        if tally.jitters:
+            self._observe("jitter", tally.jitters, SECOND)
+            self.clock_offset, self.clock_turn = max(tally.clock_offsets, key=abs), self.counts["turns"]
+        tally.jitters.clear()
+        tally.clock_offsets.clear()
+
+    def _observe(self, name: str, values: Sequence[int], unit: int) -> None:
+        self.counts.update(f"{name} {bucket}" for bucket in np.searchsorted(_BOUNDS[name], np.divide(values, unit)))
+        self.counts[name] += sum(values)
+
+
+def total(workers: Sequence[Figures]) -> Counter[str]:
+    return reduce(Counter.__add__, (figures.counts for figures in workers), Counter())
+
+
+def collect(make: Families, workers: Sequence[Figures], window: int) -> Iterator[Metric]:
+    counts = total(workers)
+
+    def by(*names: str) -> dict[str, int]:
+        return {name: counts[name] for name in names}
+
+    def histogram(name: str, text: str, kept_as: str, unit: int) -> Metric:
+        bounds = _BOUNDS[kept_as]
+        buckets = [counts[f"{kept_as} {bucket}"] for bucket in range(len(bounds) + 1)]
+        return make.histogram(name, text, bounds, {"": (buckets, counts[kept_as] / unit)})
+
+    yield make.counter("packets", "Packets captured, each counted once.", counts["packets"])
+    yield make.counter("skipped_packets", "Captured packets that joined no flow.", by(*SKIP_REASONS))
+    yield make.counter("capture_drops", "Packets that the kernel dropped because the ring was full.", counts["drops"])
+    yield make.gauge(
+        "flows",
+        "Flows in the table, by how far they have come.",
+        by("screening", "searching", "decoded"),
+        "state",
+    )
+    yield make.counter("evicted_flows", "Flows forgotten early to make room.", counts["evicted"])
+    yield make.counter("looks", "Searches for a tag.", counts["looks"])
+    yield make.counter("shed_looks", "Searches left out to bound the work.", by("flow_credit", "behind"))
+    yield make.counter("detections", "Tags reported.", counts["detections"])
+    yield make.counter("undecoded_flows", "Flows that showed the grid and ended with no tag.", by(*ADVICE), "cause")
+    yield make.counter("symbols", "Hard decisions checked against a decoded tag.", counts["symbols"])
+    yield make.counter("symbol_errors", "Those that were wrong.", counts["symbol_errors"])
+    yield histogram("jitter_seconds", "The noise on the gaps of decoded flows.", "jitter", SECOND)
+    yield histogram("time_to_detection_seconds", "From a tag's first evidence to its report.", "seconds", SECOND)
+    yield histogram("packets_to_detection", "Packets of a flow seen by the time of its report.", "packets_needed", 1)
+    offset = max(workers, key=lambda figures: figures.clock_turn).clock_offset / SECOND
+    yield make.gauge("clock_offset_seconds", "The largest of the latest clock offsets, path delay included.", offset)
+    yield make.gauge("window_seconds", "The clock offset beyond which nothing decodes.", window / SECOND)
+    yield make.counter("errors", "Failures that the daemon carried on from.", by("link_down"))

@@ -1,0 +1,33 @@
+"""`--read`: the same decoder, fed from capture files."""
+
+import signal
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from ipdmark._capture import Reader
+from ipdmark._cli.shell import warn
+from ipdmark._daemon.outlet import open_for_events
+from ipdmark._decode.findings import Detected, FlowState
+
+from ._reports import finding_event, summary_event
+from ._setup import Setup
+
+
+def read_captures(paths: Sequence[str], setup: Setup, events: str) -> None:
+    reader, decoder, detections = Reader(paths, warn=warn, progress=True), setup.decoder(), 0
+    with open(open_for_events(events), "w", buffering=1) as log:
+
+        def report(findings: Iterable[Detected | FlowState]) -> None:
+            nonlocal detections
+            for finding in findings:
+                detections += isinstance(finding, Detected)
+                log.write(finding_event(finding))
+
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pipe may never end
+        with suppress(KeyboardInterrupt):
+            for packets in reader:
+                report(decoder.feed(packets))
+        report(decoder.finish())
+        skipped = {**reader.skipped, "flow_limit": decoder.screen.refused}
+        log.write(summary_event(time.time_ns(), reader.records, decoder.screen.started, skipped, detections))

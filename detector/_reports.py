@@ -1,0 +1,68 @@
+"""The decoder's findings as events and as status."""
+
+from collections.abc import Mapping
+
+from ipdmark._decode.findings import Detected, FlowState
+from ipdmark._events import event, flow_fields, timestamp
+from ipdmark._units import SECOND, format_tag
+
+ADVICE = {
+    "too_few_packets": "it ended or paused before there was enough evidence",
+    "too_much_jitter": "the path is too noisy for this step; mark with a larger one",
+    "wrong_key_or_clock": "no key fits within the window; check the key, the step and both clocks, or widen --window",
+}
+
+
+def _standing(state: FlowState) -> dict[str, object]:
+    return {
+        "packets": state.packets,
+        "cause": state.cause,
+        "step_seconds": state.step / SECOND,
+        "jitter_seconds": None if state.jitter is None else state.jitter / SECOND,
+        "evidence_bits": round(state.evidence_bits, 1),
+        "needed_bits": None if state.needed_bits is None else round(state.needed_bits, 1),
+    }
+
+
+def finding_event(finding: Detected | FlowState) -> str:
+    if isinstance(finding, FlowState):
+        return event("undecoded", finding.time, finding.flow, **_standing(finding), advice=ADVICE[str(finding.cause)])
+    detection = finding.detection
+    return event(
+        "detection",
+        detection.time,
+        finding.flow,
+        tag=format_tag(detection.tag),
+        false_alarm=detection.false_alarm,
+        packets=detection.packets,
+        key_id=finding.key_id,
+        step_seconds=finding.step / SECOND,
+        start=timestamp(detection.start),
+        symbols=detection.symbols,
+        symbol_errors=detection.symbol_errors,
+        jitter_seconds=detection.jitter / SECOND,
+        clock_offset_seconds=detection.clock_offset / SECOND,
+    )
+
+
+def summary_event(
+    moment: int, packets: int, flows: int, skipped: Mapping[str, int], detections: int, drops: int = 0
+) -> str:
+    reasons = {reason: count for reason, count in skipped.items() if count}
+    return event(
+        "summary",
+        moment,
+        None,
+        packets=packets,
+        flows=flows,
+        skipped=reasons,
+        detections=detections,
+        capture_drops=drops,
+    )
+
+
+def describe(state: FlowState) -> dict[str, object]:
+    return flow_fields(state.flow) | {
+        "tag": None if state.tag is None else format_tag(state.tag),
+        **_standing(state),
+    }

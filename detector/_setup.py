@@ -1,0 +1,51 @@
+"""The detector's config, from a file and flags, read whole before any of it is used."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ipdmark._config.load import load_key, read_tables, validate
+from ipdmark._config.schema import Config, Detector
+from ipdmark._decode.decoder import Decoder
+from ipdmark._decode.limits import check_search
+from ipdmark._errors import UsageError
+from ipdmark._key import Key
+
+Flags = dict[str, dict[str, Any]]  # values that override the file's, by table
+
+
+@dataclass(frozen=True)
+class Setup:
+    settings: Detector
+    marks: tuple[tuple[Key, int], ...]
+
+    def decoder(self) -> Decoder:
+        settings = self.settings
+        return Decoder(self.marks, settings.false_alarm, settings.window, settings.max_flows, settings.idle_timeout)
+
+    def search(self) -> object:
+        """Equal for two setups that decode alike."""
+        settings, marks = self.settings, {(key.id, step) for key, step in self.marks}
+        return marks, settings.false_alarm, settings.window, settings.max_flows, settings.idle_timeout
+
+
+def read_config(path: str | None, flags: Flags) -> Config:
+    tables = read_tables(path) if path else {}
+    for name, values in flags.items():
+        if isinstance(table := tables.setdefault(name, {}), dict):
+            table |= values
+    config = validate(tables, path or "the command line")
+    settings = config.detector
+    check_search([mark.step for mark in (config.mark, *settings.also)], settings.false_alarm, settings.window)
+    return config
+
+
+def read_setup(path: str | None, flags: Flags) -> Setup:
+    config = read_config(path, flags)
+    marks = [(load_key(mark.key_file), mark.step) for mark in (config.mark, *config.detector.also)]
+    return Setup(config.detector, tuple({(key.id, step): (key, step) for key, step in marks}.values()))
+
+
+def interface_of(settings: Detector) -> str:
+    if not settings.interface:
+        raise UsageError("nothing to read: give --interface or --read, or set `interface` in [detector]")
+    return settings.interface

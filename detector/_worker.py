@@ -1,0 +1,107 @@
+"""One process with one ring and one decoder. Decoding holds the GIL, so threads would not add speed."""
+
+import os
+import select
+import signal
+import time
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from multiprocessing.connection import Connection
+
+from ipdmark._decode.findings import Detected, FlowState
+from ipdmark._errors import Error
+from ipdmark._units import MILLISECOND, SECOND
+
+from ._capture import BLOCK_MILLISECONDS, Capture
+from ._metrics import Figures
+from ._reports import describe, finding_event
+from ._setup import Setup, interface_of
+
+_REPORT = 0.1  # seconds between sendings of the figures
+_IN_RING = 2 * BLOCK_MILLISECONDS * MILLISECOND  # how long a packet may wait unseen
+
+
+def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection]) -> None:
+    """Obeys the main process alone, and ends when it does."""
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    for other in inherited:
+        other.close()
+    with suppress(EOFError, ConnectionError):
+        try:
+            _Worker(pipe, setup).run()
+        except Error as error:
+            pipe.send(error)
+
+
+class _Worker:
+    """It sends events as text, Figures, and status as a list. It takes a Setup, a status limit, or None to stop."""
+
+    def __init__(self, pipe: Connection, setup: Setup) -> None:
+        self._pipe, self._decoder = pipe, setup.decoder()
+        self._capture = Capture(interface_of(setup.settings), setup.settings, os.getppid())
+        self._figures = Figures()
+        self._earlier = Counter[str]()  # the counts of decoders that a reload has replaced
+        self._sent_at = 0.0
+
+    def run(self) -> None:
+        self._send_figures()
+        behind = False
+        while True:
+            select.select([self._pipe.fileno(), self._capture.channel.fileno()], [], [], 0 if behind else _REPORT)
+            behind = self._decode()
+            if self._pipe.poll():
+                order = self._pipe.recv()
+                if order is None:
+                    return self._stop()
+                self._obey(order)
+            if time.monotonic() - self._sent_at >= _REPORT:
+                self._capture.follow_interface()
+                self._send_figures()
+
+    def _decode(self) -> bool:
+        now = time.time_ns() - _IN_RING
+        packets, behind = self._capture.read()
+        if not len(packets):
+            self._figures.counts["link_down"] += self._capture.went_down()
+        self._decoder.behind = behind
+        self._report(self._decoder.feed(packets, None if behind else now))
+        return behind
+
+    def _obey(self, order: Setup | int) -> None:
+        if isinstance(order, int):
+            self._pipe.send([describe(state) for state in self._decoder.flows(order)])
+        else:
+            self._report(self._decoder.finish())
+            self._earlier, self._decoder = self._decoder_counts(), order.decoder()
+
+    def _stop(self) -> None:
+        time.sleep(_IN_RING / SECOND)
+        deadline = time.monotonic() + 2
+        while self._decode() and time.monotonic() < deadline:
+            pass
+        self._decoder.behind = False
+        self._report(self._decoder.finish())
+        self._send_figures()
+
+    def _report(self, findings: Iterable[Detected | FlowState]) -> None:
+        for finding in findings:
+            self._figures.add(finding)
+            self._pipe.send(finding_event(finding))
+
+    def _decoder_counts(self) -> Counter[str]:
+        screen, tally = self._decoder.screen, self._decoder.tally
+        self._figures.measure(tally)
+        counts = Counter(flows=screen.started, evicted=screen.evicted, flow_limit=screen.refused, looks=tally.looks)
+        counts.update(tally.shed, symbols=tally.symbols, symbol_errors=tally.symbol_errors)
+        return counts + self._earlier
+
+    def _send_figures(self) -> None:
+        capture, figures = self._capture, self._figures
+        figures.counts["turns"] += 1
+        latest = {"packets": capture.packets(), "drops": capture.drops(), **capture.skipped()}
+        for name, count in {**latest, **self._decoder_counts(), **self._decoder.census()}.items():
+            figures.counts[name] = count
+        self._pipe.send(figures)
+        self._sent_at = time.monotonic()

@@ -1,0 +1,99 @@
+"""`ipdmark status`."""
+
+import json
+from typing import Any
+
+import click
+
+from .._daemon.status import MAX_FLOWS, Report, ask, default_sockets
+from .._errors import Error
+from .._text import printable
+from .shell import console, warn
+
+_WHY = {
+    "new_flow": "being decided",
+    "not_selected": "no selector names it",
+    "no_grid": "shows no grid",
+    "too_few_packets": "too few packets yet",
+    "too_much_jitter": "too much jitter for this step",
+    "wrong_key_or_clock": "wrong key or clock",
+}
+
+
+@click.command()
+@click.option("--socket", "sockets", metavar="PATH", multiple=True, help="A daemon's `status_socket`, if it has one.")
+@click.option("--limit", type=click.IntRange(0, MAX_FLOWS), default=100, help="The most flows to list for a daemon.")
+@click.option("--json", "as_json", is_flag=True, help="Print a list with one object for each daemon.")
+def status(sockets: tuple[str, ...], limit: int, as_json: bool) -> None:
+    """Show the running daemons' flows, and why a flow is unmarked or undecoded.
+
+    \b
+    Example:
+      sudo ipdmark status
+    """
+    reports, problems = [], []
+    for path in sockets or default_sockets():
+        try:
+            reports.append(ask(path, limit))
+        except PermissionError:
+            problems.append(f"no permission to open {path}; run as root")
+        except (OSError, ValueError) as error:
+            if sockets or not isinstance(error, FileNotFoundError | ConnectionRefusedError):
+                problems.append(f"no answer from {path}: {getattr(error, 'strerror', None) or error}")
+    if not reports:
+        raise Error(problems[0] if problems else "no daemon is running; if one has a `status_socket`, give --socket")
+    for problem in problems:
+        warn(problem)
+    if as_json:
+        click.echo(json.dumps(reports, indent=2))
+    for report in [] if as_json else reports:
+        _show(report)
+
+
+def _milliseconds(seconds: float | None) -> str:
+    return "" if seconds is None else f"{seconds * 1000:.1f}"
+
+
+def _embedder_cells(flow: dict[str, Any]) -> dict[str, str]:
+    if "unmarked" in flow:
+        return {"tag": _WHY[flow["unmarked"]]}
+    dwell = f"{_milliseconds(flow['mean_dwell_seconds'])} / {_milliseconds(flow['max_dwell_seconds'])}"
+    cells = {
+        "tag": flow["tag"],
+        "selector": flow["selector"],
+        "rule": flow["rule"],
+        "ρ": f"{flow['rho']:.2f}",
+    }
+    return cells | {"mean / worst dwell, ms": dwell, "overflows": str(flow["overflows"])}
+
+
+def _detector_cells(flow: dict[str, Any]) -> dict[str, str]:
+    evidence = f"{flow['evidence_bits']:.0f} of {flow['needed_bits']:.0f}" if flow["needed_bits"] else ""
+    return {
+        "tag": flow["tag"] or _WHY[flow["cause"]],
+        "evidence, bits": evidence,
+        "jitter, ms": _milliseconds(flow["jitter_seconds"]),
+    }
+
+
+def _show(report: Report) -> None:
+    from rich.table import Column, Table
+
+    from .._flow import endpoint
+
+    rows = []
+    for flow in report["flows"]:
+        ends = (endpoint(flow[f"{side}_ip"], flow.get(f"{side}_port", 0)) for side in ("src", "dest"))
+        cells = _embedder_cells(flow) if report["daemon"] == "embedder" else _detector_cells(flow)
+        rows.append({"flow": f"{flow['proto']} {' > '.join(ends)}", "packets": str(flow["packets"]), **cells})
+    out = console()
+    out.print(f"{report['daemon']} (pid {report['pid']}): {len(rows)} of {report['flow_count']} flows")
+    if rows:
+        headings = max(rows, key=len)
+        table = Table(*(Column(heading, overflow="fold") for heading in headings), box=None, pad_edge=False)
+        for row in rows:
+            table.add_row(*(printable(row.get(heading, "")) for heading in headings))
+        out.print(table)
+    if passed := [f"{count} {reason}" for reason, count in report.get("unmarked_packets", {}).items() if count]:
+        out.print(f"packets passed unmarked: {', '.join(passed)}")
+    out.print()

@@ -1,0 +1,1 @@
+"""The units, which `ipdmark example` prints."""
