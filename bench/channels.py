@@ -88,18 +88,14 @@ class Channel:
             at, delays = read_columns(self.series)
             turn = int(rng.integers(len(at)))
             at = np.roll(np.diff(at, append=at[-1] + at[1]), -turn).cumsum()
-            return delay_by_series(
-                sent, (at * SECOND).astype(np.int64), np.roll(delays, -turn - 1) * MILLISECOND
-            )
+            return delay_by_series(sent, (at * SECOND).astype(np.int64), np.roll(delays, -turn - 1) * MILLISECOND)
         draw = {
             "normal": lambda size: rng.normal(size=size),
             "laplace": lambda size: rng.laplace(size=size) / np.sqrt(2),
             "student": lambda size: rng.standard_t(3, size) / np.sqrt(3),
         }
         noise = draw[self.noise](len(sent)) * self.step / self.ratio  # type: ignore[no-untyped-call]
-        return (
-            delay_each_gap(sent, noise) if self.per == "gap" else delay_each_packet(sent, noise / np.sqrt(2))
-        )
+        return delay_each_gap(sent, noise) if self.per == "gap" else delay_each_packet(sent, noise / np.sqrt(2))
 
 
 def first_detection(
@@ -126,8 +122,8 @@ def packets_needed(channel: Channel, seed: int, limit: int) -> float:
     return detection.packets if detection and detection.packets <= limit else np.inf
 
 
-def seconds_needed(trace: Times, policy: Policy, seed: int) -> float:
+def seconds_needed(trace: Times, policy: Policy, per: Literal["gap", "packet"], seed: int) -> float:
     """Time from a real flow's first packet until its tag is read, at step/σ = 10.3 with 1% loss."""
     rng = np.random.default_rng([seed, 2])
-    detection, seen = first_detection(rng, trace + start_time(rng), policy, Channel(loss=0.01))
+    detection, seen = first_detection(rng, trace + start_time(rng), policy, Channel(loss=0.01, per=per))
     return (detection.time - seen[0]) / SECOND if detection else np.inf

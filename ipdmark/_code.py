@@ -35,8 +35,10 @@ class Code:
         message = struct.pack("<qq", self._step, number)
         words = np.frombuffer(derive(self._key, b"symbols", message, 8 * self._ranks * BLOCK_SLOTS), "<u8")
         pilot = words >> np.uint64(48) < _PILOT_BELOW
-        symbols = np.where(pilot, words & np.uint64(PAD) | np.uint64(PILOT), words & np.uint64(PAD | MASK))
-        return symbols.reshape(self._ranks, BLOCK_SLOTS)
+        symbols: NDArray[np.uint64] = np.where(
+            pilot, words & np.uint64(PAD) | np.uint64(PILOT), words & np.uint64(PAD | MASK)
+        )
+        return np.reshape(symbols, (self._ranks, BLOCK_SLOTS))
 
 
 def bit_of(symbol: int, tag: int) -> int:
@@ -45,7 +47,8 @@ def bit_of(symbol: int, tag: int) -> int:
 
 
 def bits_of(symbols: NDArray[np.uint64], tag: int) -> NDArray[np.uint8]:
-    return np.bitwise_count(symbols & np.uint64(PAD | tag)) & np.uint8(1)
+    ones: NDArray[np.uint8] = np.bitwise_count(symbols & np.uint64(PAD | tag))
+    return ones & np.uint8(1)
 
 
 def flow_tag(key: Key, flow: bytes) -> int:

@@ -32,9 +32,7 @@ class Key:
         try:
             mode = os.stat(path).st_mode
         except FileNotFoundError:
-            raise UsageError(
-                f"no key file at {path}; copy yours there or run: ipdmark keygen {path}"
-            ) from None
+            raise UsageError(f"no key file at {path}; copy yours there or run: ipdmark keygen {path}") from None
         except OSError as error:
             raise UsageError(f"cannot read the key file {path}: {error.strerror}") from None
         if stat.S_ISREG(mode) and mode & (stat.S_IROTH | stat.S_IWOTH):

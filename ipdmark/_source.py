@@ -51,9 +51,7 @@ class Source:
             start = first_bytes(stored, 4)
             for magic, unpacker in _UNPACKERS.items():
                 if start.startswith(magic):
-                    raise Error(
-                        f'{self.name} is packed, and not by gzip; pipe it from {unpacker} and read "-"'
-                    )
+                    raise Error(f'{self.name} is packed, and not by gzip; pipe it from {unpacker} and read "-"')
             self.gzipped = start.startswith(_GZIP)
             whole = chain([start], stored) if start else stored
             yield from self._inflate(whole) if self.gzipped else whole

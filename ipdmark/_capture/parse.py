@@ -114,9 +114,7 @@ def _feed(
     elif source.damage:
         warn(f"{source.name}: {source.damage}; the packets up to there are read")
     elif data:
-        warn(
-            f"{source.name} is cut off inside the record at byte {position:,}; the packets before it are read"
-        )
+        warn(f"{source.name} is cut off inside the record at byte {position:,}; the packets before it are read")
 
 
 def _no_capture(source: Source, start: bytes, damage: str | None) -> Error:

@@ -41,9 +41,7 @@ class Progress:
             self._bar = self._bar or _started_bar(self._total)
             self._bar.update(self._bar.task_ids[0], completed=done, refresh=True)
         else:
-            share = (
-                f" of {self._total / 1e6:,.0f} MB ({min(done / self._total, 1):.0%})" if self._total else ""
-            )
+            share = f" of {self._total / 1e6:,.0f} MB ({min(done / self._total, 1):.0%})" if self._total else ""
             print(f"read {done / 1e6:,.0f} MB{share}", file=sys.stderr, flush=True)
 
 

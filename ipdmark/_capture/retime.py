@@ -89,9 +89,7 @@ def _with_neighbours_times(times: NDArray[np.int64]) -> NDArray[np.int64]:
     return times[np.maximum.accumulate(np.where(timed, np.arange(len(times)), timed.argmax()))]
 
 
-def _first_fragments(
-    entries: NDArray[np.void], packets: NDArray[np.intp], kinds: NDArray[np.int32]
-) -> dict[int, int]:
+def _first_fragments(entries: NDArray[np.void], packets: NDArray[np.intp], kinds: NDArray[np.int32]) -> dict[int, int]:
     """For the place in `packets` of each later fragment, the entry of the first fragment before it."""
     places = np.flatnonzero((kinds == FIRST_FRAGMENT) | (kinds == LATER_FRAGMENT))
     fragments = entries[["flow", "datagram", "kind"]][packets[places]].tolist()

@@ -107,9 +107,7 @@ def _pcapng(capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64])
         yield bytes(headers[number])
         yield from map(capture.block, notes[number])
         notes[number] = []
-        yield from _records(
-            capture, order[first:end], times[first:end], _endian(headers[number]), 12, 1 << 32
-        )
+        yield from _records(capture, order[first:end], times[first:end], _endian(headers[number]), 12, 1 << 32)
 
 
 def _endian(section: bytearray) -> str:

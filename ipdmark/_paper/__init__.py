@@ -11,9 +11,7 @@ from .._text import printable
 from . import pictures, real, synthetic, tables
 
 
-def reproduce(
-    folder: Path, traces: Sequence[str], min_gaps: int, warn: Warn, say: Callable[[str], None]
-) -> str:
+def reproduce(folder: Path, traces: Sequence[str], min_gaps: int, warn: Warn, say: Callable[[str], None]) -> str:
     """Writes results.md and the plots, and returns the text of the first."""
     check_plot("synthetic.png")
     scenarios = [real.load(path, min_gaps, warn) for path in traces]
@@ -24,9 +22,7 @@ def reproduce(
 
     say("simulating the synthetic backgrounds")
     curves = synthetic.curves()
-    text = tables.synthetic(
-        [*synthetic.queue_figures(), *synthetic.sweep_figures(curves), *synthetic.floor_figures()]
-    )
+    text = tables.synthetic([*synthetic.queue_figures(), *synthetic.sweep_figures(curves), *synthetic.floor_figures()])
     pictures.synthetic(curves, folder / "synthetic.png")
     pictures.window(curves, folder / "window.png")
     written = ["results.md", "synthetic.png", "window.png"]

@@ -49,9 +49,7 @@ def load(path: str, min_gaps: int, warn: Warn) -> Scenario:
     """Each file is read alone, since recordings made on different days may repeat addresses and ports."""
     files = [Path(path)]
     if files[0].is_dir():
-        files = sorted(
-            file for file in files[0].iterdir() if file.name.lower().removesuffix(".gz").endswith(_SUFFIXES)
-        )
+        files = sorted(file for file in files[0].iterdir() if file.name.lower().removesuffix(".gz").endswith(_SUFFIXES))
         if not files:
             raise UsageError(f"{path} has no file that ends in {', '.join(_SUFFIXES)}")
     flows, candidates, longest = {}, 0, 0
@@ -81,9 +79,7 @@ def run(scenario: Scenario, packets: int, chains: int = CHAINS) -> Outcome:
         policy = Policy(step_at(rho, gaps.mean_gap), None, "packet")
         return simulate(policy, flows, chains=200, packets=window, window_test=True)
 
-    longest = sorted(scenario.flows.items(), key=lambda flow: -len(flow[1]))[
-        : SINGLE_FLOWS if len(flows) > 1 else 0
-    ]
+    longest = sorted(scenario.flows.items(), key=lambda flow: -len(flow[1]))[: SINGLE_FLOWS if len(flows) > 1 else 0]
     return Outcome(
         scenario,
         gaps,

@@ -63,9 +63,7 @@ def knee(background: Background) -> tuple[Simulation, Simulation]:
 
 def curves() -> Curves:
     dwells = {
-        name: {
-            rho: steady(background, rho, 200 if rho in NEAR_CRITICAL else 30).mean_dwell / MS for rho in LOADS
-        }
+        name: {rho: steady(background, rho, 200 if rho in NEAR_CRITICAL else 30).mean_dwell / MS for rho in LOADS}
         for name, background in BACKGROUNDS.items()
     }
     return Curves(dwells, {name: knee(background) for name, background in BACKGROUNDS.items()})
@@ -155,9 +153,7 @@ def floor_figures() -> list[Figure]:
         Figure("c at ε = 1e-3, t₃", "over 20", f"{heavy:.1f}", heavy > 20),
         _figure("Error rate over ε at c(1e-2)", "1.004", errors(coefficient(1e-2)) / 1e-2),
         _figure("Error rate over ε at c(1e-3)", "1.005", errors(coefficient(1e-3)) / 1e-3),
-        Figure(
-            "Error rate over 2Q(γ/4), γ from 5 to 13", "at most 1.03", f"{tightness:.2f}", tightness <= 1.03
-        ),
+        Figure("Error rate over 2Q(γ/4), γ from 5 to 13", "at most 1.03", f"{tightness:.2f}", tightness <= 1.03),
         _figure("σ = 2 ms, ε = 1e-2: floor (ms)", "20.6", coefficient(ERROR_RATE) * JITTER / MS),
         _figure("σ = 2 ms, Δ = 12 ms: error rate", "0.13", errors(6), within=0.04),  # it has only two digits
         _figure("σ = 2 ms, Δ = 24 ms: error rate", "2.7e-3", errors(12)),

@@ -81,9 +81,7 @@ def plan(
     limiting = int(quantile * (len(names) - 1))
     floor, ceiling = path.floor(error_rate), 4 * statistics[limiting].mean_gap
     with_margin = round(ceiling * (1 - margin))
-    pooled = (
-        4 * sum(flow.mean_gap * flow.gaps for flow in statistics) // sum(flow.gaps for flow in statistics)
-    )
+    pooled = 4 * sum(flow.mean_gap * flow.gaps for flow in statistics) // sum(flow.gaps for flow in statistics)
     notes = _path_notes(path, error_rate)
     if step is None:
         if floor > MAX_STEP:

@@ -24,9 +24,7 @@ def draw(plan: Plan, times: Times, path: Path, error_rate: float, file: str) -> 
     across = np.array(steps) / MILLISECOND
     figure, (errors, dwells) = panels(2, 1, stacked=True)
 
-    errors.loglog(
-        across, [path.error_rate(step) or np.nan for step in steps], color="tab:red", label="this path"
-    )
+    errors.loglog(across, [path.error_rate(step) or np.nan for step in steps], color="tab:red", label="this path")
     errors.axhline(error_rate, color="gray", linestyle=":", label="target")
     errors.set(ylim=(error_rate / 1000, 1), ylabel="symbol error rate")
     window = f"[{rough(plan.floor)}, {rough(plan.ceiling)})"
@@ -36,15 +34,9 @@ def draw(plan: Plan, times: Times, path: Path, error_rate: float, file: str) -> 
     times = times[:_PACKETS]
     bits = np.random.default_rng(0).integers(0, 2, (min(_PACKETS // len(times), 20), len(times)), np.uint8)
     for rule in RULES:
-        policies = [
-            Policy(step, None if rule == "packet" else tolerable_budget(step), rule) for step in steps
-        ]
-        means = [
-            np.mean([embed_bits(times, row, policy).dwells.mean() for row in bits]) for policy in policies
-        ]
-        dwells.loglog(
-            across, np.array(means) / MILLISECOND, "--" if rule == "auto" else "-", label=_LABELS[rule]
-        )
+        policies = [Policy(step, None if rule == "packet" else tolerable_budget(step), rule) for step in steps]
+        means = [np.mean([embed_bits(times, row, policy).dwells.mean() for row in bits]) for policy in policies]
+        dwells.loglog(across, np.array(means) / MILLISECOND, "--" if rule == "auto" else "-", label=_LABELS[rule])
     dwells.set(xlabel="step Δ (ms)", ylabel="mean dwell (ms)", xlim=(across[0], across[-1]))
     dwells.set_title(f"Dwell of {literal(printable(plan.ceiling_flow))}", fontsize=10)
     plain_ticks(dwells)

@@ -95,9 +95,7 @@ def as_json(plan: Plan) -> dict[str, Any]:
         "ceiling_with_margin_seconds": seconds(plan.ceiling_with_margin),
         "pooled_ceiling_seconds": seconds(plan.pooled_ceiling),
         "window_empty": plan.window_empty,
-        "alternatives": [
-            policy_json(other) | _forecast_json(its) for other, its in plan.alternatives.items()
-        ],
+        "alternatives": [policy_json(other) | _forecast_json(its) for other, its in plan.alternatives.items()],
         "notes": plan.notes,
         "short_flows": plan.short_flows,
         "flows": [_flow_json(flow) for flow in plan.flows],
@@ -118,9 +116,7 @@ def show(plan: Plan, console: Console, *, measured: bool, min_gaps: int) -> None
 
     console.print(f"\n{_window(plan, measured)}\n")
     policy = plan.policy
-    console.print(
-        f"At a step of {format_duration(policy.step)}, with {percent(plan.error_rate)} symbol errors:\n"
-    )
+    console.print(f"At a step of {format_duration(policy.step)}, with {percent(plan.error_rate)} symbol errors:\n")
     rules = table("rule", "budget", *_OUTCOMES)
     for other, forecast in {policy: plan.forecast, **plan.alternatives}.items():
         rules.add_row(other.rule, format_duration(other.budget or 0), *_outcomes(forecast))

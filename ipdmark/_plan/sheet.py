@@ -72,11 +72,7 @@ class Sheet:
         top = [line[:10_000].lstrip("\ufeff") for _, line in lines[:_HEADER_WITHIN]]
         self.headings, self._delimiter, start = _header(top, wanted) or _no_header(name, top, example)
         header = top[start - 1] if start else None  # files joined end to end repeat it
-        body = [
-            (n, line)
-            for n, line in lines[start:]
-            if not _REMARK.match(line) and line.lstrip("\ufeff") != header
-        ]
+        body = [(n, line) for n, line in lines[start:] if not _REMARK.match(line) and line.lstrip("\ufeff") != header]
         self._numbers = [n for n, _ in body]
         try:
             self._rows = list(_split((line for _, line in body), self._delimiter))
@@ -94,9 +90,7 @@ class Sheet:
         self.main = self.column(wanted) or 0
 
     def column(self, wanted: re.Pattern[str], besides: int | None = None) -> int | None:
-        found = [
-            n for n, heading in enumerate(self.headings) if n != besides and wanted.search(words(heading))
-        ]
+        found = [n for n, heading in enumerate(self.headings) if n != besides and wanted.search(words(heading))]
         if len(found) > 1:
             both = " and ".join(repr(self.headings[n]) for n in found[:2])
             raise UsageError(f"{self._name} has both {both}; keep the one to use and rename the other")
@@ -147,9 +141,7 @@ class Sheet:
         others = (cell.strip() for row in islice(self._rows, 1000) for cell in row)
         for cell in (*cells, *others):
             if (match := _CELL.fullmatch(cell.casefold())) and (marks := re.findall("[.,]", match[1])):
-                if len(set(marks)) == 2 or (
-                    len(marks) == 1 and not _GROUPED[marks[0]].fullmatch(match[1].strip())
-                ):
+                if len(set(marks)) == 2 or (len(marks) == 1 and not _GROUPED[marks[0]].fullmatch(match[1].strip())):
                     return str(marks[-1])
                 if len(marks) > 1 and _GROUPED[marks[0]].fullmatch(match[1].strip()):
                     return "." if marks[0] == "," else ","
@@ -206,9 +198,7 @@ def _header(lines: list[str], wanted: re.Pattern[str]) -> tuple[list[str], str, 
         if found and _is_value(_cell(next(_split([line], found[1])), column)):
             break
         delimiter = _delimiter(line.lstrip("# "), lines[-1])
-        headings, *rows = (
-            next(_split([text], delimiter), []) for text in (line.lstrip("# "), *lines[at + 1 :])
-        )
+        headings, *rows = (next(_split([text], delimiter), []) for text in (line.lstrip("# "), *lines[at + 1 :]))
         has_units = any(words(cell) in _UNITS for cell in rows[0]) and not any(map(_is_value, rows[0]))
         if has_units:
             headings = [f"{heading} {_cell(rows[0], n)}" for n, heading in enumerate(headings)]
@@ -220,14 +210,11 @@ def _header(lines: list[str], wanted: re.Pattern[str]) -> tuple[list[str], str, 
 
 def _no_header(name: str, lines: list[str], example: str) -> tuple[list[str], str, int]:
     if not all(map(_is_value, lines)):
-        raise UsageError(
-            f'{name} has no heading like "{example}" with numbers under it; it starts {lines[0][:60]!r}'
-        )
+        raise UsageError(f'{name} has no heading like "{example}" with numbers under it; it starts {lines[0][:60]!r}')
     for line in lines:
         if not _DATE.match(line) and re.search(r"\d[,\s]+\d", line):
             raise UsageError(
-                f"{name} has no header to say whether {line[:40]!r} is one number or two;"
-                f' add one, like "{example}"'
+                f'{name} has no header to say whether {line[:40]!r} is one number or two; add one, like "{example}"'
             )
     return [""], "\0", 0
 

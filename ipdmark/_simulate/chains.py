@@ -96,9 +96,7 @@ def _verdict(quarter: int, whole: int) -> Verdict:
     return "diverging" if whole >= 1.75 * quarter else "undecided"
 
 
-def _schedules(
-    policy: Policy, source: Model | Trace, chains: int, packets: int, seed: int
-) -> Iterator[Schedule]:
+def _schedules(policy: Policy, source: Model | Trace, chains: int, packets: int, seed: int) -> Iterator[Schedule]:
     rng = np.random.default_rng(seed)
     for _ in range(chains):
         arrivals = np.zeros(packets + 1, np.int64)

@@ -10,8 +10,7 @@ from .chains import Simulation
 
 def as_json(result: Simulation) -> dict[str, Any]:
     windows = result.windows and [
-        {"packets": packets, "mean_dwell_seconds": seconds(dwell)}
-        for packets, dwell in result.windows.items()
+        {"packets": packets, "mean_dwell_seconds": seconds(dwell)} for packets, dwell in result.windows.items()
     ]
     return {
         **policy_json(result.policy),
@@ -33,9 +32,7 @@ def as_json(result: Simulation) -> dict[str, Any]:
 def show(results: list[Simulation], console: Console) -> None:
     first = results[0]
     budget = f"a budget of {rough(first.policy.budget)}" if first.policy.budget else "no budget"
-    console.print(
-        f"{first.chains:,} chains of {first.packets:,} packets, rule {first.policy.rule}, {budget}\n"
-    )
+    console.print(f"{first.chains:,} chains of {first.packets:,} packets, rule {first.policy.rule}, {budget}\n")
     steady = table(
         "ρ",
         "step",

@@ -88,9 +88,7 @@ def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
     start = _optional(details, "start", _time)
     if kind == "detection":
         offset = _optional(details, "clock_offset_seconds", _duration)
-        return Detection(
-            *shared, min(start or time, time), offset, _required(details, "false_alarm", _chance)
-        )
+        return Detection(*shared, min(start or time, time), offset, _required(details, "false_alarm", _chance))
     selector = _optional(details, "selector", _text)
     if kind == "mark_start":
         return Mark(*shared, selector, time, None, 0)

@@ -42,9 +42,7 @@ def read_logs(paths: Sequence[str], warn: Callable[[str], None]) -> Logs:
 
     troubled = [tally for tally in tallies if tally.problems or tally.source.damage or tally.garbled]
     if troubled and not any(tally.usable for tally in tallies):
-        raise Error(
-            f"no events could be read; a log has one JSON object a line, as from jq -c. {troubled[0]}"
-        )
+        raise Error(f"no events could be read; a log has one JSON object a line, as from jq -c. {troubled[0]}")
     for tally in troubled:
         warn(str(tally))
     return logs

@@ -70,9 +70,7 @@ def _row(first: str, role: str = "", text: str = "") -> str:
 
 
 def _cells(role: str, texts: list[str]) -> list[tuple[str, str]]:
-    folded = [
-        line for text in texts for line in textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False)
-    ]
+    folded = [line for text in texts for line in textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False)]
     return list(zip_longest([role], folded, fillvalue=""))
 
 

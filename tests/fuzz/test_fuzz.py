@@ -32,9 +32,7 @@ def ip_packets():
 
 def frames():
     packets = {4: ip_packets()[0], 6: ip_packets()[-1]}
-    return [
-        link.to_bytes(2, "big") + header + packets[v] for v in packets for link, header in link_headers(v)
-    ]
+    return [link.to_bytes(2, "big") + header + packets[v] for v in packets for link, header in link_headers(v)]
 
 
 def captures():
@@ -42,9 +40,7 @@ def captures():
         yield pcap([(T0, udp()), (T0 + 1, b"")], endian, nano=endian == "<")
         ng = Ng(endian)
         for interface in (ng.interface(1, 6, snaplen=20), ng.interface(1, 12, -3), ng.interface(1, 170, 5)):
-            packets = (
-                ng.packet(T0, b"frame", comment=b"x") + ng.old_packet(5, b"") + ng.simple_packet(b"frame")
-            )
+            packets = ng.packet(T0, b"frame", comment=b"x") + ng.old_packet(5, b"") + ng.simple_packet(b"frame")
             yield ng.section() + interface + packets + ng.block(5, b"")
 
 
@@ -61,9 +57,7 @@ def driver(tmp_path_factory):
 
 
 def fuzz(driver, source, seeds, folder):
-    subprocess.run(
-        [*GCC, "-fsanitize-coverage=trace-pc", source, driver, "-o", folder / "fuzzer"], check=True
-    )
+    subprocess.run([*GCC, "-fsanitize-coverage=trace-pc", source, driver, "-o", folder / "fuzzer"], check=True)
     names = []
     for number, seed in enumerate(seeds):
         names.append(f"seed{number}")

@@ -82,19 +82,14 @@ def test_a_very_heavy_tail_needs_over_twenty():
 
 
 def test_the_bound_is_tight_from_five_on_and_loose_below():
-    tightness = {
-        ratio: noise("Gaussian").error_rate(ratio * MS) / error_bound(ratio) for ratio in range(2, 14)
-    }
+    tightness = {ratio: noise("Gaussian").error_rate(ratio * MS) / error_bound(ratio) for ratio in range(2, 14)}
     assert [tightness[ratio] for ratio in range(5, 14)] == pytest.approx([1] * 9, abs=0.03)
     assert tightness[2] < 0.85
 
 
 def test_the_error_rate_is_that_of_the_hard_decision():
     step, samples = 12 * MS, np.random.default_rng(0).normal(0, 7 * MS, 5000).astype(int)
-    wrong = [
-        hard_decision(10 * step + n % 2 * step // 2 + x, step) != n % 2
-        for n, x in enumerate(samples.tolist())
-    ]
+    wrong = [hard_decision(10 * step + n % 2 * step // 2 + x, step) != n % 2 for n, x in enumerate(samples.tolist())]
     assert Noise(samples).error_rate(step) == np.mean(wrong)
 
 

@@ -60,9 +60,7 @@ class Ng:
         return self.pack("I", kind) + size + _padded(body) + size
 
     def options(self, options):
-        given = [
-            self.pack("HH", code, len(value)) + _padded(value) for code, value in options.items() if value
-        ]
+        given = [self.pack("HH", code, len(value)) + _padded(value) for code, value in options.items() if value]
         return b"".join(given) + bytes(4) if given else b""
 
     def section(self):

@@ -79,9 +79,7 @@ def test_skipped_packets_are_counted_by_reason(saved):
     [(0, 0, 2**64 - 1), (9, 0, 2**63), (9, -10, 5), (0, 2**63 - 1, 2**63), (20, 0, 5), (255, 0, 5)],
 )
 def test_an_absurd_time_costs_only_its_packet(saved, resolution, offset, ticks):
-    content = (
-        NG_START + NG.interface(1, resolution, offset) + NG.packet(ticks, udp(), 1) + NG.packet(T0, udp())
-    )
+    content = NG_START + NG.interface(1, resolution, offset) + NG.packet(ticks, udp(), 1) + NG.packet(T0, udp())
     reading = Reading(saved(content))
     assert (reading.times, reading.skipped) == ([T0], {"bad_time": 1})
 
@@ -118,9 +116,7 @@ def test_pcapng_damage_ends_the_file_with_a_warning(saved, damage, named):
     assert [named in warning for warning in reading.warnings] == [True]
 
 
-@pytest.mark.parametrize(
-    "damage", [struct.pack("<IIII", 1, 1, 2**32 - 1, 60), bytes(4096)], ids=["length", "zeros"]
-)
+@pytest.mark.parametrize("damage", [struct.pack("<IIII", 1, 1, 2**32 - 1, 60), bytes(4096)], ids=["length", "zeros"])
 def test_pcap_damage_is_placed(saved, damage):
     reading = Reading(saved(timed([T0]) + damage))
     assert reading.records == 1
@@ -193,9 +189,7 @@ def test_rotated_and_overlapping_files_merge_with_few_open(saved, monkeypatch):
     assert times == sorted(time for file in files for time in file)
 
 
-@given(
-    st.lists(st.lists(st.lists(st.integers(0, 5 * 10**9), min_size=1), min_size=1, max_size=4), max_size=4)
-)
+@given(st.lists(st.lists(st.lists(st.integers(0, 5 * 10**9), min_size=1), min_size=1, max_size=4), max_size=4))
 def test_merging_keeps_every_packet_in_order(files):
     def batches(parts):
         rows = np.sort(np.concatenate(parts))[:, None]

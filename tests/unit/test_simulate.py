@@ -29,18 +29,14 @@ def test_weibull_of_shape_one_is_exponential():
 
 
 def test_markov_states_last_as_asked():
-    gaps = Model(Background(20 * MS, 0.01, burst_gap=4 * MS, stay=0.9)).draw(
-        np.random.default_rng(0), 100_000
-    )
+    gaps = Model(Background(20 * MS, 0.01, burst_gap=4 * MS, stay=0.9)).draw(np.random.default_rng(0), 100_000)
     slow = gaps > 20 * MS
     assert (gaps[slow].mean(), gaps[~slow].mean()) == pytest.approx((36 * MS, 4 * MS), rel=0.01)
     assert np.mean(slow[1:] == slow[:-1]) == pytest.approx(0.9, abs=0.005)
 
 
 def test_a_chain_stays_inside_one_flow_chosen_by_length():
-    flows = [
-        np.cumsum(np.arange(start, start + count)) for start, count in ((0, 201), (1000, 601), (5000, 50))
-    ]
+    flows = [np.cumsum(np.arange(start, start + count)) for start, count in ((0, 201), (1000, 601), (5000, 50))]
     trace, rng = Trace(flows, 100, 100), np.random.default_rng(0)
     chains = np.array([trace.draw(rng, 100) for _ in range(2000)])
     assert (np.diff(chains) == 1).all() and chains.max() == 1600

@@ -19,9 +19,7 @@ FIELDS = {"timestamp", "format_version", "host", "src_ip", "src_port", "dest_ip"
 
 
 def at(seconds):
-    return (datetime(2027, 1, 15, 8, tzinfo=UTC) + timedelta(seconds=seconds)).strftime(
-        "%Y-%m-%dT%H:%M:%S.%f%z"
-    )
+    return (datetime(2027, 1, 15, 8, tzinfo=UTC) + timedelta(seconds=seconds)).strftime("%Y-%m-%dT%H:%M:%S.%f%z")
 
 
 def event(kind, time, changes, **defaults):
@@ -39,9 +37,7 @@ def start(time, **changes):
 
 
 def end(first, last, logged=None, **changes):
-    return event(
-        "mark_end", logged or last + 60, changes, selector="lab", start=at(first), last_packet=at(last)
-    )
+    return event("mark_end", logged or last + 60, changes, selector="lab", start=at(first), last_packet=at(last))
 
 
 def detection(time, **changes):
@@ -244,9 +240,7 @@ def test_the_table_fits_80_columns_with_whole_addresses_and_no_control_character
 def test_standard_input():
     Path("marks").write_text(start(0))
     command = [Path(sys.executable).with_name("ipdmark"), "trace", "marks", "-", "--json"]
-    done = subprocess.run(
-        command, input=gzip.compress(detection(10).encode()), capture_output=True, check=True
-    )
+    done = subprocess.run(command, input=gzip.compress(detection(10).encode()), capture_output=True, check=True)
     assert json.loads(done.stdout)[0]["status"] == "attributed"
 
 

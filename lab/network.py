@@ -1,0 +1,121 @@
+"""The lab.
+
+inside ------------- router ~~~~~~~~~~~~~~~~~~~~~ monitor
+eth0             lan       wan    jittery link    eth0
+192.0.2.2  192.0.2.1  NAT  198.51.100.1           198.51.100.2
+2001:db8:1::2    ::1       2001:db8:2::1          2001:db8:2::2
+"""
+
+import fcntl
+import os
+import struct
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+from ipdmark import Key
+from ipdmark._units import MILLISECOND
+
+from .host import Host
+
+ROOT = Path(__file__).parent.parent
+INSIDE = {4: "192.0.2.2", 6: "2001:db8:1::2"}
+GATEWAY = {4: "192.0.2.1", 6: "2001:db8:1::1"}
+OUTSIDE = {4: "198.51.100.1", 6: "2001:db8:2::1"}  # the router's, which NAT shows
+MONITOR = {4: "198.51.100.2", 6: "2001:db8:2::2"}
+IPTABLES = {4: "iptables", 6: "ip6tables"}
+
+_TUNSETIFF, _NO_INFO = 0x400454CA, 0x1000
+TUN, TAP = 1, 2
+
+
+def _with_prefix(addresses: dict[int, str]) -> tuple[str, str]:
+    return f"{addresses[4]}/24", f"{addresses[6]}/64"
+
+
+def open_tap(host: Host, name: str, kind: int = TAP) -> int:
+    """A device that lasts until the descriptor is closed."""
+    with host.entered():
+        tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+        fcntl.ioctl(tap, _TUNSETIFF, struct.pack("16sH22x", name.encode(), kind | _NO_INFO))
+    return tap
+
+
+class Lab(ExitStack):
+    """`jitter` is the deviation of each packet's delay. With None the link is a bare veth pair."""
+
+    def __init__(
+        self, jitter: int | None = MILLISECOND // 2, delay: int = 5 * MILLISECOND, nat: bool = True, seed: int = 1
+    ) -> None:
+        super().__init__()
+        self._jitter, self._delay, self._nat, self._seed = jitter, delay, nat, seed
+
+    def __enter__(self) -> Self:
+        try:
+            self._build()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def _build(self) -> None:
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="ipdmark-lab-")))
+        self.key, self.key_file = Key.generate(), self.folder / "key"
+        self.key.save(self.key_file)
+        self.inside, self.router, self.monitor = Host(self), Host(self), Host(self)
+        self.router.connect("lan", self.inside, "eth0")
+        if self._jitter is None:
+            self.router.connect("wan", self.monitor, "eth0")
+        else:
+            taps = open_tap(self.router, "wan"), open_tap(self.monitor, "eth0")
+            for tap in taps:
+                self.callback(os.close, tap)
+            self.router.spawn(self.compile("lab/link.c"), *taps, self._delay, self._jitter, self._seed, pass_fds=taps)
+        self.inside.configure("eth0", *_with_prefix(INSIDE))
+        self.monitor.configure("eth0", *_with_prefix(MONITOR), txqlen=10_000)
+        self.set_up_router()
+
+    def set_up_router(self) -> None:
+        """Also after its links have been down."""
+        router = self.router
+        router.configure("lan", *_with_prefix(GATEWAY))
+        router.configure("wan", *_with_prefix(OUTSIDE), txqlen=10_000)
+        router.sysctl("net/ipv4/ip_forward", 1)
+        router.sysctl("net/ipv6/conf/all/forwarding", 1)
+        self.inside.route(*GATEWAY.values())
+        self.monitor.route(*OUTSIDE.values())
+        for tool in IPTABLES.values() if self._nat else ():
+            router.run(f"{tool}-restore", input="*nat\n-A POSTROUTING -o wan -j MASQUERADE\nCOMMIT\n")
+        self._introduce(self.inside, "eth0", INSIDE, router, "lan", GATEWAY)
+        self._introduce(router, "wan", OUTSIDE, self.monitor, "eth0", MONITOR)
+
+    @staticmethod
+    def _introduce(one: Host, its: str, at: dict[int, str], other: Host, theirs: str, there: dict[int, str]) -> None:
+        """Static neighbours, so that no flow's first packets wait for ARP."""
+        for host, interface, addresses, peer, facing in (
+            (one, its, at, other, theirs),
+            (other, theirs, there, one, its),
+        ):
+            with host.netlink() as ip:
+                link_address = ip.link("get", index=host.index(interface))[0].get("address")
+            with peer.netlink() as ip:
+                for address in addresses.values():
+                    ip.neigh("replace", dst=address, lladdr=link_address, ifindex=peer.index(facing), state=0x80)
+
+    def fail_over(self) -> None:
+        """A new router, with no state, takes over the links and addresses."""
+        old, self.router = self.router, Host(self)
+        with old.netlink() as ip:
+            for interface in ("lan", "wan"):
+                ip.link("set", index=old.index(interface), net_ns_fd=self.router.descriptor)
+        self.set_up_router()
+
+    def compile(self, source: str) -> Path:
+        """One of the project's small C tools."""
+        program = self.folder / Path(source).stem
+        if not program.exists():
+            flags = ["-O2", "-Wall", "-Wextra", "-Werror", f"-I{ROOT}", f"-I{ROOT}/ipdmark/_c"]
+            subprocess.run(["gcc", *flags, ROOT / source, "-o", program, "-lm"], check=True)
+        return program

@@ -1,0 +1,166 @@
+"""Numbered traffic, which shows any loss or reordering, and recordings of the wire."""
+
+import random
+import select
+import socket
+import struct
+import subprocess
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ipdmark._capture import Reader, flow_times
+
+from .host import Host, wait_for
+from .network import MONITOR, Lab
+
+Kind = Literal["udp", "tcp", "portless"]
+PORTLESS = 253  # a protocol number set aside for experiments
+_SO_RCVBUFFORCE = 33
+_RETRANSMITTED, _NEEDLESSLY, _OUT_OF_ORDER = 100, 216, 224  # places in struct tcp_info
+
+
+class Delivery(NamedTuple):
+    sent: int
+    lost: int
+    reordered: int
+    damaged: int = 0
+
+    @property
+    def intact(self) -> bool:
+        return self.sent > 0 and not (self.lost or self.reordered or self.damaged)
+
+
+def _tcp_count(channel: socket.socket, place: int) -> int:
+    return int(struct.unpack_from("I", channel.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 256), place)[0])
+
+
+class Stream:
+    """Numbered messages to the monitor with lognormal gaps (CV 0.5), until `finish` or `count` of them.
+
+    `via` is a port on the monitor where a relay listens, and `prepare` may set options on the sending socket.
+    """
+
+    def __init__(
+        self,
+        lab: Lab,
+        port: int,
+        kind: Kind = "udp",
+        version: int = 4,
+        gap: float = 0.015,
+        count: int = 5000,
+        size: int = 100,
+        source: Host | None = None,
+        via: int | None = None,
+        prepare: Callable[[socket.socket], object] | None = None,
+    ) -> None:
+        self.port, self.kind, self._size = port, kind, size
+        self.sent = self._damaged = 0
+        self.received: list[int] = []
+        self.sources: set[tuple[str, int]] = set()
+        family = socket.AF_INET if version == 4 else socket.AF_INET6
+        style = {"udp": socket.SOCK_DGRAM, "tcp": socket.SOCK_STREAM, "portless": socket.SOCK_RAW}[kind]
+        protocol = PORTLESS if kind == "portless" else 0
+        self._skip = 20 if protocol and version == 4 else 0  # a raw IPv4 socket gives the header too
+
+        self._in = lab.monitor.socket(family, style, protocol)
+        self._in.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 32 << 20)
+        self._in.bind((MONITOR[version], 0 if protocol else port))
+        self._out = (source or lab.inside).socket(family, style, protocol)
+        if prepare:
+            prepare(self._out)
+        if kind == "tcp":
+            self._in.listen()
+            self._in.settimeout(10)
+            self._out.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._out.connect((MONITOR[version], 0 if protocol else via or port))
+        if kind == "tcp":
+            self._in = lab.enter_context(self._in.accept()[0])
+
+        self._enough, self._closed = threading.Event(), threading.Event()
+        self._sender = threading.Thread(target=self._send, args=(gap, count), daemon=True)
+        self._receiver = threading.Thread(target=self._receive, daemon=True)
+        lab.callback(self._close)
+        self._receiver.start()
+        self._sender.start()
+
+    def _message(self, number: int) -> bytes:
+        return (struct.pack("!I", number) * self._size)[: self._size]
+
+    def _send(self, gap: float, count: int) -> None:
+        rng, due = random.Random(self.port), time.monotonic()
+        while self.sent < count and not self._enough.wait(max(0, due - time.monotonic())):
+            with suppress(OSError):  # with a link down; the message then counts as lost
+                self._out.sendall(self._message(self.sent))
+            self.sent += 1
+            due += gap * rng.lognormvariate(-0.1116, 0.4724)
+
+    def _receive(self) -> None:
+        while not self._closed.is_set():
+            if select.select([self._in], [], [], 0.05)[0]:
+                whole = socket.MSG_WAITALL if self.kind == "tcp" else 0
+                data, source = self._in.recvfrom(self._size + self._skip, whole)
+                if not (message := data[self._skip :]):
+                    return
+                self.received.append(number := int.from_bytes(message[:4]))
+                self._damaged += message != self._message(number)
+                self.sources.update([source[:2]] if source else [])
+
+    def go_on(self, messages: int) -> None:
+        """Waits until this many more have arrived."""
+        wanted = len(self.received) + messages
+        wait_for(lambda: len(self.received) >= wanted, f"{messages} more messages on port {self.port}")
+
+    def wait(self) -> Delivery:
+        """Lets it send all of `count`."""
+        self._sender.join()
+        return self.finish()
+
+    def finish(self) -> Delivery:
+        self._enough.set()
+        self._sender.join()
+        with suppress(TimeoutError):
+            wait_for(lambda: len(self.received) >= self.sent, "the last messages", 2)
+        lost = self.sent - len(set(self.received))
+        reordered = sum(later <= earlier for earlier, later in pairwise(self.received))
+        if self.kind == "tcp":  # TCP would mend both, so ask it how often it had to
+            lost += max(0, _tcp_count(self._out, _RETRANSMITTED) - _tcp_count(self._out, _NEEDLESSLY))
+            reordered += _tcp_count(self._in, _OUT_OF_ORDER)
+        return Delivery(self.sent, lost, reordered, self._damaged)
+
+    def _close(self) -> None:
+        self._enough.set()
+        self._closed.set()
+        for channel in (self._out, self._in):
+            with suppress(OSError):
+                channel.shutdown(socket.SHUT_RDWR)
+        self._sender.join()
+        self._receiver.join()
+
+
+class Recording:
+    """tcpdump on one interface."""
+
+    def __init__(self, lab: Lab, host: Host, interface: str, expression: str, snap: int = 128) -> None:
+        self.path = lab.folder / f"{interface}-{time.monotonic_ns()}.pcap"
+        options = ["-Z", "root", "-B", "65536", "-s", str(snap), "--immediate-mode", "--time-stamp-precision=nano"]
+        self._process = host.spawn(
+            "tcpdump", "-i", interface, *options, "-w", self.path, expression, stderr=subprocess.PIPE
+        )
+        assert self._process.stderr
+        if not any("listening on" in line for line in self._process.stderr):
+            raise RuntimeError(f"tcpdump did not start on {interface}")
+
+    def times(self) -> dict[int, NDArray[np.int64]]:
+        """Ends the recording, and gives each flow's packet times by its destination port."""
+        time.sleep(0.2)  # for tcpdump to read what the kernel has for it
+        self._process.terminate()
+        self._process.wait()
+        flows = flow_times(Reader([str(self.path)], warn=print))
+        return {flow.destination_port: times for flow, times in flows.items()}

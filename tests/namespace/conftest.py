@@ -1,0 +1,46 @@
+"""These tests run the real daemons in network namespaces of their own, and so need root."""
+
+import os
+from contextlib import ExitStack
+from functools import cache, partial
+
+import pytest
+
+from lab import daemons
+from lab.host import Host
+from lab.network import Lab
+
+
+@cache
+def obstacle():
+    try:
+        with ExitStack() as stack:
+            Host(stack)
+    except OSError as error:
+        return f"namespace tests need root ({error.strerror}); run: sudo scripts/test"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _namespaces():
+    if obstacle():
+        pytest.skip(obstacle())
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"a namespace test may not skip in CI: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.fixture
+def lab():
+    with Lab() as lab:
+        yield lab
+
+
+@pytest.fixture(params=["native", "python"])
+def embedder(request, lab):
+    """Makes an embedder on the lab's router. A test that asks for this runs on both engines."""
+    return partial(daemons.embedder, lab, engine=request.param)
