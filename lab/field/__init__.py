@@ -1,0 +1,1 @@
+"""The field trial: marked flows through real relays and tunnels, read on the far side."""

@@ -1,0 +1,102 @@
+"""An SSH session from the far host to the inside host, by way of the monitor.
+
+Output travels from server to client. So the inside host is the server, behind a forwarded port: the router
+marks what it sends, and the detector sees that only after the monitor has wrapped it anew for the client.
+"""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+from collections import deque
+from pathlib import Path
+
+from ..network import INSIDE, OUTSIDE
+from . import output
+from .messages import arrivals
+from .passage import Passage
+from .run import Run
+from .site import FAR_GATEWAY, Lease, Site
+
+_USER = "field"
+_KEYSTROKE = b"#"
+_TYPING_GAP = 0.25  # seconds, on average
+
+
+def _write_files(site: Site) -> Path:
+    """Keys, configs and accounts for these servers and clients alone."""
+    home = site.folder / "ssh"
+    home.mkdir(0o700)
+    for name in ("host", "user"):
+        site.inside.run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-C", name, "-f", home / name)
+    (home / "known_hosts").write_text(f"{_USER} {(home / 'host.pub').read_text()}")
+    (home / "passwd").write_text(f"{_USER}:*:0:0::{home}:/bin/sh\nsshd:*:65534:65534::/run/sshd:/bin/false\n")
+    (home / "sshd_config").write_text(
+        f'HostKey "{home}/host"\nAuthorizedKeysFile "{home}/user.pub"\nAuthenticationMethods publickey\n'
+        "PidFile none\nPrintMotd no\nLogLevel ERROR\n"
+    )
+    (home / "ssh_config").write_text(
+        f'User {_USER}\nIdentityFile "{home}/user"\nIdentitiesOnly yes\nIdentityAgent none\nBatchMode yes\n'
+        f'HostKeyAlias {_USER}\nUserKnownHostsFile "{home}/known_hosts"\nGlobalKnownHostsFile none\n'
+        "UpdateHostKeys no\n"
+    )
+    return home
+
+
+def _serve(host: Lease, home: Path, address: str, port: int) -> None:
+    """The server sees only our accounts, and its login records go nowhere."""
+    accounts = shlex.quote(str(home / "passwd"))
+    prepare = f"mkdir -m 755 /run/sshd && mount -n -t tmpfs log /var/log && mount -n --bind {accounts} /etc/passwd"
+    sshd = shutil.which("sshd") or "/usr/sbin/sshd"
+    options = "-D", "-E", home / "log", "-f", home / "sshd_config", "-o", f"ListenAddress={address}:{port}"
+    host.spawn_sealed(sshd, *options, prepare=prepare)
+    host.await_listener(address, port)
+
+
+def _attend(run: Run, client: "subprocess.Popen[str]") -> None:
+    """Reads the output, and times the echo of a few keystrokes a second."""
+    assert client.stdin and client.stdout
+    keyboard, screen, typed = client.stdin, client.stdout, deque[float]()
+
+    def type_keys() -> None:
+        for _ in run.ticks(lambda: _TYPING_GAP * run.random.uniform(0.5, 1.5)):
+            typed.append(time.monotonic())
+            os.write(keyboard.fileno(), _KEYSTROKE)
+
+    def read() -> None:
+        started = False
+        for _ in arrivals(run, screen):
+            if not (text := os.read(screen.fileno(), 1 << 16)):
+                return
+            if not started:
+                started = True
+                run.background(type_keys)
+            run.meter.delivered(len(text))
+            for _ in range(text.count(_KEYSTROKE)):
+                run.meter.answered(time.monotonic() - typed.popleft())
+
+    run.background(read)
+
+
+def session(site: Site, nested: bool) -> Passage:
+    """With `nested` the client logs in to the monitor and runs ssh there; otherwise it uses `ssh -J`."""
+    home = _write_files(site)
+    forward = f"-t nat -A PREROUTING -i wan -p tcp -j DNAT --to-destination {INSIDE[4]}"
+    site.router.run("iptables", *forward.split())
+
+    def start(run: Run) -> None:
+        _serve(run.inside, home, INSIDE[4], run.port)
+        _serve(run.monitor, home, FAR_GATEWAY, run.port)
+        ssh = ["ssh", "-F", str(home / "ssh_config"), "-tt", "-p", str(run.port)]
+        program = shlex.join([sys.executable, "-IS", output.__file__, str(run.random.random()), str(run.seconds)])
+        if nested:
+            command = [*ssh, FAR_GATEWAY, shlex.join([*ssh, OUTSIDE[4], program])]
+        else:
+            command = [*ssh, "-J", f"{FAR_GATEWAY}:{run.port}", OUTSIDE[4], program]
+        client = run.far.spawn(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        run.depend_on(client)
+        _attend(run, client)
+
+    return Passage(start, "far", marked_by="source_port")
