@@ -50,13 +50,15 @@ def _cells(row: Row, outcomes: Sequence[Outcome]) -> list[str]:
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
+    usual, extra = ([name for name, row in ROWS.items() if row.extra == wanted] for wanted in (False, True))
     parser = argparse.ArgumentParser(
         prog="scripts/bench field",
         description=__doc__,
-        epilog=f"Rows: {', '.join(ROWS)}. Example: sudo scripts/bench field --runs 3 --only ssh-jump wireguard",
+        epilog=f"Rows: {', '.join(usual)}. Only when named: {', '.join(extra)}. "
+        "Example: sudo scripts/bench field --runs 3 --only ssh-jump wireguard",
     )
     parser.add_argument("--runs", type=int, default=20, help="marked runs of each row (default: 20)")
-    parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS, metavar="ROW", help="run only these rows")
+    parser.add_argument("--only", nargs="+", choices=ROWS, default=usual, metavar="ROW", help="run only these rows")
     parser.add_argument(
         "--keep", type=Path, metavar="DIR", help="save the capture, key, step and tag of each failed or slow run"
     )

@@ -19,6 +19,17 @@ class Row:
     limit: int = 20  # seconds from the application's start, after which a run has failed
     alone: bool = False  # it takes all the CPU that there is
     slow: bool = False  # it may often run to its limit, so it should begin first
+    extra: bool = False  # it runs only when asked for by name
+
+
+def _distant(title: str, build: Callable[[Site], Passage]) -> Row:
+    """With a round trip on its onward leg, a relay that uses Nagle's algorithm re-times small packets."""
+
+    def build_distant(site: Site) -> Passage:
+        site.lengthen_last_leg()
+        return build(site)
+
+    return Row(f"{title}, distant far side", build_distant, extra=True)
 
 
 ROWS = {
@@ -44,4 +55,8 @@ ROWS = {
         )
         for percent in (10, 50, 100)
     },
+    "ssh-jump-distant": _distant("SSH, jump host", partial(session, nested=False)),
+    "ssh-nested-distant": _distant("SSH, two nested logins", partial(session, nested=True)),
+    "socat-distant": _distant("TCP, three socat relays", relays),
+    "socat-nodelay-distant": _distant("TCP, three socat relays with nodelay", partial(relays, options=",nodelay")),
 }

@@ -18,6 +18,7 @@ from ..network import GATEWAY, MONITOR, Lab, open_tap
 
 DELAY, JITTER = 10 * MILLISECOND, MILLISECOND  # each way
 FAR, FAR_GATEWAY = "203.0.113.2", "203.0.113.1"
+_CUBIC = "congctl", "cubic"  # on a route: Debian's congestion control, whatever this kernel prefers
 
 
 class Lease(Host):
@@ -45,24 +46,38 @@ class Site(Lab):
 
     def _build(self) -> None:
         super()._build()
-        self.router.run("ip", "link", "delete", "wan")
-        self._taps = open_tap(self.router, "wan"), open_tap(self.monitor, "eth0")
-        for tap in self._taps:
-            self.callback(os.close, tap)
+        self._taps = self._tap_pair(self.router, "wan", self.monitor, "eth0")
         self._link = self.enter_context(ExitStack())
         self.reseed(0)
         self.monitor.configure("eth0", f"{MONITOR[4]}/24", f"{MONITOR[6]}/64", txqlen=10_000)
         self.set_up_router()
-        # Debian's congestion control, whatever this kernel prefers.
-        self.inside.run("ip", "route", "replace", "default", "via", GATEWAY[4], "congctl", "cubic")
+        self.inside.run("ip", "route", "replace", "default", "via", GATEWAY[4], *_CUBIC)
 
         self.far = Host(self)
         self.monitor.connect("lan", self.far, "eth0")
-        self.monitor.configure("lan", f"{FAR_GATEWAY}/26")
         self.monitor.sysctl("net/ipv4/ip_forward", 1)
+        self.router.route(MONITOR[4])
+        self._set_up_last_leg()
+
+    def _set_up_last_leg(self) -> None:
+        self.monitor.configure("lan", f"{FAR_GATEWAY}/26")
+        self.monitor.run("ip", "route", "replace", FAR, "dev", "lan", *_CUBIC)
         self.far.configure("eth0", f"{FAR}/26")
         self.far.route(FAR_GATEWAY)
-        self.router.route(MONITOR[4])
+
+    def _tap_pair(self, one: Host, its: str, other: Host, theirs: str) -> tuple[int, int]:
+        """Takes the place of a veth pair."""
+        one.run("ip", "link", "delete", its)
+        taps = open_tap(one, its), open_tap(other, theirs)
+        for tap in taps:
+            self.callback(os.close, tap)
+        return taps
+
+    def lengthen_last_leg(self) -> None:
+        """Gives the way from the monitor to the far host the link's delay too, without jitter."""
+        taps = self._tap_pair(self.monitor, "lan", self.far, "eth0")
+        self.monitor.spawn(self.compile("lab/link.c"), *taps, DELAY, 0, 0, pass_fds=taps)
+        self._set_up_last_leg()
 
     def reseed(self, seed: int) -> None:
         """Replaces the link. Frames that are on it are lost."""

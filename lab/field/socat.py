@@ -1,4 +1,4 @@
-"""A TCP stream through three socat relays on the monitor, each with socat's default options."""
+"""A TCP stream through three socat relays on the monitor."""
 
 import subprocess
 from itertools import pairwise
@@ -12,12 +12,13 @@ from .site import FAR, Site
 _RELAYS = MONITOR[4], "203.0.113.65", "203.0.113.66"
 
 
-def relays(site: Site) -> Passage:
+def relays(site: Site, options: str = "") -> Passage:
+    """`options` are for each onward connection."""
     site.monitor.configure("lo", *(f"{address}/32" for address in _RELAYS[1:]))
 
     def start(run: Run) -> None:
         for here, onward in pairwise((*_RELAYS, FAR)):
-            ends = f"TCP-LISTEN:{run.port},bind={here}", f"TCP:{onward}:{run.port}"
+            ends = f"TCP-LISTEN:{run.port},bind={here}", f"TCP:{onward}:{run.port}{options}"
             run.depend_on(run.monitor.spawn("socat", *ends, stderr=subprocess.PIPE))
             run.monitor.await_listener(here, run.port)
         stream(run, listen(run.far, FAR, run.port), _RELAYS[0], run.meter.delivered)
