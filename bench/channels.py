@@ -1,6 +1,7 @@
 """Seeded flows and paths, for the sensitivity benchmark and the simulation tests."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Literal
 
@@ -28,9 +29,10 @@ def lognormal_flow(rng: Generator, packets: int, mean_gap: int = 20 * MILLISECON
     return start_time(rng) + gaps.cumsum().astype(np.int64)
 
 
+@cache
 def read_columns(path: Path) -> NDArray[np.float64]:
-    """The columns of one of the public CSV files."""
-    return np.loadtxt(path, delimiter=",", skiprows=1).T
+    """The columns of one of the public CSV files, without the rows that record a loss."""
+    return np.loadtxt([row for row in path.read_text().split()[1:] if not row.endswith(",")], delimiter=",").T
 
 
 def real_flows(data: Path) -> dict[str, Times]:
@@ -96,6 +98,14 @@ class Channel:
         }
         noise = draw[self.noise](len(sent)) * self.step / self.ratio  # type: ignore[no-untyped-call]
         return delay_each_gap(sent, noise) if self.per == "gap" else delay_each_packet(sent, noise / np.sqrt(2))
+
+
+TARGETS = [  # packets within which 99% must decode
+    (Channel(10.3), 200),
+    (Channel(7.8, 0.025, 0.025), 350),
+    (Channel(10.3, 0.1, 0.1), 450),
+    (Channel(10.3, 0.2, 0.2), 1200),
+]
 
 
 def first_detection(

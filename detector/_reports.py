@@ -9,7 +9,7 @@ from ipdmark._units import SECOND, format_tag
 ADVICE = {
     "too_few_packets": "it ended or paused before there was enough evidence",
     "too_much_jitter": "the path is too noisy for this step; mark with a larger one",
-    "wrong_key_or_clock": "no key fits within the window; check the key, the step and both clocks, or widen --window",
+    "wrong_key_or_clock": "check the key, the step and both clocks, or widen --window; or the rhythm is the flow's own",
 }
 
 

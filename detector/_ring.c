@@ -33,12 +33,18 @@ static bool is_copy(Seen *seen, const Packet *packet, const uint8_t *ip, const s
     return false;
 }
 
+/* Without the link header, a doubly tagged frame is given its payload's type but keeps its inner tag. */
+static bool starts_with_tag(const uint8_t *data, size_t size, unsigned type) {
+    return size > 4 && big16(data + 2) == type && data[0] != 0x45 && data[4] >> 4 == (type == 0x0800 ? 4 : 6);
+}
+
 static int read_frame(const struct tpacket3_hdr *frame, bool ethernet, Seen *seen, Packet *packet) {
     const struct sockaddr_ll *link = (const void *)((const char *)frame + TPACKET_ALIGN(sizeof *frame));
     if (link->sll_hatype == ARPHRD_LOOPBACK && link->sll_pkttype == PACKET_OUTGOING) return COPY;
     const uint8_t *data = (const uint8_t *)frame + frame->tp_mac;
     size_t size = frame->tp_snaplen, at = 0;
     unsigned type = ntohs(link->sll_protocol);
+    if (!ethernet && frame->tp_status & TP_STATUS_VLAN_VALID && starts_with_tag(data, size, type)) at = 4;
     int kind = ethernet ? past_link(LINK_ETHERNET, data, size, &at)
                         : type <= 1500 ? IP_NOT_IP : past_ethertype(type, data, size, &at);
     if (kind == IP_WHOLE) kind = parse_ip(data + at, size - at, &packet->flow);

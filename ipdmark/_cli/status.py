@@ -13,7 +13,7 @@ from .shell import console, warn
 _WHY = {
     "new_flow": "being decided",
     "not_selected": "no selector names it",
-    "no_grid": "shows no grid",
+    "no_grid": "no grid: unmarked, or far too noisy",
     "too_few_packets": "too few packets yet",
     "too_much_jitter": "too much jitter for this step",
     "wrong_key_or_clock": "wrong key or clock",

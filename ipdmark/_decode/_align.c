@@ -4,6 +4,7 @@
 #include "sweep.h"
 
 enum { CHUNK = 2048, OVERLAP = 64, MAX_TRAINS = 4096, MAX_BAND = 64 };
+enum { RISE_BITS = 8, CATCH_UP = 64 /* trains that a true path needs to overtake the false ones before it */ };
 #define LOCK_BITS -8.0 /* go on with an offset that is merely possible: the tag has more symbols to prove it */
 
 typedef struct {
@@ -13,6 +14,7 @@ typedef struct {
     ptrdiff_t pitch;
     int offsets;
     float *shrink;
+    int onset; /* a train from which on the pilots fit, though they do not fit the whole; or 0 */
 } Job;
 
 /* Rows are kept between calls, which the GIL serialises: fresh pages would cost more than the sweep. */
@@ -52,6 +54,7 @@ static double acquire(Job *job, int *offset) {
     if (job->trellis.damage != best) trellis_build(&job->trellis, &job->trains, kind, best, 0.01f);
 
     most = -INFINITY;
+    double steepest = RISE_BITS;
     for (int lowest = 0; !lowest || lowest + OVERLAP < job->offsets; lowest += CHUNK - OVERLAP) {
         float belief[CHUNK] = {0};
         int width = job->offsets - lowest < CHUNK ? job->offsets - lowest : CHUNK, peak = 0;
@@ -61,6 +64,8 @@ static double acquire(Job *job, int *offset) {
         double bits = forward(&job->trellis, job->trains.count, &sweep) + log2((double)width / job->offsets);
         for (int o = 0; o < width; o++) peak = belief[o] > belief[peak] ? o : peak;
         if (bits > most) most = bits, *offset = lowest + peak;
+        if (sweep.rise > steepest && sweep.rise > bits + 2 * RISE_BITS + log2(job->offsets))
+            steepest = sweep.rise, job->onset = sweep.trough > CATCH_UP ? sweep.trough - CATCH_UP : 0;
     }
     return most;
 }
@@ -89,7 +94,7 @@ static PyObject *run(Job *job, int model, Soft *soft, int origin) {
     int count = job->trains.count, width = count > 400 ? MAX_BAND : MAX_BAND / 2, centre = 0;
     if (width > job->offsets) width = job->offsets;
     double lock = model < 0 ? acquire(job, &centre) : 0;
-    if (model >= 0 || lock > LOCK_BITS) {
+    if (model >= 0 || (lock > LOCK_BITS && !job->onset)) {
         int lowest = centre < width / 2 ? 0 : centre - width / 2;
         if (lowest + width > job->offsets) lowest = job->offsets - width;
         if (model < 0 && (model = choose_model(job, lowest, width)) < 0) return PyErr_NoMemory();
@@ -103,7 +108,7 @@ static PyObject *run(Job *job, int model, Soft *soft, int origin) {
         for (int j = 0; j < count; j++) soft->path[j] = soft->path[j] == -1 ? -1 : soft->path[j] + base;
     }
     if (isnan(lock)) return PyErr_NoMemory();
-    return Py_BuildValue("iiddd", soft->count, model, lock, job->trellis.bits, (double)job->trains.coherence[GAPS]);
+    return Py_BuildValue("iiiddd", job->onset, soft->count, model, lock, job->trellis.bits, (double)job->trains.coherence[GAPS]);
 }
 
 static PyObject *align(PyObject *module UNUSED, PyObject *args) {
@@ -130,7 +135,7 @@ static PyObject *align(PyObject *module UNUSED, PyObject *args) {
     static Node nodes[MAX_TRAINS * TRAIN_NODES];
     static Stage stages[MAX_TRAINS + 1];
     Job job = {{.count = count, .sizes = sizes.buf, .ticks = relative, .phased = phased},
-               {.nodes = nodes, .stages = stages}, (int8_t *)pilots.buf + column, pitch, offsets, shrink};
+               {.nodes = nodes, .stages = stages}, (int8_t *)pilots.buf + column, pitch, offsets, shrink, 0};
     for (int j = 0; j < count; j++) relative[j] = tick[j] - start;
     measure(&job.trains, phases);
     Soft soft = {symbols.buf, values.buf, 0, COUNT(values, float), memset(path.buf, -1, path.len)};

@@ -12,9 +12,10 @@ def align(
     values: NDArray[np.float32],
     path: NDArray[np.int32],
     /,
-) -> tuple[int, int, float, float, float]:
+) -> tuple[int, int, int, float, float, float]:
     """Aligns trains whose first lies in one of `offsets` columns of `pilots`, from `column` on.
 
     A `model` of -1 searches for the offset and the model. Symbols are named column * ranks + rank.
-    Returns (soft values written, model or -1, bits for the pilots, bits for the grid, coherence of the gaps).
+    Returns (a later train to begin from or 0, soft values written, model or -1, bits for the pilots, bits for
+    the grid, coherence of the gaps).
     """

@@ -53,9 +53,12 @@ def align(trains: Trains, pilots: Pilots, offsets: range, model: int = -1) -> Al
     found, parts = np.empty(16 * count, np.int32), np.empty(16 * count, np.float32)
     path = np.empty(count, np.int32)
     column = int(trains.ticks[0]) // TICKS + offsets.start - pilots.start
-    used, model, pilot_bits, grid_bits, coherence = _align.align(
+    onset, used, model, pilot_bits, grid_bits, coherence = _align.align(
         *trains, pilots.signs, column, len(offsets), model, found, parts, path
     )
+    if onset:  # what came before is on the grid, but not by this key
+        later = align(Trains(trains.ticks[onset:], trains.sizes[onset:]), pilots, offsets)
+        return later._replace(path=np.concatenate([np.full(onset, -1), later.path]))
     # The guarantee's first condition: however many paths touch a symbol, it gets one value.
     symbols, which = np.unique(found[:used], return_inverse=True)
     values = np.bincount(which, parts[:used], len(symbols)).clip(-_TRUST, _TRUST)

@@ -29,6 +29,8 @@ typedef struct {
     float *shrink; /* per train: what the values of the train before are scaled by */
     float *belief; /* per offset, where the latest trains lay; or NULL */
     float total;
+    float rise; /* the pilots' evidence since it was lowest, */
+    int trough; /* which was at this train */
 } Sweep;
 
 typedef struct {
@@ -138,7 +140,9 @@ VECTORISED static double forward(const Trellis *trellis, int trains, Sweep *swee
         pending = pending * DAMAGE[trellis->damage].extra * shrink * stage->scale + sum;
         latest = sum;
         total = pending + off;
-        bits += log2f(total);
+        float gain = log2f(total);
+        bits += gain;
+        if ((sweep->rise += gain) < 0) sweep->rise = 0, sweep->trough = j;
         if (sweep->belief && (trains - 1 - j) % 8 == 0) {
             float *restrict belief = sweep->belief, *restrict mass = row(sweep, stage->first, 0, MASS);
             for (int o = 0; o < sweep->width; o++) belief[o] = 0.9f * belief[o] + mass[o] / total;

@@ -22,7 +22,9 @@ SHORT = 256  # trains in a short look; a long one takes the whole run
 _FOLLOW = 32  # trains between checks of a known tag
 _CONTEXT = 16  # earlier trains that such a check aligns with
 _DOUBT = 8.0  # bits against a known tag that start a new search
-_GRID_BITS = 30.0  # below this, a flow may have passed the screen by chance
+_USABLE_RATIO = 7.2  # of step to jitter
+_GRID_BITS = 16.0  # below this, a flow may have passed the screen by chance
+_KEY_BITS = 15.0  # pilots that fit this well show that the key and the clock are right
 _KNOWN_TAGS = 64
 
 
@@ -51,14 +53,14 @@ class Terms(NamedTuple):
 
 class Track:
     __slots__ = (
-        *("_checked", "_long_at", "_model", "_offset", "_since", "_terms", "cause", "evidence_bits"),
+        *("_checked", "_key_fits", "_long_at", "_model", "_offset", "_since", "_terms", "cause", "evidence_bits"),
         *("following", "grid_seen", "jitter", "needed_bits", "tags"),
     )
 
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
         self.tags: tuple[int, ...] = ()  # reported so far, the latest last
-        self.following = self.grid_seen = False
+        self.following = self.grid_seen = self._key_fits = False
         self.cause: Cause = "too_few_packets"
         self.jitter: int | None = None
         self.evidence_bits = self.needed_bits = 0.0
@@ -166,10 +168,13 @@ class Track:
         # Gaussian jitter of σ slots leaves the gaps a coherence of exp(-2π²σ²).
         spread = math.sqrt(-math.log(min(max(alignment.coherence, 0.01), 1)) / 2) / math.pi
         self.jitter = round(spread * step / 2)
-        if spread > 2 / 7 and trains > SHORT:
-            self.cause = "too_much_jitter"
-        elif alignment.pilot_bits < 8 and alignment.grid_bits > _GRID_BITS and trains * alignment.coherence > 60:
+        self._key_fits |= alignment.pilot_bits > _KEY_BITS
+        noisy = spread > 2 / _USABLE_RATIO
+        should_fit = not noisy and trains > 80 and trains * alignment.coherence**2 > 35
+        if should_fit and alignment.pilot_bits < 5 and not self._key_fits:
             self.cause = "wrong_key_or_clock"
+        elif trains > SHORT and (noisy or self._key_fits):
+            self.cause = "too_much_jitter"
         else:
             self.cause = "too_few_packets"
 

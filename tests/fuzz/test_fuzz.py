@@ -15,6 +15,7 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 
 from tests.unit.captures import T0, Ng, pcap, udp
 from tests.unit.frames import link_headers
+from tests.unit.queue_messages import error_message, packet_message
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
@@ -44,7 +45,11 @@ def captures():
             yield ng.section() + interface + packets + ng.block(5, b"")
 
 
-SEEDS = {"ip": ip_packets, "link": frames, "capture": captures}
+def queue_messages():
+    return [error_message(2), *(packet_message(1, packet) for packet in ip_packets())]
+
+
+SEEDS = {"ip": ip_packets, "link": frames, "capture": captures, "netlink": queue_messages}
 
 
 @pytest.fixture(scope="module")

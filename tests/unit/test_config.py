@@ -1,0 +1,131 @@
+"""Configs as people write them."""
+
+import tomllib
+from ipaddress import ip_address
+from pathlib import Path
+
+import pytest
+from ipdmark.embedder._setup import read_config
+
+from ipdmark import UsageError
+from ipdmark._config.load import as_toml, read_tables, validate
+from ipdmark._config.selector import Selector
+from ipdmark._flow import Flow
+from tests.unit.commands import run
+
+CLEAN = """[mark]
+key_file = "key"
+step = "12ms"
+[embedder]
+budget = "100ms"
+rule = "auto"
+[[embedder.select]]
+name = "lab"
+source = "192.0.2.0/24"
+protocol = "udp"
+tag = "0xc0ffee42"
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text, encoding="utf-8"):
+        (tmp_path / "c.toml").write_bytes(text.encode(encoding))
+        return read_config(str(tmp_path / "c.toml"))
+
+    return load
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_any_editors_file_means_the_same(load, encoding):
+    assert load(CLEAN.replace("\n", "\r\n"), encoding) == load(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed"),
+    [
+        *(('"12ms"', typed) for typed in ('"12 ms"', '"12MS"', '"0.012s"', '" 12000 µs"', '"12\u00a0ms"')),
+        *(('"udp"', typed) for typed in ('"UDP"', "17", '["Udp"]')),
+        *(('"0xc0ffee42"', typed) for typed in ("0xc0ffee42", '"0XC0FFEE42"', "3237998146")),
+        ('"auto"', '" Auto"'),
+        ('"192.0.2.0/24"', '["192.0.2.0/255.255.255.0"]'),
+    ],
+)
+def test_any_spelling_means_the_same(load, clean, typed):
+    assert load(CLEAN.replace(clean, typed)) == load(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed", "message"),
+    [
+        ("budget", "budgte", "unknown key embedder.budgte; did you mean budget"),
+        ("budget", "step", r"it belongs in \[mark\]"),
+        ("source", "sorce", "did you mean source"),
+        ("[embedder]", "[embeder]", "did you mean embedder"),
+        ('"12ms"', "12", "mark.step: '12' is not a duration"),
+        ('"12ms"', "12ms", "not valid TOML.*line 3"),
+        ('step = "12ms"', "", "mark.step is missing"),
+        ('"100ms"', '"5ms"', "at least one step"),
+        ('"100ms"', '"1h"', "at most 10s"),
+        ('"auto"', '"fast"', "'packet', 'burst' or 'auto'"),
+        ("[[embedder.select]]", "[embedder.select]", r"write each as \[\[embedder.select\]\]"),
+        (".0/24", ".7/24", "ambiguous"),
+        ('"192.0.2.0/24"', '"example.org"', "not an address"),
+        ('"192.0.2.0/24"', "[]", "empty list"),
+        ("0xc0ffee42", "0x1c0ffee42", "not a tag"),
+        ('protocol = "udp"', 'destination = "2001:db8::1"', "differ in IP version"),
+        ('"udp"', '"icmp"\nsource_port = 7', "protocol that has none"),
+        ('"udp"', '"udp"\nsource_port = "9-7"', "not a port"),
+        ('"udp"', '"udp"\nin_interface = "lan -j DROP"', "not an interface"),
+        ('source = "192.0.2.0/24"\nprotocol = "udp"', "", "names no flows"),
+        (CLEAN[CLEAN.index("[[") :], "", "has no selector"),
+        ("tag", '[[embedder.select]]\nname = "lab"\nprotocol = 6\ntag', "two selectors"),
+        ('rule = "auto"', 'metrics = "19780:x"', "not an address to listen on"),
+    ],
+)
+def test_a_mistake_is_named(load, clean, typed, message):
+    with pytest.raises(UsageError, match=message):
+        load(CLEAN.replace(clean, typed))
+
+
+@pytest.mark.parametrize("daemon", ["embedder", "detector"])
+def test_the_effective_config_reads_back_the_same(daemon):
+    tables = read_tables(str(Path(__file__).parent.parent / "v1/ipdmark.toml"))
+    tables["embedder"]["select"][0]["name"] = 'a "b"\\\n\x1b[31m\x7f 日本 🙂'
+    config = validate(tables, "")
+    printed = as_toml(config, daemon)
+    assert getattr(validate(tomllib.loads(printed), ""), daemon) == getattr(config, daemon)
+    assert "\x1b" not in printed
+
+
+def test_check_prints_the_rules_and_a_bad_config_gives_one_line(tmp_path, key_file):
+    (config := tmp_path / "c.toml").write_text(CLEAN)
+    printed = run("ipdmark-embedder", "--config", config, "--check").stdout
+    assert "-s 192.0.2.0/24 -p 17" in printed and "--queue-bypass" in printed and "max_flows = 200000" in printed
+    config.write_text(CLEAN[: CLEAN.index("[[")])
+    (line,) = run("ipdmark-embedder", "--config", config, status=2).stderr.splitlines()
+    assert "no selector" in line
+
+
+@pytest.mark.parametrize(
+    ("criteria", "named"),
+    [
+        ({"source": ["2001:db8::/32", "192.0.2.0/24"]}, True),
+        ({"source": "::/0"}, False),
+        ({"destination": "192.0.2.0/24"}, False),
+        ({"destination_port": "400-443"}, True),
+        ({"source_port": 443}, False),
+        ({"protocol": "udp"}, False),
+        ({"in_interface": "lan+", "out_interface": "wan"}, True),
+        ({"in_interface": "lan"}, False),
+        ({"firewall_mark": "0x10/0xf0"}, True),
+        ({"firewall_mark": 0x10}, False),
+        ({"protocol": "tcp", "exclude_port": 40000}, False),
+        ({"protocol": "tcp", "exclude_source": "192.0.2.1"}, False),
+        ({"protocol": "tcp", "exclude_destination": "198.51.100.0/24"}, False),
+        ({"protocol": "tcp", "exclude_destination": "192.0.2.1"}, True),
+    ],
+)
+def test_a_selector_names_only_what_it_says(criteria, named):
+    flow = Flow(ip_address("192.0.2.1"), 40000, ip_address("198.51.100.7"), 443, 6)
+    assert Selector(name="s", **criteria).names(flow, "lan0", "wan", 0x13) is named

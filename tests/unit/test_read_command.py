@@ -1,0 +1,89 @@
+"""`ipdmark-detector --read`, on captures that `ipdmark mark` made."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+from bench.channels import lognormal_flow
+from ipdmark import Key
+from ipdmark._capture import Reader
+from ipdmark._events import community_id
+from ipdmark._flow import Flow
+from tests.unit.captures import ARP, pcap, udp
+from tests.unit.commands import events_of, run
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """`marked` has two flows of 400 packets, marked with `key` at 12 ms."""
+    folder = tmp_path_factory.mktemp("read")
+    for name, secret in (("key", 1), ("other", 2)):
+        Key(bytes([secret]) * 32).save(folder / name)
+    times = lognormal_flow(np.random.default_rng(0), 800, 10**7).tolist()
+    (folder / "plain").write_bytes(pcap([(times[0], ARP), *((time, udp(1 + at % 2)) for at, time in enumerate(times))]))
+    run("ipdmark", "mark", "plain", "marked", "--key-file", "key", "--step", "12ms", "--tag", "0xc0ffee42", cwd=folder)
+    return folder
+
+
+def detect(folder, *arguments, **options):
+    return run("ipdmark-detector", *arguments, cwd=folder, **options)
+
+
+def test_marked_flows_give_their_tag_and_a_summary(folder):
+    with open(folder / "marked") as capture:
+        done = detect(folder, "--read", "-", "--key-file", "key", "--step", "12ms", stdin=capture)
+    found = events_of(done, "detection")
+    assert sorted((event["src_port"], event["detection"]["tag"]) for event in found) == [
+        (1, "0xc0ffee42"),
+        (2, "0xc0ffee42"),
+    ]
+    for details in (event["detection"] for event in found):
+        assert details["false_alarm"] <= 1e-9 and 62 <= details["packets"] <= 200
+        assert details["symbol_errors"] == details["clock_offset_seconds"] == details["jitter_seconds"] == 0
+    (summary,) = (event["summary"] for event in events_of(done, "summary"))
+    assert (summary["packets"], summary["flows"], summary["skipped"]) == (801, 2, {"not_ip": 1})
+
+
+def test_unmarked_flows_give_nothing_and_another_key_says_why(folder):
+    assert len(detect(folder, "--read", "plain", "--key-file", "key", "--step", "12ms").stdout.splitlines()) == 1
+    done = detect(folder, "--read", "marked", "--key-file", "other", "--step", "12ms")
+    assert not events_of(done, "detection")
+    assert [event["undecoded"]["cause"] for event in events_of(done, "undecoded")] == ["wrong_key_or_clock"] * 2
+
+
+def test_several_keys_and_steps_are_tried_at_once(folder):
+    done = detect(
+        folder, "--read", "marked", "--key-file", "other", "--key-file", "key", "--step", "24ms", "--step", "12ms"
+    )
+    found = [
+        (event["detection"]["key_id"], event["detection"]["step_seconds"]) for event in events_of(done, "detection")
+    ]
+    assert found == [(Key.load(folder / "key").id, 0.012)] * 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        ("--read key --key-file key --step 12ms", 1, "capture"),
+        ("--read marked --key-file none --step 12ms", 2, "keygen"),
+        ("--read marked --key-file key --step 12", 2, "not a duration"),
+        ("--read marked --key-file key --step 12ms --false-alarm nan", 2, "false_alarm"),
+        ("--read marked --key-file key --step 12ms --window 9h", 2, "window"),
+        ("--read marked --key-file key --step 12ms --events /dev/full", 1, "No space"),
+        ("--read marked --step 12ms", 2, "--key-file"),
+        ("--key-file key --step 12ms", 2, "--interface or --read"),
+        ("--interface lo --key-file key --step 12ms --filter port --check", 2, "bad capture filter"),
+    ],
+)
+def test_a_mistake_is_named(folder, arguments, status, cause):
+    assert cause in detect(folder, *arguments.split(), status=status).stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("name", ["vlan.pcap", "snaplen_tcp.pcap", "raw_ipv6_229.pcap", "sll2.pcap"])
+def test_community_ids_are_tsharks(data, name):
+    path = data / "formats" / name
+    command = ["tshark", "-r", path, "--enable-protocol", "communityid", "-T", "fields", "-e", "communityid"]
+    theirs = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    rows = np.concatenate(list(Reader([str(path)], warn=print))).tolist()
+    assert {community_id(Flow.unpack(flow + icmp)) for _, flow, icmp in rows} == theirs != set()
