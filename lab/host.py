@@ -2,12 +2,13 @@
 
 import ctypes
 import os
+import select
 import signal
 import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -47,14 +48,13 @@ def _coming_back() -> Iterator[None]:
 
 def _end(process: "subprocess.Popen[str]") -> None:
     """Ends the process, and whatever it started in its group."""
-    for number in (signal.SIGCONT, signal.SIGTERM):
-        process.send_signal(number)
-    with suppress(subprocess.TimeoutExpired):
-        process.wait(10)
-    with suppress(ProcessLookupError):
-        os.killpg(process.pid, signal.SIGKILL)
     with process:
-        pass
+        if process.returncode is None:  # until it is reaped, no other process can have its id
+            for number in (signal.SIGCONT, signal.SIGTERM):
+                os.kill(process.pid, number)
+            with open(os.pidfd_open(process.pid)) as ended:
+                select.select([ended], [], [], 10)
+            os.killpg(process.pid, signal.SIGKILL)
 
 
 class Host:
@@ -65,6 +65,7 @@ class Host:
             self.descriptor = os.open(_OWN, os.O_RDONLY)
         stack.callback(os.close, self.descriptor)
         self.sysctl("net/ipv6/conf/default/accept_dad", 0)
+        self.sysctl("net/ipv6/conf/default/keep_addr_on_down", 1)
         self.configure("lo")
 
     @contextmanager

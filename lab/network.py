@@ -112,10 +112,10 @@ class Lab(ExitStack):
                 ip.link("set", index=old.index(interface), net_ns_fd=self.router.descriptor)
         self.set_up_router()
 
-    def compile(self, source: str) -> Path:
+    def compile(self, source: str, *options: str) -> Path:
         """One of the project's small C tools."""
         program = self.folder / Path(source).stem
         if not program.exists():
             flags = ["-O2", "-Wall", "-Wextra", "-Werror", f"-I{ROOT}", f"-I{ROOT}/ipdmark/_c"]
-            subprocess.run(["gcc", *flags, ROOT / source, "-o", program, "-lm"], check=True)
+            subprocess.run(["gcc", *flags, *options, ROOT / source, "-o", program, "-lm"], check=True)
         return program

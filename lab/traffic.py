@@ -147,9 +147,12 @@ class Stream:
 class Recording:
     """tcpdump on one interface."""
 
-    def __init__(self, lab: Lab, host: Host, interface: str, expression: str, snap: int = 128) -> None:
+    def __init__(self, lab: Lab, host: Host, interface: str, expression: str, immediate: bool = True) -> None:
         self.path = lab.folder / f"{interface}-{time.monotonic_ns()}.pcap"
-        options = ["-Z", "root", "-B", "65536", "-s", str(snap), "--immediate-mode", "--time-stamp-precision=nano"]
+        options = ["-Z", "root", "-B", "65536", "-s", "128", "--time-stamp-precision=nano"] + [
+            "--immediate-mode"
+        ] * immediate
+        self._lag = 0.2 if immediate else 1.2
         self._process = host.spawn(
             "tcpdump", "-i", interface, *options, "-w", self.path, expression, stderr=subprocess.PIPE
         )
@@ -159,7 +162,7 @@ class Recording:
 
     def times(self) -> dict[int, NDArray[np.int64]]:
         """Ends the recording, and gives each flow's packet times by its destination port."""
-        time.sleep(0.2)  # for tcpdump to read what the kernel has for it
+        time.sleep(self._lag)  # for tcpdump to read what the kernel has for it
         self._process.terminate()
         self._process.wait()
         flows = flow_times(Reader([str(self.path)], warn=print))

@@ -67,7 +67,7 @@ class Trial:
         with Run(site, port, seed, limit + _GRACE) as run:
             try:
                 watched = getattr(run, passage.watched)
-                recording = Recording(site, watched, "eth0", "ip", snap=64) if self._keep else None
+                recording = Recording(site, watched, "eth0", "ip") if self._keep else None
                 bystanders(run, watched, self._address)
                 passage.start(run)
                 truth = Truth(key_id, tag, port, passage.outer_port or port, self._address, time.time(), limit)

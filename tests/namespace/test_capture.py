@@ -1,0 +1,112 @@
+"""Live capture on each kind of interface."""
+
+import os
+import signal
+import socket
+import struct
+
+import pytest
+
+from lab import daemons
+from lab.host import wait_for
+from lab.network import MONITOR, TUN, Lab, open_tap
+from lab.traffic import Stream
+from tests.unit.captures import udp
+
+
+@pytest.fixture
+def lab():
+    with Lab(jitter=None, nat=False) as lab:
+        yield lab
+
+
+def summary(detector):
+    detector.stop()
+    (event,) = detector.events("summary")
+    return event["summary"]
+
+
+def udp_packets(detector):
+    return {flow["src_port"]: flow["packets"] for flow in detector.status()["flows"] if flow["proto"] == "UDP"}
+
+
+@pytest.mark.parametrize("interface", ["eth0", "any"])
+def test_vlan_frames(lab, interface):
+    detector = daemons.detector(lab, interface=interface).start()
+    sender = lab.router.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    for port, tags in enumerate([b"", b"\x81\0\0\7", b"\x88\xa8\0\7\x81\0\0\x08"], 1):
+        for number in range(10):
+            sender.sendto(b"\2" * 12 + tags + udp(port, number=number)[12:], ("wan", 0))
+    wait_for(lambda: udp_packets(detector) == {1: 10, 2: 10, 3: 10}, "every frame")
+
+
+@pytest.mark.parametrize("interface", ["lo", "any"])
+def test_loopback_counts_each_packet_once(lab, interface):
+    detector = daemons.detector(lab, interface=interface, filter="udp port 5001").start()
+    streams = [Stream(lab, port, gap=0.001, count=100, source=lab.monitor) for port in (5001, 5002)]
+    assert all(stream.wait().intact for stream in streams)
+    assert (summary(detector)["packets"], detector.events("summary")[0]["summary"]["flows"]) == (100, 1)
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_any_counts_a_forwarded_packet_once(lab, version):
+    detector = daemons.detector(lab, host=lab.router, interface="any", filter="udp", workers=2).start()
+    assert Stream(lab, 5001, version=version, gap=0.001, count=200).wait().intact
+    assert summary(detector)["packets"] == 200
+
+
+def test_a_tunnel_that_is_made_again_is_followed(lab):
+    tunnel = open_tap(lab.monitor, "tun0", TUN)
+    lab.monitor.configure("tun0")
+    detector = daemons.detector(lab, interface="tun0", filter="udp").start()
+    for port in (1, 2):
+        wait_for(
+            lambda port=port, tunnel=tunnel: os.write(tunnel, udp(port)[14:]) and port in udp_packets(detector),
+            "a packet",
+        )
+        os.close(tunnel)
+        tunnel = open_tap(lab.monitor, "tun0", TUN)
+        lab.monitor.configure("tun0")
+    os.close(tunnel)
+    assert summary(detector)["flows"] == 2
+
+
+def test_drops_are_reported_and_times_are_the_kernels(lab):
+    marker = daemons.embedder(lab, [{"destination_port": 5001, "tag": 1}]).start()
+    detector = daemons.detector(lab, filter="udp", buffer_mib=32).start()
+    os.killpg(detector.process.pid, signal.SIGSTOP)  # so that the time of reading says nothing
+    sent = Stream(lab, 5001, count=300).wait().sent
+    marker.stop()
+    lab.monitor.socket(socket.AF_INET, socket.SOCK_DGRAM).bind((MONITOR[4], 5002))
+    sender = lab.inside.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    for number in range(120_000):
+        sender.sendto(struct.pack("I250x", number), (MONITOR[4], 5002))
+    os.killpg(detector.process.pid, signal.SIGCONT)
+    assert wait_for(detector.tags, "the tag") == ["0x00000001"]
+    drops = wait_for(lambda: detector.metric("capture_drops_total"), "the drops")
+    assert summary(detector)["packets"] + drops == sent + 120_000
+
+
+def test_a_reload_adds_a_key_and_a_bad_one_changes_nothing(lab):
+    type(lab.key).generate().save(lab.folder / "old")
+    daemons.embedder(lab, [{"destination_port": 5001, "tag": 1}]).start()
+    detector = daemons.detector(lab, key_file=lab.folder / "old").start()
+    Stream(lab, 5001)
+    wait_for(lambda: "wrong_key_or_clock" in [flow["cause"] for flow in detector.status()["flows"]], "a diagnosis")
+    detector.settings["also"] = [{"key_file": lab.key_file, "step": "12"}]
+    detector.reload()
+    assert detector.metric("config_last_reload_successful") == 0
+    detector.settings["also"][0]["step"] = "12ms"
+    detector.reload()
+    assert wait_for(detector.tags, "the tag") == ["0x00000001"]
+    assert detector.metric("undecoded_flows_total", cause="wrong_key_or_clock") == 1
+
+
+@pytest.mark.parametrize(
+    ("prefix", "interface", "cause"),
+    [([], "eth9", "this host has lo, eth0"), (["setpriv", "--bounding-set", "-net_raw"], "eth0", "CAP_NET_RAW")],
+)
+def test_a_capture_that_cannot_start_gives_one_line(lab, prefix, interface, cause):
+    done = lab.monitor.run(*prefix, *daemons.detector(lab, interface=interface).command, check=False)
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 1 and cause in line
