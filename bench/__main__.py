@@ -1,0 +1,54 @@
+"""`scripts/bench`."""
+
+import argparse
+import os
+import sys
+
+from . import detector, embedder, field, sensitivity, soak
+from .report import hardware
+
+_WITHOUT_ROOT = {
+    "sensitivity": sensitivity.sensitivity,
+    "traces": sensitivity.traces,
+    "reading": detector.reading,
+    "crowd": detector.crowd,
+}
+_BENCHMARKS = _WITHOUT_ROOT | {
+    "speed": embedder.speed,
+    "lateness": embedder.lateness,
+    "bystanders": embedder.bystanders,
+    "bulk": embedder.bulk,
+    "embedder-memory": embedder.memory,
+    "live": detector.live,
+    "detector-memory": detector.memory,
+    "soak": soak.soak,
+}
+
+
+def main() -> int:
+    if sys.argv[1:2] == ["field"]:
+        return field.main(sys.argv[2:])
+    parser = argparse.ArgumentParser(
+        prog="scripts/bench",
+        description="Measures ipdmark beside its baselines. All of it takes about 35 minutes on an idle machine.",
+        epilog="Example: sudo scripts/bench speed lateness. For the field trial: scripts/bench field --help",
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(_BENCHMARKS)}; all by default")
+    parser.add_argument(
+        "--repeats", type=int, default=5, choices=range(1, 100), metavar="N", help="for each median (5)"
+    )
+    arguments = parser.parse_args()
+    names = arguments.names or list(_BENCHMARKS)
+    for name in names:
+        if name not in _BENCHMARKS:
+            parser.error(f"there is no benchmark {name!r}")
+        if name not in _WITHOUT_ROOT and os.geteuid():
+            parser.error(f"{name} needs root; without it there are {', '.join(_WITHOUT_ROOT)}")
+    print(hardware())
+    for name in names:
+        _BENCHMARKS[name](arguments.repeats)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,216 @@
+"""The embedder beside its baselines."""
+
+import json
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from statistics import median
+
+import numpy as np
+
+from ipdmark._capture import Reader, flow_times
+from ipdmark._units import MILLISECOND
+from lab import daemons
+from lab.host import wait_for
+from lab.network import MONITOR, Lab
+from lab.traffic import Recording
+
+from .load import LOOP_CPU, OTHER_PORT, SELECT, Flood, cpu_seconds, highest_rate, resident_bytes
+from .report import compare, comparisons
+
+_SECONDS = 3
+_BIND_AND_ACCEPT = """
+import os, sys
+from ipdmark.embedder._queue import bind
+channel = bind(1978, 2048)
+channel.set_inheritable(True)
+os.execv(sys.argv[1], [sys.argv[1], str(channel.fileno()), "1978"])
+"""
+
+
+@contextmanager
+def _marking(flows: int, step: str = "12ms", **settings: object) -> Iterator[tuple[Flood, daemons.Daemon]]:
+    with Lab(jitter=None, nat=False) as lab:
+        flood = Flood(lab)
+        embedder = daemons.embedder(
+            lab, SELECT, step, None, **{"cpus": LOOP_CPU, "idle_timeout": "1h", **settings}
+        ).start()
+        flood.introduce(embedder, flows)
+        yield flood, embedder
+
+
+def _clean_rate(engine: str) -> float:
+    with _marking(1000, engine=engine) as (flood, embedder):
+
+        def holds(rate: float) -> bool:
+            delivered, unmarked = flood.delivered(), embedder.metric("unmarked_packets_total")
+            sent, reached = flood.send(1000, rate, 2)
+            time.sleep(0.4)
+            flood.send(1, 100, 0.01)  # packets that passed a full queue are counted when the next one comes
+            time.sleep(0.1)
+            clean = flood.delivered() - delivered >= sent and embedder.metric("unmarked_packets_total") == unmarked
+            return clean and reached > 0.98 * rate
+
+        return highest_rate(holds, 600_000)
+
+
+def _cost(flood: Flood, pid: int, flows: int, rate: float) -> float:
+    """Microseconds of CPU for each packet."""
+    before = cpu_seconds(pid)
+    sent, _ = flood.send(flows, rate, _SECONDS)
+    time.sleep(0.15)
+    return (cpu_seconds(pid) - before) / sent * 1e6
+
+
+def speed(repeats: int) -> None:
+    comparisons()
+    native, python = (median(_clean_rate(engine) for _ in range(min(repeats, 3))) for engine in ("native", "python"))
+    rates = f"{native:,.0f}/s", f"{python:,.0f}/s", f"{native / python:.1f}×"
+    compare(
+        "Highest rate with nothing lost or unmarked, against the `python` engine", *rates, "≥ 2×", native >= 2 * python
+    )
+
+    rate = round(0.85 * native, -3)
+    with _marking(1000) as few, _marking(100_000) as many, Lab(jitter=None, nat=False) as lab:
+        bare = Flood(lab)
+        program = daemons.BIN / "python", "-c", _BIND_AND_ACCEPT, lab.compile("bench/accept.c")
+        accept = lab.router.spawn("chrt", "-f", 10, "taskset", "-c", LOOP_CPU, *program)
+        wait_for(lambda: lab.router.run("cat", "/proc/net/netfilter/nfnetlink_queue").stdout, "the baseline")
+        lab.router.run("iptables", "-t", "security", "-A", "FORWARD", "-p", "udp", "-j", "NFQUEUE", "--queue-num", 1978)
+        contenders = [
+            (bare, accept.pid, 1000),
+            (few[0], few[1].process.pid, 1000),
+            (many[0], many[1].process.pid, 100_000),
+        ]
+        floor, ours, at_scale = np.median([[_cost(*each, rate) for each in contenders] for _ in range(repeats)], axis=0)
+        passed = sum(each.metric("unmarked_packets_total", reason="queue_full") for _, each in (few, many))
+    costs = f"{ours:.2f} µs", f"{floor:.2f} µs", f"{ours / floor:.2f}×"
+    compare(
+        f"CPU per packet at {rate:,.0f}/s in 1,000 flows, against accepting at once",
+        *costs,
+        "≤ 1.4×",
+        ours <= 1.4 * floor,
+    )
+    costs = f"{at_scale:.2f} µs", f"{ours:.2f} µs", f"{at_scale / ours:.2f}×"
+    compare("The same in 100,000 flows, against 1,000", *costs, "≤ 1.5×", at_scale <= 1.5 * ours)
+    print(f"\n{passed / (2 * repeats * rate * _SECONDS):.3%} of those packets passed a full queue.")
+
+
+def _on_the_wire(flood: Flood, embedder: daemons.Daemon, slot: int) -> list[float]:
+    """A flow's releases are all scheduled whole slots from its latest, which the status gives."""
+    wire = Recording(flood.lab, flood.lab.router, "wan", "udp", immediate=False)
+    sender = flood.start(1000, 10_000, _SECONDS)
+    while sender.poll() is None:
+        embedder.scrape()
+        time.sleep(0.1)
+    wire.times()
+    phases = {flow["src_port"]: flow["last_release_ns"] for flow in embedder.status()["flows"]}
+    flows = flow_times(Reader([str(wire.path)], warn=print))
+    late = np.concatenate([(times - phases[flow.source_port]) % slot for flow, times in flows.items()])
+    return list(np.percentile(late, [50, 99]) / 1000)
+
+
+def _bare_timer(flood: Flood, embedder: daemons.Daemon, priority: int) -> list[float]:
+    """Beside the same traffic, which no selector now names, and the same capture and scrapes."""
+    wire = Recording(flood.lab, flood.lab.router, "wan", "udp", immediate=False)
+    sender = flood.start(1000, 10_000, _SECONDS, port=OTHER_PORT)
+    scheduling = "chrt", "-f" if priority else "-o", priority, "taskset", "-c", LOOP_CPU
+    timer = flood.lab.router.spawn(
+        *scheduling, flood.lab.compile("bench/timer.c"), 10_000, _SECONDS, stdout=subprocess.PIPE
+    )
+    while sender.poll() is None:
+        embedder.scrape()
+        time.sleep(0.1)
+    late = np.array(timer.communicate()[0].split(), int)
+    wire.times()
+    return list(np.percentile(late, [50, 99]) / 1000)
+
+
+def lateness(repeats: int) -> None:
+    comparisons()
+    for priority in (10, 0):
+        with _marking(1000, "48ms", priority=priority, budget="1s") as (flood, embedder):
+            flood.lab.compile("bench/timer.c")
+            runs = [
+                (_on_the_wire(flood, embedder, 24 * MILLISECOND), _bare_timer(flood, embedder, priority))
+                for _ in range(repeats)
+            ]
+        for name, ours, floor in zip(("p50", "p99"), *np.median(runs, axis=0), strict=True):
+            measure = f"Lateness on the wire, {name}, `priority = {priority}`, against a bare timer"
+            limit = 1.5 * floor + 100
+            compare(
+                measure, f"{ours:.0f} µs", f"{floor:.0f} µs", f"limit {limit:.0f} µs", "≤ 1.5× + 100 µs", ours <= limit
+            )
+
+
+def _iperf(lab: Lab, *options: str | int) -> float:
+    """Mbit/s received."""
+    server = lab.monitor.spawn("iperf3", "--server", "--one-off", stdout=subprocess.DEVNULL)
+    wait_for(lambda: lab.monitor.run("ss", "-Hltn", "sport = 5201").stdout, "iperf3")
+    result = json.loads(lab.inside.run("iperf3", "--client", MONITOR[4], "--json", *options).stdout)
+    server.wait()
+    return float(result["end"]["sum_received"]["bits_per_second"] / 1e6)
+
+
+def bystanders(repeats: int) -> None:
+    comparisons()
+    with Lab(jitter=None) as plain, Lab(jitter=None) as marking:
+        daemons.embedder(marking, SELECT).start()
+        floods = Flood(marking), Flood(plain)
+        runs = np.array([[flood.send(1000, 0, 1, port=OTHER_PORT)[1] for flood in floods] for _ in range(4 * repeats)])
+        ratio, (ours, floor) = np.median(runs[:, 0] / runs[:, 1]), np.median(runs, axis=0)
+        compare(
+            "Small packets that no selector names, against no embedder",
+            f"{ours:,.0f}/s",
+            f"{floor:,.0f}/s",
+            f"{ratio:.3f}×",
+            "≥ 0.97×",
+            ratio >= 0.97,
+        )
+        runs = (
+            np.array(
+                [
+                    [_iperf(lab, "--time", 1, "--affinity", "0,1") for lab in (marking, plain)]
+                    for _ in range(4 * repeats)
+                ]
+            )
+            / 1000
+        )
+        ratio, (ours, floor) = np.median(runs[:, 0] / runs[:, 1]), np.median(runs, axis=0)
+        compare(
+            "The same for one TCP flow",
+            f"{ours:.1f} Gbit/s",
+            f"{floor:.1f} Gbit/s",
+            f"{ratio:.3f}×",
+            "≥ 0.97×",
+            ratio >= 0.97,
+        )
+
+
+def bulk(repeats: int) -> None:
+    comparisons()
+    with Lab() as plain, Lab() as marking:
+        daemons.embedder(marking, [{"destination_port": 5201}]).start()
+        detector = daemons.detector(marking).start()
+        ours, floor = np.median(
+            [[_iperf(lab, "--bitrate", "50M", "--time", 10) for lab in (marking, plain)] for _ in range(repeats)],
+            axis=0,
+        )
+        decoded = len(detector.tags(5201))
+    rates = f"{ours:.1f} Mbit/s", f"{floor:.1f} Mbit/s", f"{ours / floor:.3f}×, decoded {decoded} of {repeats}"
+    compare(
+        "`iperf3 -b 50M` marked under `auto`, against unmarked",
+        *rates,
+        "≥ 0.95×",
+        ours >= 0.95 * floor and decoded == repeats,
+    )
+
+
+def memory(repeats: int) -> None:
+    comparisons()
+    with _marking(1000) as (flood, embedder):
+        before = resident_bytes(embedder.process.pid)
+        flood.introduce(embedder, 101_000)
+        each = (resident_bytes(embedder.process.pid) - before) / 100_000
+    compare("Embedder memory per idle flow", f"{each:.0f} B", "", "", "≤ 256 B", each <= 256)

@@ -1,0 +1,72 @@
+"""Load for a lab, and what it costs a process."""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from lab.daemons import Daemon
+from lab.host import wait_for
+from lab.network import MONITOR, Lab
+
+PORT, OTHER_PORT = 9000, 9001
+SELECT = [{"destination_port": PORT, "protocol": "udp"}]
+SENDER_CPU, LOOP_CPU = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
+
+
+class Flood:
+    """Small UDP packets from the inside host, which the monitor counts and throws away."""
+
+    def __init__(self, lab: Lab) -> None:
+        self.lab, self._program = lab, lab.compile("bench/flood.c")
+        for port in (PORT, OTHER_PORT):
+            lab.monitor.socket(socket.AF_INET, socket.SOCK_DGRAM).bind((MONITOR[4], port))
+
+    def start(
+        self, flows: int, rate: float, seconds: float, first: int = 0, order: str = "random", port: int = PORT
+    ) -> "subprocess.Popen[str]":
+        words = first, flows, rate, seconds, order, port
+        return self.lab.inside.spawn("taskset", "-c", SENDER_CPU, self._program, *words, stdout=subprocess.PIPE)
+
+    def send(
+        self, flows: int, rate: float, seconds: float, first: int = 0, order: str = "random", port: int = PORT
+    ) -> tuple[int, float]:
+        """(packets sent, packets per second)."""
+        sent, taken = self.start(flows, rate, seconds, first, order, port).communicate()[0].split()
+        return int(sent), int(sent) / float(taken)
+
+    def introduce(self, embedder: Daemon, flows: int) -> None:
+        """One packet of each flow, slowly enough for every flow to be decided."""
+        self.send(flows, 4000, flows / 4000, order="turns")
+        wait_for(lambda: embedder.metric("flows") == flows, "every flow to be marked")
+
+    def delivered(self) -> int:
+        with self.lab.monitor.netlink() as ip:
+            return int(ip.link("get", index=self.lab.monitor.index("eth0"))[0].get("stats64")["rx_packets"])
+
+
+def highest_rate(holds: Callable[[float], bool], ceiling: float) -> float:
+    """To within 4%, by bisection."""
+    low, high = ceiling / 64, ceiling
+    if holds(high):
+        return high
+    while high / low > 1.04:
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of all its threads, and of the children that it has waited for."""
+    children = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[13:15]
+    return time.clock_gettime(~pid << 3 | 2) + sum(map(int, children)) / os.sysconf("SC_CLK_TCK")
+
+
+def resident_bytes(pid: int) -> int:
+    """Of the process and its workers."""
+    workers = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") + sum(
+        resident_bytes(int(worker)) for worker in workers
+    )
