@@ -11,10 +11,11 @@ from statistics import median
 from rich.console import Console
 from rich.progress import Progress
 
+from ipdmark._rules import RULES
 from ipdmark._units import format_duration
 from lab.field.rows import ROWS, Row
 from lab.field.site import DELAY, JITTER
-from lab.field.trial import MAX_RUNS, STEP, Outcome
+from lab.field.trial import MAX_RUNS, Marking, Outcome
 from lab.field.workers import Result, interrupt_once, schedule, side_by_side
 
 _COLUMNS = (
@@ -58,6 +59,8 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         "Example: sudo scripts/bench field --runs 3 --only ssh-jump wireguard",
     )
     parser.add_argument("--runs", type=int, default=20, help="marked runs of each row (default: 20)")
+    parser.add_argument("--step", default=Marking.step, help="up to 100ms (default: %(default)s)")
+    parser.add_argument("--rule", default=Marking.rule, choices=RULES, help="(default: %(default)s)")
     parser.add_argument("--only", nargs="+", choices=ROWS, default=usual, metavar="ROW", help="run only these rows")
     parser.add_argument(
         "--keep", type=Path, metavar="DIR", help="save the capture, key, step and tag of each failed or slow run"
@@ -75,14 +78,14 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     return options
 
 
-def _measure(names: Sequence[str], runs: int, keep: Path | None) -> dict[str, Result]:
+def _measure(names: Sequence[str], runs: int, marking: Marking, keep: Path | None) -> dict[str, Result]:
     light = sorted((name for name in names if not ROWS[name].alone), key=lambda name: not ROWS[name].slow)
     groups = [light, *([name] for name in names if ROWS[name].alone)]
     results: dict[str, Result] = {}
     with Progress(console=Console(stderr=True), transient=True, refresh_per_second=1) as progress:
         task = progress.add_task("Field trial", total=len(names) * len(schedule(runs)))
         for group in groups:
-            results |= side_by_side(group, runs, keep, lambda: progress.advance(task))
+            results |= side_by_side(group, runs, marking, keep, lambda: progress.advance(task))
     return results
 
 
@@ -92,7 +95,7 @@ def main(arguments: list[str]) -> int:
     names = [name for name in ROWS if name in options.only]
     before = {number: signal.signal(number, interrupt_once) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        results = _measure(names, options.runs, options.keep)
+        results = _measure(names, options.runs, Marking(options.step, options.rule), options.keep)
     except KeyboardInterrupt:
         print("Interrupted. The labs are gone.", file=sys.stderr)
         return 130
@@ -100,7 +103,8 @@ def main(arguments: list[str]) -> int:
         for number, handler in before.items():
             signal.signal(number, handler)
 
-    print(f"Step {STEP}. Link: {format_duration(DELAY)} each way, with {format_duration(JITTER)} of jitter per packet.")
+    print(f"Step {options.step}, rule {options.rule}.")
+    print(f"Link: {format_duration(DELAY)} each way, with {format_duration(JITTER)} of jitter per packet.")
     print("Packets and seconds are medians of the runs that were detected.\n")
     print(_line(_COLUMNS), _line(["---", *["---:"] * (len(_COLUMNS) - 1)]), sep="\n")
     faults = []

@@ -9,6 +9,8 @@
 enum {
     TICKS = 256,       /* in a slot */
     TRAIN_TICKS = 16,  /* a packet this close behind another joins its train */
+    CROWD_TICKS = 80,  /* or this close, where packets come in crowds: a path smears those, all but the first */
+    CROWD = 6,         /* packets */
     IDLE_TRAINS = 256, /* history kept off the grid */
     MAX_TRAINS = 4096, /* history kept on it */
     LEAD = 48,         /* trains before the onset that a look includes, since the onset is an estimate */
@@ -16,7 +18,8 @@ enum {
     STRIDE = 8,        /* trains between offers of a look */
     MONOTONY = 24,     /* a mark repeats one bit this often with chance 2^-24; periodic traffic always does */
 };
-#define PASS_NATS 5.0f
+#define PASS_NATS 7.0f
+#define WARM_NATS 3.0f /* from here on the history is longer, since a faint grid takes long to pass */
 #define CAP_NATS 12.0f /* so that a flow leaves the grid soon after its mark ends */
 
 /* A cumulative-sum test, and the train at which it last stood at zero. */
@@ -32,7 +35,8 @@ typedef struct {
     uint64_t trains, onset, offers, offered_at, wake_at;
     Cusum gaps, phases;
     float phase_x, phase_y; /* a running mean of the trains' phases */
-    uint8_t pattern, repeats;
+    float crowds;           /* a running mean of the packets in a crowd */
+    uint8_t crowd, pattern, repeats;
     bool on_grid;
 } Lane;
 
@@ -96,7 +100,7 @@ static inline void lane_screen(Lane *lane, int64_t gap, unsigned packets) {
     if (!lane->on_grid && best->nats >= PASS_NATS && lane->repeats < MONOTONY / 2) {
         lane->on_grid = true;
         lane->onset = best->onset;
-    } else if (best->nats < 1) {
+    } else if (best->nats < WARM_NATS) {
         lane->on_grid = false;
     }
 }
@@ -109,6 +113,17 @@ static inline bool lane_offer(Lane *lane, unsigned fresh) {
     return true;
 }
 
+/* Whether a packet that comes `space` ticks behind the last belongs to the same train. */
+static inline bool lane_joins(Lane *lane, int64_t space) {
+    if (space >= CROWD_TICKS) {
+        lane->crowds += (lane->crowd - lane->crowds) / 4;
+        lane->crowd = 1;
+        return false;
+    }
+    lane->crowd += lane->crowd < 2 * CROWD;
+    return space < TRAIN_TICKS || lane->crowd >= CROWD || lane->crowds > CROWD / 2;
+}
+
 /* Takes one packet, and says whether a look is due. */
 static inline bool lane_add(Lane *lane, int64_t tick, int64_t *spare) {
     if (lane->kept && tick < lane->tail && lane->tail - tick < 64 * TICKS) tick = lane->tail;
@@ -116,12 +131,14 @@ static inline bool lane_add(Lane *lane, int64_t tick, int64_t *spare) {
     lane->tail = tick;
     if (space < 0 || gap >= 1 << 28) lane->kept = 0; /* the clock stepped back, or a very long pause */
     unsigned packets = lane->kept ? *lane_train(lane, lane->trains - 1) & 15 : 0;
-    if (packets && space < TRAIN_TICKS) {
+    if (packets && lane_joins(lane, space)) {
         *lane_train(lane, lane->trains - 1) += packets < 15;
         return false;
     }
 
-    uint32_t limit = lane->on_grid ? MAX_TRAINS : IDLE_TRAINS;
+    float nats = fmaxf(lane->gaps.nats, lane->phases.nats);
+    bool warm = nats > (lane->capacity > IDLE_TRAINS ? 1 : WARM_NATS);
+    uint32_t limit = lane->on_grid ? MAX_TRAINS : IDLE_TRAINS << warm;
     if (lane->capacity > limit)
         lane_resize(lane, limit, spare);
     else if (lane->kept == lane->capacity && lane->capacity < limit)

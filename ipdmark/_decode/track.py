@@ -19,7 +19,7 @@ from .findings import Cause, Detection, Tally
 
 STRIDE = 8  # trains between the screen's offers
 SHORT = 256  # trains in a short look; a long one takes the whole run
-_FOLLOW = 32  # trains between checks of a known tag
+_FOLLOW = 64  # trains between checks of a known tag: fewer than a new tag would need
 _CONTEXT = 16  # earlier trains that such a check aligns with
 _DOUBT = 8.0  # bits against a known tag that start a new search
 _USABLE_RATIO = 7.2  # of step to jitter

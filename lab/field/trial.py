@@ -20,12 +20,17 @@ from .run import Meter, Run
 from .site import FAR, Site
 from .verdict import Truth, Verdict, judge
 
-STEP = "16ms"
 MAX_RUNS = 4000  # marked ones. Every run has a port, and its other flows have ports 5,000 apart
 _FIRST_PORT = 10_000
 _NOTHING = {"name": "field", "destination_port": 9}  # an embedder needs a selector, and no flow meets this one
 _GRACE = 15  # seconds beyond the limit after which a run's loads stop by themselves
 _REPORTING = 0.3  # seconds that the detector may take to log what it saw within the limit
+
+
+@dataclass(frozen=True)
+class Marking:
+    step: str = "16ms"
+    rule: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -46,12 +51,13 @@ class _Record:
 class Trial:
     """With `keep`, each run that fails, reports wrongly or needs over half its limit leaves a folder there."""
 
-    def __init__(self, site: Site, row: Row, keep: Path | None = None) -> None:
+    def __init__(self, site: Site, row: Row, marking: Marking, keep: Path | None = None) -> None:
+        self._step = marking.step
         self._site, self._row, self._keep = site, row, keep
         self._passage = row.build(site)
         self._address = FAR if self._passage.watched == "far" else MONITOR[4]
-        self._embedder = daemons.embedder(site, [_NOTHING], STEP).start()
-        self._detector = daemons.detector(site, STEP, host=getattr(site, self._passage.watched)).start()
+        self._embedder = daemons.embedder(site, [_NOTHING], marking.step, rule=marking.rule).start()
+        self._detector = daemons.detector(site, marking.step, host=getattr(site, self._passage.watched)).start()
         self._records: list[_Record] = []
 
     def run(self, marked: bool = True) -> None:
@@ -114,9 +120,8 @@ class Trial:
         if not run.meter.done:
             raise RuntimeError(f"the application delivered nothing, or began too late, in {truth.limit} s")
 
-    @staticmethod
-    def _save(keep: Path, record: _Record, verdict: Verdict) -> None:
-        facts = {"step": STEP, "link_seed": record.seed, **asdict(record.truth), **asdict(verdict)}
+    def _save(self, keep: Path, record: _Record, verdict: Verdict) -> None:
+        facts = {"step": self._step, "link_seed": record.seed, **asdict(record.truth), **asdict(verdict)}
         (record.folder / "run.json").write_text(json.dumps(facts, indent=2) + "\n")
         keep.mkdir(parents=True, exist_ok=True)
         target = tempfile.mkdtemp(prefix=f"{record.folder.name}-", dir=keep)

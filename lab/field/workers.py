@@ -11,7 +11,7 @@ from subprocess import SubprocessError
 
 from .rows import ROWS
 from .site import Site
-from .trial import Outcome, Trial
+from .trial import Marking, Outcome, Trial
 
 Result = list[Outcome] | str  # or what went wrong
 _UNMARKED_EVERY = 7  # marked runs
@@ -34,7 +34,7 @@ def interrupt_once(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def _work(pipe: Connection, name: str, runs: int, keep: Path | None) -> None:
+def _work(pipe: Connection, name: str, runs: int, marking: Marking, keep: Path | None) -> None:
     """Sends None when it is ready, waits for the word, sends None after each run, and then a Result."""
     signal.signal(signal.SIGINT, _disregard)
     signal.signal(signal.SIGTERM, interrupt_once)
@@ -42,7 +42,7 @@ def _work(pipe: Connection, name: str, runs: int, keep: Path | None) -> None:
         try:
             with Site() as site:
                 try:
-                    trial = Trial(site, ROWS[name], keep / name if keep else None)
+                    trial = Trial(site, ROWS[name], marking, keep / name if keep else None)
                     pipe.send(None)
                     pipe.recv()
                     for marked in schedule(runs):
@@ -64,7 +64,9 @@ def _receive(pipe: Connection) -> Result | None:
     return message
 
 
-def side_by_side(names: Sequence[str], runs: int, keep: Path | None, advance: Callable[[], None]) -> dict[str, Result]:
+def side_by_side(
+    names: Sequence[str], runs: int, marking: Marking, keep: Path | None, advance: Callable[[], None]
+) -> dict[str, Result]:
     """Rows begin in the order given, once all are set up: starting daemons takes enough CPU to disturb a run."""
     context, results = multiprocessing.get_context("spawn"), dict[str, Result]()
     pipes: dict[Connection, str] = {}
@@ -73,7 +75,7 @@ def side_by_side(names: Sequence[str], runs: int, keep: Path | None, advance: Ca
         stack.callback(_end_all, processes)
         for name in names:
             ours, theirs = context.Pipe()
-            process = context.Process(target=_work, args=(theirs, name, runs, keep))
+            process = context.Process(target=_work, args=(theirs, name, runs, marking, keep))
             process.start()
             processes.append(process)
             theirs.close()

@@ -6,7 +6,7 @@ import pytest
 
 from lab.field.rows import ROWS
 from lab.field.site import Site
-from lab.field.trial import Trial
+from lab.field.trial import Marking, Trial
 from lab.field.verdict import Truth, judge
 from lab.network import INSIDE
 
@@ -14,7 +14,7 @@ from lab.network import INSIDE
 @pytest.mark.parametrize("row", ["ssh-jump", "wireguard"])
 def test_the_far_side_reads_the_tag_and_trace_names_the_inside_host(row):
     with Site() as site:
-        trial = Trial(site, replace(ROWS[row], limit=90))  # a run ends at its detection; a busy host needs longer
+        trial = Trial(site, replace(ROWS[row], limit=90), Marking())  # it ends at its detection, however late
         trial.run()
         (outcome,) = trial.finish()
     verdict = outcome.verdict
