@@ -87,13 +87,13 @@ def _new_cgroups() -> Iterator[list[Path]]:
     mounts = {"name=systemd": _CGROUPS / "systemd", "": _CGROUPS / "unified"}
     if (_CGROUPS / "cgroup.procs").exists():
         mounts = {"": _CGROUPS}
-    made = []
+    made, name = [], f"ipdmark-{os.urandom(4).hex()}"  # one name, since nspawn copies it from one to the other
     try:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, hierarchy, ours = line.split(":", 2)
             if hierarchy in mounts and mounts[hierarchy].exists():
-                made.append(Path(tempfile.mkdtemp(prefix="ipdmark-", dir=f"{mounts[hierarchy]}{ours}")))
-                made[-1].chmod(0o755)
+                made.append(Path(f"{mounts[hierarchy]}{ours}", name))
+                made[-1].mkdir()
         yield made
     finally:
         wait_for(lambda: all([_remove_cgroup(top) for top in made]), "the container's processes to end")
