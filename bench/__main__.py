@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 
-from . import detector, embedder, field, sensitivity, soak
+from . import detector, embedder, field, picture, sensitivity, soak
 from .report import hardware
 
 _WITHOUT_ROOT = {
@@ -22,6 +22,7 @@ _BENCHMARKS = _WITHOUT_ROOT | {
     "live": detector.live,
     "detector-memory": detector.memory,
     "soak": soak.soak,
+    "picture": picture.picture,
 }
 
 
@@ -33,12 +34,14 @@ def main() -> int:
         description="Measures ipdmark beside its baselines. All of it takes about 35 minutes on an idle machine.",
         epilog="Example: sudo scripts/bench speed lateness. For the field trial: scripts/bench field --help",
     )
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(_BENCHMARKS)}; all by default")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(_BENCHMARKS)}; by default all but the last"
+    )
     parser.add_argument(
         "--repeats", type=int, default=5, choices=range(1, 100), metavar="N", help="for each median (5)"
     )
     arguments = parser.parse_args()
-    names = arguments.names or list(_BENCHMARKS)
+    names = arguments.names or [name for name in _BENCHMARKS if name != "picture"]
     for name in names:
         if name not in _BENCHMARKS:
             parser.error(f"there is no benchmark {name!r}")

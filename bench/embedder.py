@@ -154,34 +154,29 @@ def _iperf(lab: Lab, *options: str | int) -> float:
 
 
 def bystanders(repeats: int) -> None:
+    """One router with NAT, by turns with the embedder and with no trace of it."""
     comparisons()
-    with Lab(jitter=None) as plain, Lab(jitter=None) as marking:
-        daemons.embedder(marking, SELECT).start()
-        floods = Flood(marking), Flood(plain)
-        runs = np.array([[flood.send(1000, 0, 1, port=OTHER_PORT)[1] for flood in floods] for _ in range(4 * repeats)])
-        ratio, (ours, floor) = np.median(runs[:, 0] / runs[:, 1]), np.median(runs, axis=0)
+    with Lab(jitter=None) as lab:
+        flood, embedder = Flood(lab), daemons.embedder(lab, SELECT)
+
+        def speeds() -> tuple[float, float]:
+            return flood.send(1000, 0, 1, port=OTHER_PORT)[1], 1e6 * _iperf(lab, "--time", 1, "--affinity", "0,1")
+
+        runs = []
+        for _ in range(5 * repeats):
+            embedder.start()
+            ours = speeds()
+            embedder.stop()
+            lab.router.run("nft", "delete table ip security; delete table ip6 security")
+            runs.append([ours, speeds()])
+    ratios = np.median([np.divide(*run) for run in runs], axis=0)
+    rows = ("Small packets", 1, "{:,.0f}/s"), ("One TCP flow", 1e9, "{:.1f} Gbit/s")
+    for (name, unit, form), both, ratio in zip(rows, np.median(runs, axis=0).T, ratios, strict=True):
+        marking, plain = (form.format(speed / unit) for speed in both)
         compare(
-            "Small packets that no selector names, against no embedder",
-            f"{ours:,.0f}/s",
-            f"{floor:,.0f}/s",
-            f"{ratio:.3f}×",
-            "≥ 0.97×",
-            ratio >= 0.97,
-        )
-        runs = (
-            np.array(
-                [
-                    [_iperf(lab, "--time", 1, "--affinity", "0,1") for lab in (marking, plain)]
-                    for _ in range(4 * repeats)
-                ]
-            )
-            / 1000
-        )
-        ratio, (ours, floor) = np.median(runs[:, 0] / runs[:, 1]), np.median(runs, axis=0)
-        compare(
-            "The same for one TCP flow",
-            f"{ours:.1f} Gbit/s",
-            f"{floor:.1f} Gbit/s",
+            f"{name} that no selector names, against no embedder",
+            marking,
+            plain,
             f"{ratio:.3f}×",
             "≥ 0.97×",
             ratio >= 0.97,

@@ -119,10 +119,8 @@ class Detector(Service):
             with suppress(queue.Empty):
                 flows += worker.flows.get(timeout=_STATUS_PATIENCE)
         counts = _metrics.total([worker.figures for worker in self._workers])
-        return {
-            "flow_count": counts["screening"] + counts["searching"] + counts["decoded"],
-            "flows": flows[:limit],
-        }
+        count = max(len(flows), counts["screening"] + counts["searching"] + counts["decoded"])  # the counts lag
+        return {"flow_count": count, "flows": flows[:limit]}
 
     def _stop(self) -> None:
         for worker in self._workers:

@@ -60,7 +60,6 @@ class Embedder(Service):
         self._supply.refresh(worker.scheduler for worker in self._workers)
         for worker in self._workers:
             worker.start(self._new_flows)
-            worker.tune()
         if self._firewall:
             stack.callback(self._firewall.remove)
             self._firewall.install(settings)

@@ -19,7 +19,7 @@ from ._chains import HOOKS, PREFIX, TABLE, chain, rules
 
 TOOLS = {4: "iptables", 6: "ip6tables"}
 _SECONDS = 1.0  # between checks
-_OURS = re.compile(rf"(?::|-A |-A \w+ -j )({PREFIX}(\d+)(?:-(\d+))?)(?: |$)")
+_OURS = re.compile(rf"(?::|-A |-A \w+ .*-j )({PREFIX}(\d+)-\d+)(?: |$)")
 _COUNTERS = re.compile(r"^\[(\d+):\d+\] | \[\d+:\d+\]$")
 _TRACKING = re.compile(r"-m (conntrack|state|connmark)|-j (MASQUERADE|SNAT|DNAT|REDIRECT|NETMAP|CONNMARK)")
 
@@ -41,6 +41,8 @@ def _run(tool: str, *arguments: str, text: str = "") -> str:
         raise Error(f"{tool} did not run: {error}") from None
     if done.returncode:
         said = " ".join(done.stderr.split())
+        if "Permission denied" in said:
+            raise Error(f"{tool} failed ({said}); its legacy backend needs CAP_NET_RAW too, see docs/deploying.md")
         raise Error(f"{tool} failed ({said}); the kernel needs the {TABLE} table and the module xt_NFQUEUE")
     return done.stdout
 
@@ -143,7 +145,7 @@ class Firewall:
         return shape
 
     def _count(self, version: int, saved: list[str]) -> None:
-        names = {chain(self._settings.queue, number): each.name for number, each in enumerate(self._settings.select)}
+        names = {chain(self._settings, number): each.name for number, each in enumerate(self._settings.select)}
         for line in saved:
             if (counted := _COUNTERS.match(line)) and "CONFIRMED" in line and (name := names.get(line.split()[2])):
                 self._guarded[version][name] = max(self._guarded[version][name], int(counted[1]))

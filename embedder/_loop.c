@@ -7,7 +7,9 @@
 #include <poll.h>
 #include <pthread.h>
 #include <sys/eventfd.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 
 #include "schedule.h"
 
@@ -245,6 +247,18 @@ static PyObject *name_flow(PyObject *module UNUSED, PyObject *args) {
     return Py_BuildValue("iy#", kind, &name, (Py_ssize_t)sizeof name);
 }
 
+/* By default a timer may be 50 µs late, and a thread that wakes waits out another's time slice.
+ * Asking for short slices needs no privilege. Kernels before 6.12 ignore it. */
+static PyObject *be_punctual(PyObject *module UNUSED, PyObject *args UNUSED) {
+    prctl(PR_SET_TIMERSLACK, 1);
+    struct { uint32_t size, policy; uint64_t flags; int32_t nice; uint32_t priority; uint64_t slice, deadline, period; } own;
+    if (syscall(SYS_sched_getattr, 0, &own, sizeof own, 0) == 0 && own.policy == SCHED_OTHER) {
+        own.slice = 100000;
+        syscall(SYS_sched_setattr, 0, &own, 0);
+    }
+    Py_RETURN_NONE;
+}
+
 #define METHOD(name) {#name, (PyCFunction)Loop_##name, METH_VARARGS, NULL}
 static PyTypeObject LoopType = {
     PyVarObject_HEAD_INIT(NULL, 0).tp_name = "_loop.Loop",
@@ -255,6 +269,6 @@ static PyTypeObject LoopType = {
                                   METHOD(scan), METHOD(end), METHOD(count), METHOD(stop), {0}},
 };
 
-static PyMethodDef methods[] = {{"name_flow", name_flow, METH_VARARGS, NULL}, {0}};
+static PyMethodDef methods[] = {{"name_flow", name_flow, METH_VARARGS, NULL}, {"be_punctual", be_punctual, METH_NOARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_loop", .m_methods = methods};
 PyMODINIT_FUNC PyInit__loop(void) { return module_with(&definition, &LoopType); }

@@ -4,6 +4,9 @@ from numpy.typing import NDArray
 def name_flow(packet: bytes, /) -> tuple[int, bytes]:
     """What `parse_ip` makes of a packet: its kind and its flow's name."""
 
+def be_punctual() -> None:
+    """Asks the kernel to wake the calling thread on time."""
+
 class Loop:
     """A `_engine.Scheduler` in C, with the loop that drives it."""
 

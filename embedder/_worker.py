@@ -1,6 +1,5 @@
 """One queue, one engine and the thread that runs it."""
 
-import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -13,11 +12,10 @@ from ipdmark._errors import Error
 
 from . import _queue
 from ._engine import DWELL_BOUNDS, LATENESS_BOUNDS, RECORD, Counts, Records, Scheduler
-from ._loop import Loop
+from ._loop import Loop, be_punctual
 from ._python_loop import PythonLoop
 from ._schedule import Schedule
 
-_PR_SET_TIMERSLACK = 29
 _SCAN = 4096  # flows at a time
 
 
@@ -29,6 +27,7 @@ class Worker:
         self._queue, self._priority = settings.queue + number, settings.priority
         self._cpu = settings.cpus[number % len(settings.cpus)] if settings.cpus else None
         self._thread: threading.Thread | None = None
+        self._running = threading.Event()
         self._failure: Exception | None = None
         if settings.engine == "native":
             loop = Loop(settings.max_flows, settings.max_held, np.array([DWELL_BOUNDS, LATENESS_BOUNDS]))
@@ -40,12 +39,11 @@ class Worker:
             self.scheduler, self._channel, self._run = schedule, reference.channel, reference.run
 
     def start(self, new_flows: int) -> None:
+        """Starts the thread, pinned and at the priority that the config asks for."""
         self._thread = threading.Thread(target=self._work, args=[new_flows], name="packets", daemon=True)
         self._thread.start()
-
-    def tune(self) -> None:
-        """Pins the thread and raises its priority, as the config asks."""
-        assert self._thread and self._thread.native_id
+        self._running.wait()
+        assert self._thread.native_id
         try:
             if self._cpu is not None:
                 os.sched_setaffinity(self._thread.native_id, [self._cpu])
@@ -56,11 +54,12 @@ class Worker:
                 os.sched_setscheduler(self._thread.native_id, os.SCHED_FIFO, os.sched_param(self._priority))
         except OSError:
             raise Error(
-                f"no right to real-time priority {self._priority}; raise LimitRTPRIO, or set priority = 0"
+                f"no right to real-time priority {self._priority}; raise LimitRTPRIO or grant CAP_SYS_NICE"
             ) from None
 
     def _work(self, new_flows: int) -> None:
-        ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))  # by default a timer may be 50 µs late
+        be_punctual()
+        self._running.set()
         try:
             self._run(new_flows)
         except Exception as failure:

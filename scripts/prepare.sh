@@ -5,8 +5,8 @@ PATH=$PWD/.venv/bin:$PATH:/usr/sbin:/sbin
 
 BUILD_PACKAGES=(ca-certificates gcc libc6-dev python3-dev python3-venv)
 LAB_PACKAGES=(iproute2 iptables libpcap0.8 socat)
-TEST_PACKAGES=(curl debootstrap ethtool git iperf3 libfaketime libnetfilter-queue-dev nftables openssh-client
-    openssh-server openvpn prometheus systemd-container tcpdump tshark wireguard-go wireguard-tools)
+TEST_PACKAGES=(curl debootstrap ethtool git iperf3 libnetfilter-queue-dev nftables openssh-client
+    openssh-server openssl openvpn prometheus systemd-container tcpdump tshark wireguard-go wireguard-tools)
 
 need_root() {
     [ "$(id -u)" = 0 ] || { echo "error: this needs root; run: sudo $0" >&2; exit 1; }
