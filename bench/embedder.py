@@ -154,22 +154,18 @@ def _iperf(lab: Lab, *options: str | int) -> float:
 
 
 def bystanders(repeats: int) -> None:
-    """One router with NAT, by turns with the embedder and with no trace of it."""
+    """The effect is smaller than the host's noise, so it takes many short runs by turns, in several labs."""
     comparisons()
-    with Lab(jitter=None) as lab:
-        flood, embedder = Flood(lab), daemons.embedder(lab, SELECT)
-
-        def speeds() -> tuple[float, float]:
-            return flood.send(1000, 0, 1, port=OTHER_PORT)[1], 1e6 * _iperf(lab, "--time", 1, "--affinity", "0,1")
-
-        runs = []
-        for _ in range(5 * repeats):
-            embedder.start()
-            ours = speeds()
-            embedder.stop()
-            lab.router.run("nft", "delete table ip security; delete table ip6 security")
-            runs.append([ours, speeds()])
-    ratios = np.median([np.divide(*run) for run in runs], axis=0)
+    runs = []
+    for _ in range(2 * repeats):
+        with Lab(jitter=None) as one, Lab(jitter=None) as other:
+            daemons.embedder(one, SELECT).start()
+            floods = Flood(one), Flood(other)
+            for turn in (1, -1) * 8:
+                small = [flood.send(1000, 0, 0.15, port=OTHER_PORT)[1] for flood in floods[::turn]]
+                tcp = [1e6 * _iperf(flood.lab, "--bytes", "300M", "--affinity", "0,1") for flood in floods[::turn]]
+                runs.append(list(zip(small, tcp, strict=True))[::turn])
+    ratios = np.median(np.array(runs)[:, 0] / np.array(runs)[:, 1], axis=0)
     rows = ("Small packets", 1, "{:,.0f}/s"), ("One TCP flow", 1e9, "{:.1f} Gbit/s")
     for (name, unit, form), both, ratio in zip(rows, np.median(runs, axis=0).T, ratios, strict=True):
         marking, plain = (form.format(speed / unit) for speed in both)

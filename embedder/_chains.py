@@ -39,7 +39,8 @@ def rules(settings: Embedder, version: int, tracking: bool) -> list[str]:
     queues = f"--queue-num {settings.queue}"
     if settings.workers > 1:
         queues = f"--queue-balance {settings.queue}:{settings.queue + settings.workers - 1}"
-    chains, jumps = [], []
+    chains: list[str] = []
+    jumps: list[str] = []
     for number, selector in enumerate(settings.select):
         if version not in selector.versions:
             continue

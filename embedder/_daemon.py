@@ -72,7 +72,8 @@ class Embedder(Service):
 
     def tick(self) -> list[int]:
         with suppress(BlockingIOError):
-            os.eventfd_read(self._new_flows)
+            if os.eventfd_read(self._new_flows) and self._firewall:
+                self._firewall.recount()
         for worker in self._workers:
             worker.check()
             if self._marks.start(worker.scheduler, self.events.put):

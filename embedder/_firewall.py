@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import struct
 import subprocess
 import threading
 from collections import Counter
@@ -19,6 +20,8 @@ from ._chains import HOOKS, PREFIX, TABLE, chain, rules
 
 TOOLS = {4: "iptables", 6: "ip6tables"}
 _SECONDS = 1.0  # between checks
+_SKIPS = 15  # checks in a row that may trust the ruleset's generation, and not run iptables
+_GET_GENERATION = 10 << 8 | 16
 _OURS = re.compile(rf"(?::|-A |-A \w+ .*-j )({PREFIX}(\d+)-\d+)(?: |$)")
 _COUNTERS = re.compile(r"^\[(\d+):\d+\] | \[\d+:\d+\]$")
 _TRACKING = re.compile(r"-m (conntrack|state|connmark)|-j (MASQUERADE|SNAT|DNAT|REDIRECT|NETMAP|CONNMARK)")
@@ -79,6 +82,15 @@ def remove_stale() -> None:
         _replace(version, _saved(version), _queue.is_free, [])
 
 
+def _generation() -> bytes | None:
+    """A number that nf_tables changes with every change of its rules."""
+    with suppress(OSError), _queue.open_netlink() as channel:
+        channel.send(struct.pack("=IHHII4x", 20, _GET_GENERATION, 1, 0, 0))
+        answer = channel.recv(4096)
+        return answer[24:28] if _queue.error_of(answer) is None else None
+    return None
+
+
 def _has_connections() -> bool:
     with suppress(OSError):
         return int(Path("/proc/sys/net/netfilter/nf_conntrack_count").read_text()) > 0
@@ -96,6 +108,8 @@ class Firewall:
     def __init__(self, settings: Embedder) -> None:
         self.present, self.repairs, self.failures = False, 0, 0
         self._settings, self._tracking = settings, is_tracking()
+        self._nft, self._skips = "nf_tables" in _run(TOOLS[4], "--version"), 0
+        self._generation: bytes | None = None
         self._expected: dict[int, list[str]] = {}
         self._guarded: dict[int, Counter[str]] = {version: Counter() for version in TOOLS}
         self._guarded_before: Counter[str] = Counter()
@@ -111,6 +125,10 @@ class Firewall:
                 if self.present:
                     self._install(old)
                 raise
+
+    def recount(self) -> None:
+        """Has the next check bring `guarded` up to date."""
+        self._skips = _SKIPS
 
     def watch(self) -> None:
         threading.Thread(target=self._watch, name="firewall", daemon=True).start()
@@ -163,10 +181,14 @@ class Firewall:
                     self.failures += 1
 
     def _check(self) -> None:
-        for version in filter(self._expected.get, _versions()):
-            self._count(version, saved := _saved(version))
-            if self._shape(saved) != self._expected[version]:
-                self.present = False
+        generation = _generation() if self._nft else None
+        if not generation or generation != self._generation or self._skips >= _SKIPS:
+            self._skips = 0
+            for version in filter(self._expected.get, _versions()):
+                self._count(version, saved := _saved(version))
+                self.present &= self._shape(saved) == self._expected[version]
+            self._generation = generation
+        self._skips += 1
         if not self.present:
             self._install(self._settings)
             self.repairs += 1

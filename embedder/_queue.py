@@ -34,7 +34,7 @@ def error_of(message: bytes) -> int | None:
     return -error if kind == NLMSG_ERROR else None
 
 
-def _open() -> socket.socket:
+def open_netlink() -> socket.socket:
     if not is_capable(NET_ADMIN):
         raise Error("no privilege to queue packets; run as root, or with the capability CAP_NET_ADMIN")
     try:
@@ -49,7 +49,7 @@ def _unsupported(code: int) -> Error:
 
 def is_free(queue: int) -> bool:
     """Asks without binding: a config message that sets nothing finds no queue, or someone else's."""
-    with _open() as probe:
+    with open_netlink() as probe:
         probe.send(_config(queue, _ACK))
         code = error_of(probe.recv(4096)) or 0
     if code not in (errno.ENODEV, errno.EPERM):
@@ -63,7 +63,7 @@ def taken(queue: int) -> Error:
 
 def bind(queue: int, backlog: int) -> socket.socket:
     """Binds and configures in one message, since a queue drops packets until it has a copy mode."""
-    channel = _open()
+    channel = open_netlink()
     configure(channel, queue, backlog, (_COMMAND, struct.pack("!BxH", _BIND, 0)))
     try:
         refused = error_of(channel.recv(4096, socket.MSG_PEEK | socket.MSG_DONTWAIT))

@@ -5,12 +5,12 @@ from ipaddress import ip_address
 from pathlib import Path
 
 import pytest
-from ipdmark.embedder._setup import read_config
 
 from ipdmark import UsageError
 from ipdmark._config.load import as_toml, read_tables, validate
 from ipdmark._config.selector import Selector
 from ipdmark._flow import Flow
+from ipdmark.embedder._setup import read_config
 from tests.unit.commands import run
 
 CLEAN = """[mark]

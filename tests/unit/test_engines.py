@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ipdmark.embedder._engine import DECLINED, DWELL_BOUNDS, FOREVER, LATENESS_BOUNDS, RECORD, Counts, Unmarked
-from ipdmark.embedder._loop import Loop
-from ipdmark.embedder._schedule import Schedule
 
 from ipdmark import Key, Policy, embed
 from ipdmark._code import Code
 from ipdmark._rules import RULES, compiled
+from ipdmark.embedder._engine import DECLINED, DWELL_BOUNDS, FOREVER, LATENESS_BOUNDS, RECORD, Counts, Unmarked
+from ipdmark.embedder._loop import Loop
+from ipdmark.embedder._schedule import Schedule
 from tests.unit.captures import MS, T0, udp
 from tests.unit.queue_messages import packet_message
 

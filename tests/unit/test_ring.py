@@ -4,9 +4,9 @@ import os
 import struct
 
 import numpy as np
-from ipdmark.detector._ring import SEEN_BYTES, read_block
 
 from ipdmark._flow import PACKET
+from ipdmark.detector._ring import SEEN_BYTES, read_block
 from tests.unit.captures import ARP, udp, udp_flow
 
 HOST, OUTGOING, ETHER, LOOPBACK = 0, 4, 1, 772
