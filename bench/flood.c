@@ -32,7 +32,8 @@ int main(int argc, char **argv) {
     struct iovec vectors[BATCH];
     struct mmsghdr messages[BATCH];
 
-    for (double elapsed = 0; rate ? sent < rate * seconds && elapsed < 2 * seconds + 1 : elapsed < seconds; elapsed = now() - start) {
+    for (double elapsed = 0; rate ? sent < rate * seconds && elapsed < 2 * seconds + 1 : elapsed < seconds;
+         elapsed = now() - start) {
         long due = rate ? (long)((elapsed < seconds ? elapsed : seconds) * rate) + 1 - sent : BATCH;
         if (due <= 0) usleep(50);
         if (due > BATCH) due = BATCH;
@@ -40,9 +41,11 @@ int main(int argc, char **argv) {
             long flow = first + (argv[5][0] == 'r' ? lrand48() : sent + i) % flows;
             packets[i].ip = (struct iphdr){.version = 4, .ihl = 5, .ttl = 64, .protocol = IPPROTO_UDP, .id = 1,
                                            .saddr = htonl(0xc0000210 + flow / 60000), .daddr = to.sin_addr.s_addr};
-            packets[i].udp = (struct udphdr){.source = htons(1024 + flow % 60000), .dest = htons(atoi(argv[6])), .len = htons(44)};
+            packets[i].udp =
+                (struct udphdr){.source = htons(1024 + flow % 60000), .dest = htons(atoi(argv[6])), .len = htons(44)};
             vectors[i] = (struct iovec){&packets[i], sizeof *packets};
-            messages[i] = (struct mmsghdr){{.msg_name = &to, .msg_namelen = sizeof to, .msg_iov = &vectors[i], .msg_iovlen = 1}, 0};
+            messages[i] = (struct mmsghdr){
+                {.msg_name = &to, .msg_namelen = sizeof to, .msg_iov = &vectors[i], .msg_iovlen = 1}, 0};
         }
         if (due > 0 && (due = sendmmsg(out, messages, due, 0)) < 0) return perror("flood"), 1;
         if (due > 0) sent += due;

@@ -20,7 +20,7 @@ def picture(repeats: int) -> None:
         gaps = [np.diff(wire.times()[5001]) / MILLISECOND for wire in wires]
 
     figure = Figure(figsize=(8, 2.6), layout="constrained")
-    titles = "As sent", f"Marked with a {_STEP} ms step, after NAT and jitter"
+    titles = "As sent", f"Marked ({_STEP} ms step), after jitter"
     for axes, each, title in zip(figure.subplots(1, 2, sharey=True), gaps, titles, strict=True):
         axes.hist(each, np.arange(-0.25, 60, 0.5), color="#2b6cb0")
         axes.set(title=title, xlabel="gap, ms", xticks=range(0, 60, _STEP // 2))

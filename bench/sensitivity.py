@@ -80,6 +80,12 @@ def sensitivity(repeats: int) -> None:
             row(f"`{series.stem}`", *(_summary(_needed(path, 100)) for path in paths))
 
 
+def _ratio(auto: float, better: float) -> str:
+    if not np.isfinite(auto):
+        return "none"
+    return f"{auto / better:.2f}" if np.isfinite(better) else "only `auto`"
+
+
 def traces(repeats: int) -> None:
     if not (data := _data()):
         return
@@ -101,10 +107,7 @@ def traces(repeats: int) -> None:
             ]
             for per in _PER
         }
-        ratios = (
-            f"{auto / min(others):.2f}" if np.isfinite(auto) else "none"
-            for *others, auto in (seconds["packet"], seconds["gap"])
-        )
+        ratios = (_ratio(auto, min(others)) for *others, auto in (seconds["packet"], seconds["gap"]))
         schedule = embed(trace + EPOCH, Key(bytes(32)), 1, Policy(STEP))
         times = (f"{each:.1f}" if np.isfinite(each) else "none" for each in seconds["packet"])
         row(f"`{name}`", *times, *ratios, f"{schedule.dwells.mean() / MILLISECOND:.1f}", schedule.overflows.sum())

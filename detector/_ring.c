@@ -56,7 +56,8 @@ static PyObject *read_block(PyObject *module UNUSED, PyObject *args) {
     BUFFER(memory); BUFFER(seen); BUFFER(packets); BUFFER(kinds);
     int ethernet;
     if (!PyArg_ParseTuple(args, "w*pw*w*w*", &memory, &ethernet, &seen, &packets, &kinds)) return NULL;
-    if (COUNT(memory, struct tpacket_block_desc) < 1 || COUNT(kinds, int64_t) < KINDS || (seen.len && !COUNT(seen, Seen)))
+    if (COUNT(memory, struct tpacket_block_desc) < 1 || COUNT(kinds, int64_t) < KINDS ||
+        (seen.len && !COUNT(seen, Seen)))
         return value_error("the arrays do not match");
     struct tpacket_hdr_v1 *block = &((struct tpacket_block_desc *)memory.buf)->hdr.bh1;
     if (!(__atomic_load_n(&block->block_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER)) return PyLong_FromLong(-1);

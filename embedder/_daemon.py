@@ -86,11 +86,12 @@ class Embedder(Service):
         setup = read_setup(self._path)
         check_unchanged(self._marks.setup.settings, setup.settings, _FIXED)
         marks = Marks(setup, self._marks.numbers)
-        if self._firewall and setup.settings.select != self._marks.setup.settings.select:
-            self._firewall.install(setup.settings)
         for worker, records in list(self._all_flows()):
             self._end(worker, self._marks.changed_by(marks, records), FOREVER, "reload")
             notify("WATCHDOG=1")  # with many flows this takes seconds
+        # Only now, or a flow that loses its rule would overtake the packets that it still holds.
+        if self._firewall and setup.settings.select != self._marks.setup.settings.select:
+            self._firewall.install(setup.settings)
         self._marks, self._supply = marks, Supply(setup, self._supply.wall)
         self._supply.refresh(worker.scheduler for worker in self._workers)
 

@@ -140,7 +140,8 @@ static PyObject *Loop_undecided(Loop *self, PyObject *args) {
     for (bool more = true; more;) {
         LOCKED(self);
         for (int i = 0; i < CHUNK && (more = schedule->undecided_count && count < COUNT(records, Record)); i++)
-            ((Record *)records.buf)[count++] = record_of(flow_at(schedule, schedule->undecided[--schedule->undecided_count]));
+            ((Record *)records.buf)[count++] =
+                record_of(flow_at(schedule, schedule->undecided[--schedule->undecided_count]));
     }
     return PyLong_FromSsize_t(count);
 }
@@ -149,7 +150,8 @@ static PyObject *Loop_decide(Loop *self, PyObject *args) {
     BUFFER(records);
     if (!PyArg_ParseTuple(args, "y*", &records)) return NULL;
     for (const Record *record = records.buf; record < (Record *)records.buf + COUNT(records, Record); record++) {
-        if (record->account.selector >= SELECTORS || record->account.selector == UNDECIDED) return value_error("no such selector");
+        if (record->account.selector >= SELECTORS || record->account.selector == UNDECIDED)
+            return value_error("no such selector");
         LOCKED(self);
         uint32_t index = table_find(&self->schedule.table, &record->name);
         if (index) decide(&self->schedule, flow_at(&self->schedule, index), &record->account);
@@ -217,7 +219,8 @@ static PyObject *Loop_new(PyTypeObject *type, PyObject *args, PyObject *keywords
     uint32_t max_flows, max_held;
     BUFFER(bounds);
     if (!PyArg_ParseTuple(args, "IIy*", &max_flows, &max_held, &bounds)) return NULL;
-    if (bounds.len != sizeof(int64_t[2][BOUNDS]) || max_flows > 1 << 30 || max_held > 1 << 30) return value_error("bad limits");
+    if (bounds.len != sizeof(int64_t[2][BOUNDS]) || max_flows > 1 << 30 || max_held > 1 << 30)
+        return value_error("bad limits");
     Loop *self = (Loop *)type->tp_alloc(type, 0);
     if (!self) return NULL;
     pthread_mutexattr_t inherit; /* or a real-time loop could wait on a thread that has lost its CPU */
@@ -251,7 +254,13 @@ static PyObject *name_flow(PyObject *module UNUSED, PyObject *args) {
  * Asking for short slices needs no privilege. Kernels before 6.12 ignore it. */
 static PyObject *be_punctual(PyObject *module UNUSED, PyObject *args UNUSED) {
     prctl(PR_SET_TIMERSLACK, 1);
-    struct { uint32_t size, policy; uint64_t flags; int32_t nice; uint32_t priority; uint64_t slice, deadline, period; } own;
+    struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        int32_t nice;
+        uint32_t priority;
+        uint64_t slice, deadline, period;
+    } own;
     if (syscall(SYS_sched_getattr, 0, &own, sizeof own, 0) == 0 && own.policy == SCHED_OTHER) {
         own.slice = 100000;
         syscall(SYS_sched_setattr, 0, &own, 0);
@@ -269,6 +278,7 @@ static PyTypeObject LoopType = {
                                   METHOD(scan), METHOD(end), METHOD(count), METHOD(stop), {0}},
 };
 
-static PyMethodDef methods[] = {{"name_flow", name_flow, METH_VARARGS, NULL}, {"be_punctual", be_punctual, METH_NOARGS, NULL}, {0}};
+static PyMethodDef methods[] = {
+    {"name_flow", name_flow, METH_VARARGS, NULL}, {"be_punctual", be_punctual, METH_NOARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_loop", .m_methods = methods};
 PyMODINIT_FUNC PyInit__loop(void) { return module_with(&definition, &LoopType); }

@@ -37,7 +37,8 @@ static inline int parse_message(const uint8_t *data, size_t size, Arrival *arriv
     int found = MESSAGE_ERROR;
     *arrival = (Arrival){.kind = IP_TRUNCATED};
     struct nlattr attribute;
-    for (size_t at = NLMSG_SPACE(sizeof(struct nfgenmsg)); at + NLA_HDRLEN <= size; at += NLA_ALIGN(attribute.nla_len)) {
+    for (size_t at = NLMSG_SPACE(sizeof(struct nfgenmsg)); at + NLA_HDRLEN <= size;
+         at += NLA_ALIGN(attribute.nla_len)) {
         memcpy(&attribute, data + at, sizeof attribute);
         if (attribute.nla_len < NLA_HDRLEN) break;
         const uint8_t *value = data + at + NLA_HDRLEN;

@@ -52,7 +52,8 @@ static bool schedule_open(Schedule *self, uint32_t max_flows, uint32_t max_held,
     self->heap = calloc(max_held + 1, sizeof(Timer));
     self->leaving = calloc(max_held + batch, sizeof(uint32_t));
     self->undecided = calloc(max_flows, sizeof(uint32_t));
-    return table_open(&self->table, max_flows, sizeof(Flow)) && self->pool && self->heap && self->leaving && self->undecided;
+    return table_open(&self->table, max_flows, sizeof(Flow)) && self->pool && self->heap && self->leaving &&
+           self->undecided;
 }
 
 static void schedule_close(Schedule *self) {

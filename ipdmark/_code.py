@@ -1,6 +1,7 @@
 """The clock-keyed code, format version 1: which bit the symbol (slot, rank) carries. See docs/mark.md."""
 
 import struct
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,15 +22,19 @@ MASK = PAD - 1
 class Code:
     """The symbols of one key and step. They do not depend on the flow, so all flows share them."""
 
-    def __init__(self, key: Key, step: int, ranks: int = RANKS) -> None:
-        self._key, self._step, self._ranks = key, step, ranks
+    def __init__(self, key: Key, step: int, ranks: int = RANKS, remember: int = 0) -> None:
+        """It keeps the blocks of the latest table, and up to `remember` in all."""
+        self._key, self._step, self._ranks, self._remember = key, step, ranks, remember
         self._blocks: dict[int, NDArray[np.uint64]] = {}
 
     def symbols(self, first: int, last: int) -> tuple[int, NDArray[np.uint64]]:
         """A table by [rank, slot - start] that covers slots `first` to `last`, with its start."""
         wanted = range(first // BLOCK_SLOTS, last // BLOCK_SLOTS + 1)
-        self._blocks = {n: self._blocks[n] if n in self._blocks else self._block(n) for n in wanted}
-        return wanted.start * BLOCK_SLOTS, np.concatenate(list(self._blocks.values()), axis=1)
+        blocks = [self._blocks.pop(n) if n in self._blocks else self._block(n) for n in wanted]
+        self._blocks.update(zip(wanted, blocks, strict=True))
+        for oldest in list(islice(self._blocks, max(0, len(self._blocks) - max(len(wanted), self._remember)))):
+            del self._blocks[oldest]
+        return wanted.start * BLOCK_SLOTS, np.concatenate(blocks, axis=1)
 
     def _block(self, number: int) -> NDArray[np.uint64]:
         message = struct.pack("<qq", self._step, number)

@@ -39,7 +39,8 @@ int main(int argc, char **argv) {
             while (taps[side].revents && way->in - way->out < FRAMES) {
                 typeof(*way->frames) *frame = &way->frames[way->in % FRAMES];
                 if ((frame->size = read(taps[side].fd, frame->data, FRAME)) <= 0) break;
-                frame->due = now() + (int64_t)(delay + jitter * sqrt(-2 * log(1 - drand48())) * cos(2 * M_PI * drand48()));
+                frame->due =
+                    now() + (int64_t)(delay + jitter * sqrt(-2 * log(1 - drand48())) * cos(2 * M_PI * drand48()));
                 way->in++;
             }
             if (taps[side].revents & ~POLLIN) usleep(1000); /* the device is down */

@@ -1,7 +1,6 @@
 """Gives every packet of a capture the time at which an embedder would release it."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,14 +35,6 @@ class Retiming:
     flows: list[MarkedFlow]
 
 
-class _RememberingCode(Code):
-    """Flows are marked one after another, and each passes over the same stretch of the clock again."""
-
-    def __init__(self, key: Key, step: int) -> None:
-        super().__init__(key, step)
-        self._block = lru_cache(1024)(self._block)  # type: ignore[method-assign]
-
-
 def retime(entries: NDArray[np.void], key: Key, policy: Policy, tag: int | None) -> Retiming:
     """Marks every flow. With no `tag`, each has its own."""
     packets = np.flatnonzero(entries["kind"] != NOT_A_PACKET)
@@ -60,7 +51,8 @@ def retime(entries: NDArray[np.void], key: Key, policy: Policy, tag: int | None)
 
     in_flows = np.flatnonzero(named)
     names = entries["flow"][leaders[in_flows]]
-    code, releases, flows = _RememberingCode(key, policy.step), arrivals.copy(), []
+    code = Code(key, policy.step, remember=1024)  # each flow passes over the same stretch of the clock again
+    releases, flows = arrivals.copy(), []
     for places in flow_members(names):
         name, members = names[places[0]].tobytes(), in_flows[places]
         carriers = members[carries[members]]

@@ -108,7 +108,8 @@ static PyObject *run(Job *job, int model, Soft *soft, int origin) {
         for (int j = 0; j < count; j++) soft->path[j] = soft->path[j] == -1 ? -1 : soft->path[j] + base;
     }
     if (isnan(lock)) return PyErr_NoMemory();
-    return Py_BuildValue("iiiddd", job->onset, soft->count, model, lock, job->trellis.bits, (double)job->trains.coherence[GAPS]);
+    return Py_BuildValue("iiiddd", job->onset, soft->count, model, lock, job->trellis.bits,
+                         (double)job->trains.coherence[GAPS]);
 }
 
 static PyObject *align(PyObject *module UNUSED, PyObject *args) {
@@ -125,7 +126,8 @@ static PyObject *align(PyObject *module UNUSED, PyObject *args) {
         return value_error("the arrays do not match");
     int64_t start = tick[0] & -TICKS, span = (tick[count - 1] - start) / TICKS, pitch = pilots.len / RANKS;
     /* Tracking the phase moves a train by at most half a slot per train. */
-    if (span >= 1 << 22 || column < count / 2 + 2 || column + span + offsets + count / 2 + 2 > pitch || pitch >= 1 << 27)
+    if (span >= 1 << 22 || column < count / 2 + 2 || column + span + offsets + count / 2 + 2 > pitch ||
+        pitch >= 1 << 27)
         return value_error("the pilots do not cover the trains");
     for (int j = 0; j < count; j++)
         if ((j && tick[j] < tick[j - 1]) || !((uint8_t *)sizes.buf)[j]) return value_error("these are no trains");

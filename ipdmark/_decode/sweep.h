@@ -45,7 +45,9 @@ INLINE size_t sweep_floats(const Sweep *sweep, int nodes) {
 }
 
 /* Rows lie MARGIN zeros apart, so that an edge's shift needs no bounds. The first three are scratch. */
-INLINE float *scratch(const Sweep *sweep, size_t index) { return sweep->rows + index * (sweep->width + MARGIN) + MARGIN; }
+INLINE float *scratch(const Sweep *sweep, size_t index) {
+    return sweep->rows + index * (sweep->width + MARGIN) + MARGIN;
+}
 
 INLINE float *row(const Sweep *sweep, int node, int mode, int which) {
     if (sweep->whole) return scratch(sweep, 3 + (node * sweep->modes + mode) * ROWS + which);
@@ -166,7 +168,8 @@ INLINE void read_slot(const Trellis *trellis, const Sweep *sweep, int n, int mod
     int ranks = rank_chances(trellis, sweep, node->seen, mode, chance);
     const int8_t *pilot = sweep->pilots + node->slot + o;
     zeros[0] = row(sweep, n, mode, MASS)[o];
-    for (int rank = 1; rank < ranks; rank++) zeros[rank] = zeros[rank - 1] * (1 + TRUST * pilot[(rank - 1) * sweep->pitch]);
+    for (int rank = 1; rank < ranks; rank++)
+        zeros[rank] = zeros[rank - 1] * (1 + TRUST * pilot[(rank - 1) * sweep->pitch]);
     for (int rank = ranks; rank-- > 0;) {
         float last = chance[rank] * zeros[rank];
         if (!pilot[rank * sweep->pitch]) add_soft(soft, node->slot + o, rank, last * bit + TRUST * higher);
@@ -196,10 +199,12 @@ VECTORISED static void backward(const Trellis *trellis, int trains, const Sweep 
                     read_slot(trellis, sweep, n, mode, o, soft);
                     if (posterior < likeliest) continue;
                     likeliest = posterior;
-                    soft->path[j] = (node->slot + o) * RANKS + (mode == RIDING || node->seen > RANKS ? 0 : node->seen - 1);
+                    soft->path[j] =
+                        (node->slot + o) * RANKS + (mode == RIDING || node->seen > RANKS ? 0 : node->seen - 1);
                 }
             }
-            if (sweep->modes == 2) switch_modes(row(sweep, n, PACED, SAME_SLOT), row(sweep, n, RIDING, SAME_SLOT), width);
+            if (sweep->modes == 2)
+                switch_modes(row(sweep, n, PACED, SAME_SLOT), row(sweep, n, RIDING, SAME_SLOT), width);
             for (int mode = 0; mode < sweep->modes; mode++) {
                 const float *restrict back = row(sweep, n, mode, SAME_SLOT);
                 float sum = 0;

@@ -60,7 +60,8 @@ static void trellis_prepare(void) {
     for (int index = 0; index < SPREADS; index++)
         for (int tick = 0; tick <= TICKS; tick++) {
             double spread = spread_of(index), z = tick / (spread * TICKS);
-            density[index][tick] = (0.94 * exp(-z * z / 2) + 0.05 / 2.5 * exp(-z * z / 12.5)) / (spread * 2.5066) + 0.005;
+            density[index][tick] =
+                (0.94 * exp(-z * z / 2) + 0.05 / 2.5 * exp(-z * z / 12.5)) / (spread * 2.5066) + 0.005;
         }
     for (int tick = 0; tick < TICKS; tick++) {
         unit[tick][0] = cos(2 * M_PI * tick / TICKS);

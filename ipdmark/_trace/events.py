@@ -8,9 +8,9 @@ from functools import lru_cache
 from ipaddress import ip_address
 from typing import Any, NamedTuple, TypeVar
 
+from .._events import FORMAT_VERSION
 from .._units import MICROSECOND, SECOND, parse_tag
 
-FORMAT_VERSION = 1
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 FOREVER = 2**62
 
@@ -57,6 +57,7 @@ class Detection(NamedTuple):
     start: int
     clock_offset: int | None
     false_alarm: float
+    error_rate: float | None  # of its symbols
 
 
 def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
@@ -88,7 +89,10 @@ def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
     start = _optional(details, "start", _time)
     if kind == "detection":
         offset = _optional(details, "clock_offset_seconds", _duration)
-        return Detection(*shared, min(start or time, time), offset, _required(details, "false_alarm", _chance))
+        bound = _required(details, "false_alarm", _chance)
+        symbols, errors = (_optional(details, name, _whole) for name in ("symbols", "symbol_errors"))
+        rate = errors / symbols if symbols and errors is not None else None
+        return Detection(*shared, min(start or time, time), offset, bound, rate)
     selector = _optional(details, "selector", _text)
     if kind == "mark_start":
         return Mark(*shared, selector, time, None, 0)

@@ -13,8 +13,10 @@ from .events import FOREVER, Detection, Mark, Sighting
 from .logs import Logs
 
 SLACK = SECOND
+FAINT = 0.2  # of symbols wrong
 UNKNOWN_OFFSET = 2 * SECOND  # more slack, for a detection that does not give its clock offset
 
+Caution = Literal["faint", "spread"]
 Status = Literal["attributed", "ambiguous", "unknown"]
 
 
@@ -33,6 +35,7 @@ class Attribution:
     detection: Detection
     origins: list[Span]
     reason: str | None = None  # why there is no origin
+    cautions: tuple[Caution, ...] = ()
 
     @property
     def status(self) -> Status:
@@ -43,10 +46,36 @@ def attribute(logs: Logs) -> list[Attribution]:
     """One for each detection, in time order."""
     histories = {tag: _History(marks) for tag, marks in logs.marks.items()}
     absent = "no embedder logged this tag" if logs.has_marks else "these logs hold no embedder events"
-    return [
+    attributions = [
         histories[one.tag].attribute(one) if one.tag in histories else Attribution(one, [], absent)
         for one in sorted(logs.detections, key=_order)
     ]
+    return list(_with_cautions(attributions))
+
+
+def _with_cautions(attributions: list[Attribution]) -> Iterator[Attribution]:
+    """A flow can pick up a mark from another that shares a saturated queue with it. These are the signs."""
+    groups: dict[object, list[Detection]] = defaultdict(list)
+    for each in attributions:
+        groups[_group(each)].append(each.detection)
+    for each in attributions:
+        one = each.detection
+        at_once = (other for other in groups[_group(each)] if other.start <= one.time and one.start <= other.time)
+        spread = each.status == "attributed" and any(_ends(other) != _ends(one) for other in at_once)
+        signs: dict[Caution, bool] = {"faint": (one.error_rate or 0) >= FAINT, "spread": spread}
+        yield replace(each, cautions=tuple(sign for sign, shown in signs.items() if shown))
+
+
+def _group(attribution: Attribution) -> object:
+    """Equal for one host's sightings of one mark."""
+    origin = attribution.origins[0].mark.sighting if attribution.status == "attributed" else None
+    return attribution.detection.sighting.host, attribution.detection.tag, origin
+
+
+def _ends(detection: Detection) -> set[object]:
+    """Equal for a flow and its replies."""
+    seen = detection.sighting
+    return {seen.proto, (seen.src_ip, seen.src_port), (seen.dest_ip, seen.dest_port)}
 
 
 def _order(event: Mark | Detection) -> tuple[int, int, str]:

@@ -13,6 +13,10 @@ from .._units import SECOND, format_tag
 from .events import Detection, Mark, Sighting, moment_of
 from .join import Attribution, Span
 
+_CAUTIONS = {
+    "faint": "a fifth or more of the symbols were wrong",
+    "spread": "another flow here had the mark at the time",
+}
 _WIDTH = 59  # of the last column, in a table of 80. The longest IPv6 address with its port takes 47.
 
 
@@ -21,6 +25,7 @@ def as_json(attribution: Attribution) -> dict[str, Any]:
     return {
         "status": attribution.status,
         "reason": attribution.reason,
+        "cautions": list(attribution.cautions),
         "tag": format_tag(detection.tag),
         "false_alarm": detection.false_alarm,
         "key_id": detection.key_id,
@@ -55,6 +60,10 @@ def table(attributions: Iterable[Attribution]) -> Iterator[str]:
             cells += _cells("origin", [*_flow_lines(span.mark.sighting), *_origin_lines(span)])
         if attribution.reason:
             cells += _cells("origin", [f"none: {attribution.reason}"])
+        for caution in attribution.cautions:
+            cells += _cells(
+                "caution", [f"{_CAUTIONS[caution]}; this flow may only have shared a queue with the origin"]
+            )
         yield "-" * 80
         for first, cell in zip_longest([format_tag(detection.tag), attribution.status], cells, fillvalue=""):
             yield _row(first, *cell)

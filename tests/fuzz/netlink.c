@@ -4,5 +4,6 @@
 
 void target(const uint8_t *data, size_t size) {
     Arrival arrival;
-    if (parse_message(data, size, &arrival) == MESSAGE_PACKET) assert(arrival.kind >= IP_WHOLE && arrival.kind <= IP_NOT_IP);
+    if (parse_message(data, size, &arrival) == MESSAGE_PACKET)
+        assert(arrival.kind >= IP_WHOLE && arrival.kind <= IP_NOT_IP);
 }

@@ -58,12 +58,14 @@ def test_stop_restart_and_reload_lose_and_reorder_nothing(lab, embedder):
     assert [stream.finish()[1:] for stream in streams] == [(0, 0, 0)] * 3
 
 
-def test_a_stop_releases_a_deep_backlog_at_once_and_in_order(lab, embedder):
+@pytest.mark.parametrize("ending", ["stop", "reload"])
+def test_a_mark_that_ends_releases_its_backlog_at_once_and_in_order(lab, embedder, ending):
     marker = embedder(SELECT, "400ms", rule="packet", budget="10s").start()
-    stream = Stream(lab, 5001, gap=0.002, count=600)
-    wait_for(lambda: stream.sent == 600, "the burst")
-    assert marker.metric("held_packets") > 400
-    marker.stop()
+    stream = Stream(lab, 5001, gap=0.01)
+    wait_for(lambda: marker.metric("held_packets") > 80, "a backlog")
+    marker.settings["select"][0]["destination_port"] = 9
+    getattr(marker, ending)()
+    stream.go_on(100)
     assert stream.finish().intact
 
 

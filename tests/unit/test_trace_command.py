@@ -83,6 +83,7 @@ def test_a_detection_is_traced_through_nat():
     assert found == {
         "status": "attributed",
         "reason": None,
+        "cautions": [],
         "tag": "0xc0ffee42",
         "false_alarm": 3.21e-12,
         "key_id": "0123abcd",
@@ -254,3 +255,22 @@ def test_marks_of_other_tags_are_not_kept_in_memory(monkeypatch):
     tracemalloc.stop()
     assert list(found.marks) == [7]
     assert peak < 4e6  # the log has 10 MB
+
+
+REPLY = {"src_ip": "198.51.100.7", "src_port": 53, "dest_ip": "203.0.113.1", "dest_port": 61000}
+
+
+@pytest.mark.parametrize(
+    ("detections", "cautions"),
+    [
+        ([detection(10, symbols=100, symbol_errors=19)], []),
+        ([detection(10, symbols=100, symbol_errors=27)], ["faint"]),
+        ([detection(10), detection(11, src_port=2)], ["spread"]),
+        ([detection(10), detection(20, src_port=2)], []),
+        ([detection(10), detection(11, src_port=2, host="elsewhere")], []),
+        ([detection(10), detection(11, **REPLY)], []),
+    ],
+)
+def test_signs_of_a_mark_picked_up_in_a_shared_queue_give_a_caution(detections, cautions):
+    assert [found["cautions"] for found in trace(start(0), *detections)[0]] == [cautions] * len(detections)
+    assert ("caution" in trace(start(0), *detections, options=())[0]) == bool(cautions)
