@@ -13,9 +13,11 @@ from ipdmark._decode.findings import Detected, FlowState
 from ._reports import finding_event, summary_event
 from ._setup import Setup
 
+_KEEP = 10_000  # flows, so that the summary of a small capture counts each once, however long its pauses
+
 
 def read_captures(paths: Sequence[str], setup: Setup, events: str) -> None:
-    reader, decoder, detections = Reader(paths, warn=warn, progress=True), setup.decoder(), 0
+    reader, decoder, detections = Reader(paths, warn=warn, progress=True), setup.decoder(_KEEP), 0
     with open(open_for_events(events), "w", buffering=1) as log:
 
         def report(findings: Iterable[Detected | FlowState]) -> None:

@@ -18,9 +18,11 @@ class Setup:
     settings: Detector
     marks: tuple[tuple[Key, int], ...]
 
-    def decoder(self) -> Decoder:
+    def decoder(self, keep: int = 0) -> Decoder:
         settings = self.settings
-        return Decoder(self.marks, settings.false_alarm, settings.window, settings.max_flows, settings.idle_timeout)
+        return Decoder(
+            self.marks, settings.false_alarm, settings.window, settings.max_flows, settings.idle_timeout, keep
+        )
 
     def search(self) -> object:
         """Equal for two setups that decode alike."""

@@ -28,7 +28,9 @@ def read_tables(path: str) -> dict[str, Any]:
     try:
         tables = tomllib.loads(read_text(path, _MAX_BYTES))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UsageError(f'{path} is not valid TOML: {error}; text needs plain quotes, as in step = "12ms"') from None
+        raise UsageError(
+            f'{path} is not valid TOML: {error}; use plain quotes and spaces, as in step = "12ms"'
+        ) from None
 
     def anchor(value: object) -> None:
         if isinstance(value, list):

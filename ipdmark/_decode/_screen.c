@@ -26,6 +26,7 @@ typedef struct {
     FlowTable table;
     struct { uint32_t oldest, newest; } lists[LISTS];
     int lanes, pending;
+    uint32_t keep; /* a table this small lets no QUIET flow expire */
     int64_t slots[MAX_LANES], idle, spare;
     struct { int kind, lane; uint32_t index; } notices[MAX_LANES];
     unsigned long long started, evicted, refused;
@@ -65,6 +66,7 @@ static bool age_one(Screen *self, int64_t now) {
         uint32_t index = self->lists[list].oldest;
         Flow *flow = flow_at(self, index);
         if (!index || llabs(now - flow->last) < (list == BUSY ? PAUSE_NS : self->idle)) continue;
+        if (list == QUIET && self->table.count <= self->keep) continue;
         if (list == BUSY) {
             for (int lane = 0; lane < self->lanes; lane++)
                 if (lane_offer(&flow->lanes[lane], 0)) notify(self, PAUSE, index, lane);
@@ -189,9 +191,9 @@ static PyObject *Screen_recent(Screen *self, PyObject *args) {
 
 static PyObject *Screen_new(PyTypeObject *type, PyObject *args, PyObject *keywords UNUSED) {
     BUFFER(slots);
-    uint32_t limit;
+    uint32_t limit, keep;
     long long idle;
-    if (!PyArg_ParseTuple(args, "y*IL", &slots, &limit, &idle)) return NULL;
+    if (!PyArg_ParseTuple(args, "y*ILI", &slots, &limit, &idle, &keep)) return NULL;
     int lanes = COUNT(slots, int64_t);
     if (lanes < 1 || lanes > MAX_LANES || limit < 1 || limit > 1 << 30) return value_error("bad limits");
     for (int lane = 0; lane < lanes; lane++)
@@ -201,6 +203,7 @@ static PyObject *Screen_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     memcpy(self->slots, slots.buf, lanes * sizeof(int64_t));
     self->lanes = lanes;
     self->idle = idle;
+    self->keep = keep;
     self->spare = LONG_HISTORY;
     if (table_open(&self->table, limit, sizeof(Flow) + lanes * sizeof(Lane))) return (PyObject *)self;
     Py_DECREF(self);

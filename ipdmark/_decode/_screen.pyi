@@ -8,7 +8,7 @@ class Screen:
     started: int
     evicted: int
     refused: int
-    def __init__(self, slots: NDArray[np.int64], max_flows: int, idle: int, /) -> None: ...
+    def __init__(self, slots: NDArray[np.int64], max_flows: int, idle: int, keep: int, /) -> None: ...
     def run(self, packets: NDArray[np.void], at: int, now: int, /) -> tuple[int, int, int, int] | None:
         """Takes packets from `at` on, then lets time pass until `now`, unless that is negative.
 

@@ -48,7 +48,9 @@ class Decoder:
         window: int = WINDOW,
         max_flows: int = MAX_FLOWS,
         idle: int = IDLE,
+        keep: int = 0,
     ) -> None:
+        """While there are at most `keep` flows, those that never showed the grid outlast `idle`."""
         self.tally, self.behind = Tally(), False
         self._steps = sorted({check_step(step) for _, step in marks})
         check_search(self._steps, false_alarm, window)
@@ -57,7 +59,7 @@ class Decoder:
             reach = -(-2 * window // step) + 1
             terms = Terms(Book(key, step), range(-reach, reach + 1), false_alarm, len(marks), self.tally)
             self._terms[self._steps.index(step)].append(terms)
-        self.screen = Screen(np.array(self._steps, np.int64) // 2, max_flows, idle)
+        self.screen = Screen(np.array(self._steps, np.int64) // 2, max_flows, idle, keep)
         self._watches: dict[int, dict[int, _Watch]] = {}
 
     def feed(self, packets: NDArray[np.void] = _NO_PACKETS, now: int | None = None) -> Iterator[Detected | FlowState]:

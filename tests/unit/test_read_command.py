@@ -52,6 +52,12 @@ def test_unmarked_flows_give_nothing_and_another_key_says_why(folder):
     assert [event["undecoded"]["cause"] for event in events_of(done, "undecoded")] == ["wrong_key_or_clock"] * 2
 
 
+def test_a_flow_that_pauses_for_a_day_counts_once(folder):
+    (folder / "pause").write_bytes(pcap([(10**9, udp()), (86400 * 10**9, udp())]))
+    (event,) = events_of(detect(folder, "--read", "pause", "--key-file", "key", "--step", "12ms"), "summary")
+    assert (event["summary"]["packets"], event["summary"]["flows"]) == (2, 1)
+
+
 def test_several_keys_and_steps_are_tried_at_once(folder):
     done = detect(
         folder, "--read", "marked", "--key-file", "other", "--key-file", "key", "--step", "24ms", "--step", "12ms"
