@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from ._errors import UsageError
 from ._units import MILLISECOND, SECOND, format_duration
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 Rule = Literal["packet", "burst", "auto"]
 RULES: tuple[Rule, ...] = get_args(Rule)
@@ -67,9 +70,10 @@ def round_up(interval: int, step: int, bit: int) -> int:
     return interval + (bit * (step // 2) - interval) % step
 
 
-def hard_decision(gap: int, step: int) -> int:
-    """The paper's decoder: 1 when the gap's phase is in [step/4, 3·step/4)."""
-    return int(step <= 4 * (gap % step) < 3 * step)
+def hard_decisions(gaps: "NDArray[Any]", step: float) -> "NDArray[Any]":
+    """The paper's decoder: true, for 1, where a gap's phase is in [step/4, 3·step/4)."""
+    phases = gaps % step
+    return (step <= 4 * phases) & (4 * phases < 3 * step)
 
 
 class Pace:

@@ -102,8 +102,11 @@ class Host:
             ip.link("add", ifname=interface, kind="veth", peer={"ifname": peer, "net_ns_fd": other.descriptor})
 
     def sysctl(self, name: str, value: int) -> None:
-        with self.entered():
-            Path("/proc/sys", name).write_text(str(value))
+        try:
+            with self.entered():
+                Path("/proc/sys", name).write_text(str(value))
+        except OSError as error:
+            raise OSError(f"cannot set {name}: {error.strerror}; a container needs /proc/sys/net writable") from None
 
     def socket(self, family: int, kind: int, protocol: int = 0) -> socket.socket:
         with self.entered():

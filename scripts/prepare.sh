@@ -49,4 +49,7 @@ need_project() {
     [ -x .venv/bin/pip ] || $python -m venv .venv
     pip install --quiet --disable-pip-version-check --editable ".${extras:+[$extras]}"
     echo "$state" >".venv/built-${extras:-plain}"
+    # Under sudo, leave what was built to the checkout's owner, who may want to build again.
+    [ "$(id -u)" != 0 ] || find . -maxdepth 3 \( -name .venv -o -name '*.egg-info' -o -name '*.so' \) -prune \
+        -exec chown -hR --reference=. {} +
 }

@@ -144,8 +144,8 @@ static PyObject *Screen_describe(Screen *self, PyObject *args) {
     Lane *lane;
     if (!PyArg_ParseTuple(args, "Ii", &index, &number) || !(lane = lane_at(self, index, number))) return NULL;
     Flow *flow = flow_at(self, index);
-    return Py_BuildValue("y#KLLKIKN", &flow->entry.name, (Py_ssize_t)sizeof(FlowName), flow->packets, flow->first,
-                         flow->last, lane->trains, lane_run(lane), lane->offers, PyBool_FromLong(lane->on_grid));
+    return Py_BuildValue("y#KLLKIK", &flow->entry.name, (Py_ssize_t)sizeof(FlowName), flow->packets, flow->first,
+                         flow->last, lane->trains, lane_run(lane), lane->offers);
 }
 
 static PyObject *Screen_history(Screen *self, PyObject *args) {

@@ -14,8 +14,8 @@ class Screen:
 
         It stops early with (where to resume, kind of notice, flow index, lane).
         """
-    def describe(self, index: int, lane: int, /) -> tuple[bytes, int, int, int, int, int, int, bool]:
-        """(name, packets, first time, last time, trains, trains in the run, looks offered, on the grid)."""
+    def describe(self, index: int, lane: int, /) -> tuple[bytes, int, int, int, int, int, int]:
+        """(name, packets, first time, last time, trains, trains in the run, looks offered)."""
     def history(self, index: int, lane: int, ticks: NDArray[np.int64], sizes: NDArray[np.uint8], /) -> None:
         """Fills the arrays with the latest trains."""
     def snooze(self, index: int, lane: int, trains: int, /) -> None:

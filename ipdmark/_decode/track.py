@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._code import TAG_BITS, bits_of
+from .._rules import hard_decisions
 from .align import RANKS, TICKS, Alignment, Trains, align, slots_needed
 from .book import Book
 from .evidence import Evidence, share_of_look
@@ -38,7 +39,6 @@ class Offer(NamedTuple):
     trains: int
     run: int
     number: int
-    on_grid: bool
 
 
 class Terms(NamedTuple):
@@ -192,7 +192,7 @@ class Track:
         sent = bits_of(self._terms.book.words(path[at]), self.tags[-1]).astype(np.int64)
         misses = np.abs((gaps[at] + (1 - sent) * TICKS) % (2 * TICKS) - TICKS)
         misses.sort()
-        errors = len(at) - int(misses.searchsorted(TICKS // 2))
+        errors = int(np.count_nonzero(hard_decisions(gaps[at], 2 * TICKS) != sent))
         self.jitter = round(1.4826 * int(misses[len(at) // 2]) * slot / TICKS)  # a median: losses do not count
         self._offset = int(path[at[-1]]) // RANKS - int(ticks[at[-1]]) // TICKS
         tally.symbols += len(at)

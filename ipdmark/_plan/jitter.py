@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._channel import delay_by_series, delay_each_gap, delay_each_packet
 from .._errors import UsageError
+from .._rules import hard_decisions
 from .._units import SECOND
 
 MIN_DELAYS = 10
@@ -32,8 +33,8 @@ class Noise:
 
     def error_rate(self, step: float) -> float:
         """The share of symbols that the paper's hard decision gets wrong."""
-        phases = self._sizes[np.searchsorted(self._sizes, step / 4) :] % step
-        return int(np.count_nonzero((phases >= step / 4) & (phases < 3 * step / 4))) / len(self._sizes)
+        large = self._sizes[np.searchsorted(self._sizes, step / 4) :]
+        return int(np.count_nonzero(hard_decisions(large, step))) / len(self._sizes)
 
     def floor(self, error_rate: float) -> float:
         """The step from which on the error rate stays within the target, to a part in a thousand."""

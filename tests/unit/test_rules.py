@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ipdmark import Policy, UsageError, embed
 from ipdmark._embed import embed_bits
-from ipdmark._rules import RULES, Outcome, Pace, check_readable, hard_decision
+from ipdmark._rules import RULES, Outcome, Pace, check_readable, hard_decisions
 
 MS = 10**6
 steps = st.sampled_from([MS, 12 * MS, 100_002])
@@ -78,13 +78,13 @@ def test_the_python_rule_equals_the_compiled_one(flow, steps_of_budget, rule, mi
         before, outcome = pace.release, pace.advance(policy, int(arrivals[i]), int(bits[i]))
         assert (pace.release, outcome) == (schedule.releases[i], schedule._outcomes[i])
         if outcome is Outcome.SYMBOL:
-            assert hard_decision(pace.release - before - policy.min_gap, step) == bits[i]
+            assert hard_decisions(pace.release - before - policy.min_gap, step) == bits[i]
             assert pace.release - before >= policy.min_gap
 
 
 def test_the_hard_decision_is_1_from_a_quarter_step_to_just_under_three_quarters():
     gaps = [0, 2999, 3000, 6000, 8999, 9000, 12000, 15000]
-    assert [hard_decision(gap, 12000) for gap in gaps] == [0, 0, 1, 1, 1, 0, 0, 1]
+    assert hard_decisions(np.array(gaps), 12000).tolist() == [0, 0, 1, 1, 1, 0, 0, 1]
 
 
 def test_auto_bursts_while_a_flow_is_dense_and_then_returns_to_packet(key):
