@@ -73,7 +73,8 @@ def round_up(interval: int, step: int, bit: int) -> int:
 def hard_decisions(gaps: "NDArray[Any]", step: float) -> "NDArray[Any]":
     """The paper's decoder: true, for 1, where a gap's phase is in [step/4, 3·step/4)."""
     phases = gaps % step
-    return (step <= 4 * phases) & (4 * phases < 3 * step)
+    ones: NDArray[Any] = (step <= 4 * phases) & (4 * phases < 3 * step)
+    return ones
 
 
 class Pace:
