@@ -29,3 +29,8 @@ def key():
 def key_file(key, tmp_path):
     key.save(tmp_path / "key")
     return tmp_path / "key"
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes make no stable name for a test: gzip, for one, writes the time into them."""
+    return argname if isinstance(val, bytes) else None

@@ -21,7 +21,7 @@ from ipdmark._paper.synthetic import (
     steady,
 )
 from ipdmark._plan.jitter import Noise, coefficient, error_bound
-from ipdmark._rules import hard_decision
+from ipdmark._rules import hard_decisions
 
 MS = 1_000_000
 
@@ -87,9 +87,9 @@ def test_the_bound_is_tight_from_five_on_and_loose_below():
     assert tightness[2] < 0.85
 
 
-def test_the_error_rate_is_that_of_the_hard_decision():
+def test_the_error_rate_is_that_of_the_hard_decisions():
     step, samples = 12 * MS, np.random.default_rng(0).normal(0, 7 * MS, 5000).astype(int)
-    wrong = [hard_decision(10 * step + n % 2 * step // 2 + x, step) != n % 2 for n, x in enumerate(samples.tolist())]
+    wrong = [hard_decisions(10 * step + n % 2 * step // 2 + x, step) != n % 2 for n, x in enumerate(samples.tolist())]
     assert Noise(samples).error_rate(step) == np.mean(wrong)
 
 
