@@ -4,6 +4,7 @@ import signal
 import sys
 import time
 from dataclasses import dataclass
+from subprocess import SubprocessError
 from typing import Any
 
 from rich.progress import BarColumn, Progress, TextColumn
@@ -48,7 +49,7 @@ def _row(case: Case, found: list[dict[str, Any]], cost: dict[str, Any] | None, d
     return [case.name, case.tag or "-", *read, dwell, f"{delivery.lost} of {delivery.sent}"]
 
 
-def demonstrate(lab: Lab) -> bool:
+def demonstrate(lab: Lab, signals: list[int]) -> bool:
     out = console()
     out.print("Starting the embedder on the router, and two detectors downstream: one has the wrong key.")
     marked = [case for case in CASES if case.tag]
@@ -67,6 +68,8 @@ def demonstrate(lab: Lab) -> bool:
     with Progress(*columns, console=out) as progress:
         task, deadline = progress.add_task("", total=len(marked)), time.monotonic() + _SECONDS
         while time.monotonic() < deadline and not (progress.finished and streams[0].sent >= _PACKETS):
+            if signals:
+                return False
             time.sleep(0.1)
             progress.update(task, completed=sum(bool(detector.tags(case.port)) for case in marked))
     deliveries = [stream.finish() for stream in streams]
@@ -92,18 +95,21 @@ def demonstrate(lab: Lab) -> bool:
 
 
 def main() -> int:
+    signals: list[int] = []  # an exception could come between starting a process and noting that it must end
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+        signal.signal(number, lambda number, _: signals.append(number))
     print("Building the lab: inside host, router with NAT, jittery link, monitoring host.", flush=True)
     try:
         with Lab(jitter=MILLISECOND, delay=10 * MILLISECOND) as lab:
-            return 0 if demonstrate(lab) else 1
-    except KeyboardInterrupt:
-        print("Interrupted. The lab is gone.", file=sys.stderr)
-        return 130
-    except (OSError, RuntimeError) as error:
-        print(f"error: {error}", file=sys.stderr)
+            if demonstrate(lab, signals):
+                return 0
+    except (OSError, RuntimeError, SubprocessError) as error:
+        if not signals:
+            print(f"error: {error}", file=sys.stderr)
+    if not signals:
         return 1
+    print("Interrupted. The lab is gone.", file=sys.stderr)
+    return 130
 
 
 if __name__ == "__main__":

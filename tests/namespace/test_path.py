@@ -242,7 +242,7 @@ def test_the_demo_succeeds_and_cleans_up_on_ctrl_c(lab):
     assert done.returncode == 0 and done.stdout.count(TAG) == 2, done.stdout
 
     with subprocess.Popen([sys.executable, "-m", "lab.demo"], **options) as demo:
-        started = wait_for(lambda: len(children_of(demo)) >= 4 and children_of(demo), "the demo's daemons")
+        started = wait_for(lambda: len(children := children_of(demo)) >= 4 and children, "the demo's daemons")
         demo.send_signal(signal.SIGINT)
         assert demo.wait(60) == 130
     assert not [pid for pid in started if os.path.exists(f"/proc/{pid}")] and not list(scratch.iterdir())

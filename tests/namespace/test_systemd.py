@@ -220,6 +220,7 @@ def leaves_the_operators_rules(router):
     assert (rules := router.rules())
     router.run(f"systemctl start {EMBEDDER}; systemctl stop {EMBEDDER}")
     assert router.rules() == rules
+    router.run("for tool in iptables ip6tables; do $tool -t security -F; $tool -t security -X; done")
     router.configure()
     router.run(f"systemctl start {EMBEDDER}")
 
