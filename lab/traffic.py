@@ -126,13 +126,18 @@ class Stream:
         self._enough.set()
         self._sender.join()
         with suppress(TimeoutError):
-            wait_for(lambda: len(self.received) >= self.sent, "the last messages", 2)
-        lost = self.sent - len(set(self.received))
+            wait_for(lambda: len(self.received) >= self.sent and not self._resent(), "the last messages", 2)
+        lost = self.sent - len(set(self.received)) + self._resent()
         reordered = sum(later <= earlier for earlier, later in pairwise(self.received))
-        if self.kind == "tcp":  # TCP would mend both, so ask it how often it had to
-            lost += max(0, _tcp_count(self._out, _RETRANSMITTED) - _tcp_count(self._out, _NEEDLESSLY))
+        if self.kind == "tcp":
             reordered += _tcp_count(self._in, _OUT_OF_ORDER)
         return Delivery(self.sent, lost, reordered, self._damaged)
+
+    def _resent(self) -> int:
+        """TCP mends a loss, so ask it how often it had to. It learns a round trip late that one was needless."""
+        if self.kind != "tcp":
+            return 0
+        return max(0, _tcp_count(self._out, _RETRANSMITTED) - _tcp_count(self._out, _NEEDLESSLY))
 
     def _close(self) -> None:
         self._enough.set()
