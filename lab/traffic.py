@@ -122,9 +122,12 @@ class Stream:
         self._sender.join()
         return self.finish()
 
-    def finish(self) -> Delivery:
+    def stop_sending(self) -> None:
         self._enough.set()
         self._sender.join()
+
+    def finish(self) -> Delivery:
+        self.stop_sending()
         with suppress(TimeoutError):
             wait_for(lambda: len(self.received) >= self.sent and not self._resent(), "the last messages", 2)
         lost = self.sent - len(set(self.received)) + self._resent()

@@ -150,8 +150,9 @@ def test_excess_flows_and_packets_pass_unmarked_and_established_flows_keep_their
 def test_held_packets_that_the_kernel_drops_are_counted_and_both_daemons_carry_on(lab, embedder, fault):
     marker = embedder(SELECT, "400ms", rule="packet", budget="2s").start()
     detector, rules = daemons.detector(lab).start(), our_rules(lab)
-    burst = Stream(lab, 5002, gap=0.001, count=200)
-    wait_for(lambda: burst.sent == 200, "the burst")
+    burst = Stream(lab, 5002, gap=0.002)
+    wait_for(lambda: marker.metric("held_packets") > 200, "a backlog")
+    burst.stop_sending()
     if fault == "firewall reload":
         lab.router.run("nft", "flush", "ruleset")
     else:
