@@ -226,6 +226,16 @@ def test_dwell_holds_through_wall_clock_steps_and_decoding_resumes(lab, embedder
     assert marker.metric("dwell_seconds_bucket", le="0.1") == marker.metric("dwell_seconds_count")
 
 
+@pytest.fixture
+def one_cpu():
+    """A veth pair delivers on the sender's CPU, so bulk TCP, sent from two, is reordered before any rule sees it."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    yield
+    os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.usefixtures("one_cpu")
 @pytest.mark.parametrize("nat", [False, True], ids=["stateless", "conntrack"])
 @pytest.mark.parametrize("engine", ["native", "python"])
 def test_odd_packets_are_forwarded_intact(engine, nat):
