@@ -228,7 +228,7 @@ def test_dwell_holds_through_wall_clock_steps_and_decoding_resumes(lab, embedder
 
 @pytest.fixture
 def one_cpu():
-    """A veth pair delivers on the sender's CPU, so bulk TCP, sent from two, is reordered before any rule sees it."""
+    """A veth pair delivers on the sending CPU, so TCP that is sent from two may reach the rules out of order."""
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, [min(allowed)])
     yield
