@@ -16,6 +16,16 @@ static inline PyObject *value_error(const char *message) {
     return NULL;
 }
 
+/* Describes a tuple whose items have names. `fields` ends with {0}. */
+#define RECORD(name, fields) {name, NULL, fields, sizeof fields / sizeof *fields - 1}
+
+/* Makes such a tuple from a plain one, which it takes over. */
+static inline PyObject *named(PyTypeObject *type, PyObject *values) {
+    PyObject *record = values ? PyObject_CallOneArg((PyObject *)type, values) : NULL;
+    Py_XDECREF(values);
+    return record;
+}
+
 static inline PyObject *module_with(PyModuleDef *definition, PyTypeObject *type) {
     PyObject *module = PyModule_Create(definition);
     if (module && PyModule_AddType(module, type) < 0) Py_CLEAR(module);

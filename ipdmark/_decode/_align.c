@@ -1,152 +1,180 @@
-/* Finds the clock offset and the channel that fit a flow's pilots, and gives soft values for its other symbols. */
-#include "module.h"
+/* Finds the clock offset and the model that fit a flow's pilots, and gives soft values for its other symbols.
+ * docs/aligner.md follows the three passes. */
+#include "job.h"
+#include "soft.h"
 
-#include "sweep.h"
+/* The least share of the paths that an edge must carry. Each pass tries fewer offsets, and so affords more edges. */
+#define ACQUIRING_FLOOR 0.01f
+#define CHOOSING_FLOOR 0.003f
+#define READING_FLOOR 0.001f
 
-enum { CHUNK = 2048, OVERLAP = 64, MAX_TRAINS = 4096, MAX_BAND = 64 };
-enum { RISE_BITS = 8, CATCH_UP = 64 /* trains that a true path needs to overtake the false ones before it */ };
-#define LOCK_BITS -8.0 /* go on with an offset that is merely possible: the tag has more symbols to prove it */
+/* Under PHASES, the squared coherence of the phases equals that of the gaps. These shares of it... */
+#define SURELY_PHASES 0.7f  /* ...make it the model for acquiring, */
+#define PERHAPS_PHASES 0.3f /* ...and make it worth trying afterwards. */
+
+enum { CHUNK = 2048, OVERLAP = 64 }; /* offsets acquired at once, which keeps the rows in the cache */
+enum { NARROW_BAND = 32, WIDE_BAND = 64, FEW_TRAINS = 400 }; /* offsets read; more trains can slip further */
+
+#define WORSE_DAMAGE_BITS 2 /* that the timing must gain before acquiring assumes more damage */
+#define HOPELESS_BITS 4     /* behind the best, at which no worse damage is tried */
+#define LOCK_BITS -8.0      /* go on with an offset that is merely possible: the tag has more symbols to prove it */
+#define RISE_BITS 8         /* that the pilots of the latest trains must reach to count as a new beginning */
+enum { CATCH_UP = 64 };     /* trains that a true path needs to overtake the false ones before it */
+enum { NO_MODEL = -1 };
 
 typedef struct {
-    Trains trains;
-    Trellis trellis;
-    const int8_t *pilots; /* at the first train's slot and the lowest offset */
-    ptrdiff_t pitch;
-    int offsets;
-    float *shrink;
-    int onset; /* a train from which on the pilots fit, though they do not fit the whole; or 0 */
-} Job;
+    double bits; /* for the pilots */
+    int offset;  /* where the latest trains lie */
+    int onset;   /* a train from which on the pilots fit, though they do not fit the whole; or 0 */
+} Lock;
 
-/* Rows are kept between calls, which the GIL serialises: fresh pages would cost more than the sweep. */
-static bool sweep_open(Sweep *sweep, const Job *job, int lowest, int width, int modes, bool whole) {
-    static float *rows;
-    static size_t room;
-    *sweep = (Sweep){job->pilots + lowest, job->pitch, width, modes, whole, .shrink = job->shrink};
-    size_t floats = sweep_floats(sweep, job->trellis.count);
-    if (floats > room) {
-        free(rows);
-        rows = malloc(floats * sizeof *rows);
-        room = rows ? floats : 0;
-    }
-    if (!(sweep->rows = rows)) return false;
-    if (whole)
-        memset(rows, 0, floats * sizeof *rows);
-    else
-        for (size_t at = 0; at < floats; at += width + MARGIN) memset(rows + at, 0, MARGIN * sizeof *rows);
-    return true;
-}
+static int number_of(Model model) { return model.kind * DAMAGES + model.damage; }
+static Model model_numbered(int number) { return (Model){.kind = number / DAMAGES, .damage = number % DAMAGES}; }
 
-/* Packets keep a common phase about as well as their gaps say they could. */
 static bool keeps_phase(const Trains *trains, float share) {
     float coherence = trains->coherence[PHASES];
     return coherence > 0 && coherence * coherence > share * trains->coherence[GAPS];
 }
 
-/* Searches every offset. Returns the pilots' evidence, or NAN with no memory. */
-static double acquire(Job *job, int *offset) {
-    int kind = keeps_phase(&job->trains, 0.7f) ? PHASES : GAPS, best = 1;
+/* Builds the trellis that the timing alone suggests. */
+static void guess_model(Job *job) {
+    Model best = {.kind = keeps_phase(&job->trains, SURELY_PHASES) ? PHASES : GAPS, .damage = 1};
     double most = -INFINITY;
-    for (int damage = 1; damage < DAMAGES; damage++) {
-        trellis_build(&job->trellis, &job->trains, kind, damage, 0.01f);
-        if (job->trellis.bits < most + 2) break;
-        most = job->trellis.bits, best = damage;
+    for (Model model = best; model.damage < DAMAGES; model.damage++) {
+        trellis_build(&job->trellis, &job->trains, model, ACQUIRING_FLOOR);
+        if (job->trellis.bits < most + WORSE_DAMAGE_BITS) break;
+        most = job->trellis.bits;
+        best = model;
     }
-    if (job->trellis.damage != best) trellis_build(&job->trellis, &job->trains, kind, best, 0.01f);
+    if (job->trellis.model.damage != best.damage) trellis_build(&job->trellis, &job->trains, best, ACQUIRING_FLOOR);
+}
 
-    most = -INFINITY;
+static int peak_of(const float *values, int count) {
+    int peak = 0;
+    for (int at = 0; at < count; at++)
+        if (values[at] > values[peak]) peak = at;
+    return peak;
+}
+
+/* Every offset is equally likely beforehand, so a band has only its share of the weight. */
+static double band_bits(const Job *job, Band band) { return log2((double)band.width / job->offsets); }
+
+/* The first pass: searches every offset. False with no memory. */
+static bool acquire(Job *job, Lock *lock) {
+    guess_model(job);
+    lock->bits = -INFINITY;
     double steepest = RISE_BITS;
     for (int lowest = 0; !lowest || lowest + OVERLAP < job->offsets; lowest += CHUNK - OVERLAP) {
+        Band band = {lowest, job->offsets - lowest < CHUNK ? job->offsets - lowest : CHUNK};
         float belief[CHUNK] = {0};
-        int width = job->offsets - lowest < CHUNK ? job->offsets - lowest : CHUNK, peak = 0;
-        Sweep sweep;
-        if (!sweep_open(&sweep, job, lowest, width, 1, false)) return NAN;
-        sweep.belief = belief;
-        double bits = forward(&job->trellis, job->trains.count, &sweep) + log2((double)width / job->offsets);
-        for (int o = 0; o < width; o++) peak = belief[o] > belief[peak] ? o : peak;
-        if (bits > most) most = bits, *offset = lowest + peak;
-        if (sweep.rise > steepest && sweep.rise > bits + 2 * RISE_BITS + log2(job->offsets))
-            steepest = sweep.rise, job->onset = sweep.trough > CATCH_UP ? sweep.trough - CATCH_UP : 0;
-    }
-    return most;
-}
-
-/* Timing alone cannot tell jitter from loss and extra packets, but pilots can. Returns a model, or -1. */
-static int choose_model(Job *job, int lowest, int width) {
-    int chosen = 0;
-    double chosen_lock = -INFINITY;
-    for (int kind = 0; kind < KINDS && (kind == GAPS || keeps_phase(&job->trains, 0.3f)); kind++) {
-        int best = 0;
-        double most = -INFINITY, best_lock = 0;
-        for (int damage = 0; damage < DAMAGES; damage++) {
-            Sweep sweep;
-            trellis_build(&job->trellis, &job->trains, kind, damage, 0.003f);
-            if (!sweep_open(&sweep, job, lowest, width, 1, false)) return -1;
-            double lock = forward(&job->trellis, job->trains.count, &sweep), bits = lock + job->trellis.bits;
-            if (bits < most - 4) break;
-            if (bits > most) most = bits, best = damage, best_lock = lock;
+        Sweep sweep = {.modes = 1, .belief = belief};
+        if (!sweep_open(&sweep, job, band)) return false;
+        double bits = forward(&job->trellis, &sweep) + band_bits(job, band);
+        if (bits > lock->bits) {
+            lock->bits = bits;
+            lock->offset = lowest + peak_of(belief, band.width);
         }
-        if (best_lock > chosen_lock) chosen_lock = best_lock, chosen = kind * DAMAGES + best;
+        if (sweep.rise > steepest && sweep.rise > bits + 2 * RISE_BITS + log2(job->offsets)) {
+            steepest = sweep.rise;
+            lock->onset = sweep.trough > CATCH_UP ? sweep.trough - CATCH_UP : 0;
+        }
     }
-    return chosen;
+    return true;
 }
 
-static PyObject *run(Job *job, int model, Soft *soft, int origin) {
-    int count = job->trains.count, width = count > 400 ? MAX_BAND : MAX_BAND / 2, centre = 0;
+static Band band_around(const Job *job, int offset) {
+    int width = job->trains.count > FEW_TRAINS ? WIDE_BAND : NARROW_BAND;
     if (width > job->offsets) width = job->offsets;
-    double lock = model < 0 ? acquire(job, &centre) : 0;
-    if (model >= 0 || (lock > LOCK_BITS && !job->onset)) {
-        int lowest = centre < width / 2 ? 0 : centre - width / 2;
-        if (lowest + width > job->offsets) lowest = job->offsets - width;
-        if (model < 0 && (model = choose_model(job, lowest, width)) < 0) return PyErr_NoMemory();
-        Sweep sweep;
-        trellis_build(&job->trellis, &job->trains, model / DAMAGES, model % DAMAGES, 0.001f);
-        if (!sweep_open(&sweep, job, lowest, width, 2, true)) return PyErr_NoMemory();
-        lock = forward(&job->trellis, count, &sweep) + log2((double)width / job->offsets);
-        backward(&job->trellis, count, &sweep, soft);
-        int32_t base = (origin + lowest) * RANKS;
-        for (int i = 0; i < soft->count; i++) soft->symbols[i] += base;
-        for (int j = 0; j < count; j++) soft->path[j] = soft->path[j] == -1 ? -1 : soft->path[j] + base;
-    }
-    if (isnan(lock)) return PyErr_NoMemory();
-    return Py_BuildValue("iiiddd", job->onset, soft->count, model, lock, job->trellis.bits,
-                         (double)job->trains.coherence[GAPS]);
+    int lowest = offset < width / 2 ? 0 : offset - width / 2;
+    if (lowest + width > job->offsets) lowest = job->offsets - width;
+    return (Band){lowest, width};
 }
+
+/* The second pass. Timing alone cannot tell jitter from loss and extra packets, but pilots can. Within a kind the
+ * damage is chosen by timing and pilots together. The kinds' timing bits do not compare, so pilots alone choose
+ * between them. False with no memory. */
+static bool choose_model(Job *job, Band band, Model *chosen) {
+    int kinds = keeps_phase(&job->trains, PERHAPS_PHASES) ? KINDS : GAPS + 1;
+    double chosen_pilot_bits = -INFINITY;
+    for (int kind = 0; kind < kinds; kind++) {
+        Model best = {.kind = kind};
+        double most = -INFINITY;
+        double best_pilot_bits = 0;
+        for (Model model = best; model.damage < DAMAGES; model.damage++) {
+            trellis_build(&job->trellis, &job->trains, model, CHOOSING_FLOOR);
+            Sweep sweep = {.modes = 1};
+            if (!sweep_open(&sweep, job, band)) return false;
+            double pilot_bits = forward(&job->trellis, &sweep);
+            double bits = pilot_bits + job->trellis.bits;
+            if (bits < most - HOPELESS_BITS) break;
+            if (bits <= most) continue;
+            most = bits;
+            best = model;
+            best_pilot_bits = pilot_bits;
+        }
+        if (best_pilot_bits > chosen_pilot_bits) {
+            chosen_pilot_bits = best_pilot_bits;
+            *chosen = best;
+        }
+    }
+    return true;
+}
+
+/* The third pass: forward and backward, with both modes. False with no memory. */
+static bool read_symbols(Job *job, Band band, Model model, Lock *lock, Soft *soft) {
+    trellis_build(&job->trellis, &job->trains, model, READING_FLOOR);
+    Sweep sweep = {.modes = 2, .whole = true};
+    if (!sweep_open(&sweep, job, band)) return false;
+    lock->bits = forward(&job->trellis, &sweep) + band_bits(job, band);
+    soft->origin += band.lowest;
+    backward(&job->trellis, &sweep, soft);
+    return true;
+}
+
+static PyStructSequence_Field fit_fields[] = {{"onset", NULL},     {"written", NULL},   {"model", NULL}, {"pilot_bits", NULL},
+                                              {"grid_bits", NULL}, {"coherence", NULL}, {0}};
+static PyStructSequence_Desc fit_description = RECORD("_align.Fit", fit_fields);
+static PyTypeObject FitType;
 
 static PyObject *align(PyObject *module UNUSED, PyObject *args) {
-    BUFFER(ticks); BUFFER(sizes); BUFFER(pilots); BUFFER(symbols); BUFFER(values); BUFFER(path);
+    BUFFER(ticks);
+    BUFFER(sizes);
+    BUFFER(pilots);
+    BUFFER(symbols);
+    BUFFER(values);
+    BUFFER(path);
     long long column;
-    int offsets, model;
-    if (!PyArg_ParseTuple(args, "y*y*y*Liiw*w*w*", &ticks, &sizes, &pilots, &column, &offsets, &model, &symbols,
+    int offsets, number;
+    if (!PyArg_ParseTuple(args, "y*y*y*Liiw*w*w*", &ticks, &sizes, &pilots, &column, &offsets, &number, &symbols,
                           &values, &path))
         return NULL;
-    int count = sizes.len;
-    const int64_t *tick = ticks.buf;
-    if (count < 2 || sizes.len > MAX_TRAINS || COUNT(ticks, int64_t) != count || COUNT(path, int32_t) != count ||
-        symbols.len != values.len || offsets < 1 || model >= KINDS * DAMAGES)
+    if (COUNT(path, int32_t) != sizes.len || symbols.len != values.len || number < NO_MODEL || number >= KINDS * DAMAGES)
         return value_error("the arrays do not match");
-    int64_t start = tick[0] & -TICKS, span = (tick[count - 1] - start) / TICKS, pitch = pilots.len / RANKS;
-    /* Tracking the phase moves a train by at most half a slot per train. */
-    if (span >= 1 << 22 || column < count / 2 + 2 || column + span + offsets + count / 2 + 2 > pitch ||
-        pitch >= 1 << 27)
-        return value_error("the pilots do not cover the trains");
-    for (int j = 0; j < count; j++)
-        if ((j && tick[j] < tick[j - 1]) || !((uint8_t *)sizes.buf)[j]) return value_error("these are no trains");
+    JOB(job);
+    if (!job_open(&job, &ticks, &sizes, &pilots, column, offsets)) return NULL;
+    Soft soft = {
+        .symbols = symbols.buf, .values = values.buf, .room = COUNT(values, float), .path = path.buf, .origin = column};
+    for (int j = 0; j < job.trains.count; j++) soft.path[j] = NO_SYMBOL;
 
-    static int32_t relative[MAX_TRAINS], phased[MAX_TRAINS];
-    static float shrink[MAX_TRAINS], phases[MAX_TRAINS][2];
-    static Node nodes[MAX_TRAINS * TRAIN_NODES];
-    static Stage stages[MAX_TRAINS + 1];
-    Job job = {{.count = count, .sizes = sizes.buf, .ticks = relative, .phased = phased},
-               {.nodes = nodes, .stages = stages}, (int8_t *)pilots.buf + column, pitch, offsets, shrink, 0};
-    for (int j = 0; j < count; j++) relative[j] = tick[j] - start;
-    measure(&job.trains, phases);
-    Soft soft = {symbols.buf, values.buf, 0, COUNT(values, float), memset(path.buf, -1, path.len)};
-    return run(&job, model, &soft, column);
+    Lock lock = {0};
+    if (number == NO_MODEL) {
+        if (!acquire(&job, &lock)) return PyErr_NoMemory();
+        if (lock.bits > LOCK_BITS && !lock.onset) {
+            Model model = {0};
+            if (!choose_model(&job, band_around(&job, lock.offset), &model)) return PyErr_NoMemory();
+            number = number_of(model);
+        }
+    }
+    Band band = band_around(&job, lock.offset);
+    if (number != NO_MODEL && !read_symbols(&job, band, model_numbered(number), &lock, &soft)) return PyErr_NoMemory();
+    return named(&FitType, Py_BuildValue("iiiddd", lock.onset, soft.count, number, lock.bits, job.trellis.bits,
+                                             (double)job.trains.coherence[GAPS]));
 }
 
 static PyMethodDef methods[] = {{"align", align, METH_VARARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_align", .m_methods = methods};
 PyMODINIT_FUNC PyInit__align(void) {
-    trellis_prepare();
-    return PyModule_Create(&definition);
+    noise_prepare();
+    if (PyStructSequence_InitType2(&FitType, &fit_description) < 0) return NULL;
+    return module_with(&definition, &FitType);
 }

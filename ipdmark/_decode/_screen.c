@@ -9,12 +9,24 @@
 enum { MAX_LANES = 16, LONG_HISTORY = 16 << 20 /* trains, over all flows: 64 MiB */ };
 enum { LOOK, PAUSE, END };
 enum { BUSY, QUIET, WATCHED, LISTS }; /* WATCHED flows are quiet too, but are not evicted */
-#define PAUSE_NS 500000000
+#define PAUSE_NS 500000000 /* of silence, after which a flow gets a look at all that it has sent */
+
+static PyStructSequence_Field notice_fields[] = {{"resume", NULL}, {"kind", NULL}, {"flow", NULL}, {"lane", NULL}, {0}};
+static PyStructSequence_Field offer_fields[] = {{"name", NULL}, {"packets", NULL}, {"time", NULL}, {"trains", NULL},
+                                                {"run", NULL},  {"number", NULL},  {0}};
+static PyStructSequence_Desc notice_description = RECORD("_screen.Notice", notice_fields);
+static PyStructSequence_Desc offer_description = RECORD("_screen.Offer", offer_fields);
+static PyTypeObject NoticeType, OfferType;
+
+typedef struct {
+    int kind, lane;
+    uint32_t index;
+} Notice;
 
 typedef struct {
     FlowEntry entry;
     uint32_t older, newer;
-    int64_t first, last;
+    int64_t last; /* the time of its latest packet */
     uint64_t packets;
     uint8_t list;
     bool watched; /* the decoder has been told of it, and must be told of its end */
@@ -28,7 +40,7 @@ typedef struct {
     int lanes, pending;
     uint32_t keep; /* a table this small lets no QUIET flow expire */
     int64_t slots[MAX_LANES], idle, spare;
-    struct { int kind, lane; uint32_t index; } notices[MAX_LANES];
+    Notice notices[MAX_LANES];
     unsigned long long started, evicted, refused;
 } Screen;
 
@@ -49,7 +61,7 @@ static void enlist(Screen *self, uint32_t index, int list) {
 }
 
 static void notify(Screen *self, int kind, uint32_t index, int lane) {
-    self->notices[self->pending++] = (typeof(self->notices[0])){kind, lane, index};
+    self->notices[self->pending++] = (Notice){.kind = kind, .lane = lane, .index = index};
     flow_at(self, index)->watched = true;
 }
 
@@ -90,7 +102,6 @@ static uint32_t start_flow(Screen *self, const Packet *packet) {
         self->evicted++;
     }
     uint32_t index = table_add(&self->table, &packet->flow);
-    flow_at(self, index)->first = packet->time;
     self->started++;
     return index;
 }
@@ -108,7 +119,8 @@ static void take(Screen *self, const Packet *packet) {
     flow->last = packet->time;
     flow->packets++;
     for (int lane = 0; lane < self->lanes; lane++) {
-        int64_t slot = self->slots[lane], tick = packet->time / slot * TICKS + packet->time % slot * TICKS / slot;
+        int64_t slot = self->slots[lane];
+        int64_t tick = packet->time / slot * TICKS + packet->time % slot * TICKS / slot;
         if (lane_add(&flow->lanes[lane], tick, &self->spare)) notify(self, LOOK, index, lane);
     }
 }
@@ -127,8 +139,8 @@ static PyObject *Screen_run(Screen *self, PyObject *args) {
         if (!more) Py_RETURN_NONE;
         take(self, &packets[at++]);
     }
-    int last = --self->pending;
-    return Py_BuildValue("niIi", at, self->notices[last].kind, self->notices[last].index, self->notices[last].lane);
+    Notice notice = self->notices[--self->pending];
+    return named(&NoticeType, Py_BuildValue("niIi", at, notice.kind, notice.index, notice.lane));
 }
 
 static Lane *lane_at(Screen *self, uint32_t index, int lane) {
@@ -144,24 +156,25 @@ static PyObject *Screen_describe(Screen *self, PyObject *args) {
     Lane *lane;
     if (!PyArg_ParseTuple(args, "Ii", &index, &number) || !(lane = lane_at(self, index, number))) return NULL;
     Flow *flow = flow_at(self, index);
-    return Py_BuildValue("y#KLLKIK", &flow->entry.name, (Py_ssize_t)sizeof(FlowName), flow->packets, flow->first,
-                         flow->last, lane->trains, lane_run(lane), lane->offers);
+    return named(&OfferType, Py_BuildValue("y#KLKIK", &flow->entry.name, (Py_ssize_t)sizeof(FlowName), flow->packets,
+                                           flow->last, lane->trains, lane_run(lane), lane->offers));
 }
 
 static PyObject *Screen_history(Screen *self, PyObject *args) {
     uint32_t index;
     int number;
     Lane *lane;
-    BUFFER(ticks); BUFFER(sizes);
+    BUFFER(ticks);
+    BUFFER(sizes);
     if (!PyArg_ParseTuple(args, "Iiw*w*", &index, &number, &ticks, &sizes) || !(lane = lane_at(self, index, number)))
         return NULL;
     if (sizes.len > lane->kept || COUNT(ticks, int64_t) != sizes.len) return value_error("not that many trains");
     int64_t tick = lane->head;
     for (Py_ssize_t i = sizes.len; i-- > 0;) {
-        uint32_t train = *lane_train(lane, lane->trains - sizes.len + i);
+        Train train = *lane_train(lane, lane->trains - sizes.len + i);
         ((int64_t *)ticks.buf)[i] = tick;
-        ((uint8_t *)sizes.buf)[i] = train & 15;
-        tick -= train >> 4;
+        ((uint8_t *)sizes.buf)[i] = train.size;
+        tick -= train.gap;
     }
     Py_RETURN_NONE;
 }
@@ -238,5 +251,9 @@ static PyTypeObject ScreenType = {
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_screen"};
 PyMODINIT_FUNC PyInit__screen(void) {
     lanes_prepare();
-    return module_with(&definition, &ScreenType);
+    if (PyStructSequence_InitType2(&NoticeType, &notice_description) < 0) return NULL;
+    if (PyStructSequence_InitType2(&OfferType, &offer_description) < 0) return NULL;
+    PyObject *module = module_with(&definition, &ScreenType);
+    if (module && PyModule_AddType(module, &OfferType) < 0) Py_CLEAR(module);
+    return module;
 }

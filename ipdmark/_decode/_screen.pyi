@@ -1,5 +1,23 @@
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
+
+class Notice(NamedTuple):
+    resume: int  # the packet to go on from
+    kind: int
+    flow: int
+    lane: int
+
+class Offer(NamedTuple):
+    """The screen's view of one lane of a flow."""
+
+    name: bytes
+    packets: int
+    time: int  # of the latest
+    trains: int  # so far
+    run: int  # trains that a look at the whole run takes
+    number: int  # of looks offered so far
 
 class Screen:
     """A table of flows, each with one lane for each slot length."""
@@ -9,13 +27,12 @@ class Screen:
     evicted: int
     refused: int
     def __init__(self, slots: NDArray[np.int64], max_flows: int, idle: int, keep: int, /) -> None: ...
-    def run(self, packets: NDArray[np.void], at: int, now: int, /) -> tuple[int, int, int, int] | None:
+    def run(self, packets: NDArray[np.void], at: int, now: int, /) -> Notice | None:
         """Takes packets from `at` on, then lets time pass until `now`, unless that is negative.
 
-        It stops early with (where to resume, kind of notice, flow index, lane).
+        It stops early when a flow needs attention.
         """
-    def describe(self, index: int, lane: int, /) -> tuple[bytes, int, int, int, int, int, int]:
-        """(name, packets, first time, last time, trains, trains in the run, looks offered)."""
+    def describe(self, index: int, lane: int, /) -> Offer: ...
     def history(self, index: int, lane: int, ticks: NDArray[np.int64], sizes: NDArray[np.uint8], /) -> None:
         """Fills the arrays with the latest trains."""
     def snooze(self, index: int, lane: int, trains: int, /) -> None:

@@ -10,7 +10,17 @@
 
 #include "vectorised.h"
 
-enum { BITS = 32, WORDS = 8, TOP = 64 * WORDS };
+enum { BITS = 32 };                    /* in a tag */
+enum { WORDS = 8, TOP = 64 * WORDS };  /* the most reliable symbols, on which tags are first judged */
+enum { MAX_SYMBOLS = 1 << 22 };
+
+/* After the first attempt, each reliable symbol is passed over with a chance from this range. */
+#define LEAST_SHAKE 0.3f
+#define SHAKE_RANGE 0.45f
+
+/* A tag is weighed in full if it beats a random one by this many deviations, after its own errors are allowed for. */
+#define DEVIATIONS 3.6f
+enum { FLIPS = 3 };
 
 /* A tag, and its parities with the masks of the most reliable symbols. */
 typedef struct {
@@ -21,9 +31,12 @@ typedef struct {
 typedef struct {
     const uint32_t *masks;
     const double *values;
-    int count, top, words;
-    float *cost; /* of disagreeing with each symbol */
-    float word_cost[WORDS], limit, least;
+    int count;
+    int top, words;         /* symbols and words in a Row */
+    float *cost;            /* of disagreeing with each symbol */
+    float word_cost[WORDS]; /* its mean over each word */
+    float limit;            /* the cost in a Row under which a tag is weighed in full */
+    float least;            /* the cost of the best tag so far */
     uint32_t best;
     uint64_t random;
 } Search;
@@ -36,6 +49,11 @@ static inline Row combine(Row row, const Row *other) {
 
 static inline bool has(const Row *row, int symbol) { return row->word[symbol / 64] >> symbol % 64 & 1; }
 
+static inline int symbols_in_word(const Search *search, int w) {
+    return search->top - 64 * w < 64 ? search->top - 64 * w : 64;
+}
+
+/* Knuth's MMIX generator, from a fixed seed, so that a search can be repeated. */
 static inline float uniform(Search *search) {
     search->random = search->random * 6364136223846793005ULL + 1442695040888963407ULL;
     return (search->random >> 40) / (float)(1 << 24);
@@ -45,7 +63,9 @@ static inline void weigh(Search *search, uint32_t tag) {
     float cost = 0;
     for (int i = 0; i < search->count; i++)
         cost += search->cost[i] * (__builtin_parity(search->masks[i] & tag) ^ (search->values[i] < 0));
-    if (cost < search->least) search->least = cost, search->best = tag;
+    if (cost >= search->least) return;
+    search->least = cost;
+    search->best = tag;
 }
 
 /* Only a tag that does far better than chance on the reliable symbols is weighed in full. */
@@ -59,7 +79,9 @@ static inline void consider(Search *search, const Row *errors, const Row *flip) 
 VECTORISED static void attempt(Search *search, const Row *basis, Row errors, float shake) {
     Row rows[BITS];
     memcpy(rows, basis, sizeof rows);
-    int rank = 0, solved[WORDS] = {0};
+    int rank = 0;
+    int solved[WORDS] = {0};
+    /* Gaussian elimination. The second pass takes the symbols passed over, if the first left too few. */
     for (int pass = 0; pass < 2; pass++)
         for (int symbol = 0; symbol < search->top && rank < BITS; symbol++) {
             int pivot = rank;
@@ -76,11 +98,11 @@ VECTORISED static void attempt(Search *search, const Row *basis, Row errors, flo
 
     float mean = 0, variance = 0;
     for (int w = 0; w < search->words; w++) {
-        int others = (search->top - 64 * w < 64 ? search->top - 64 * w : 64) - solved[w];
+        int others = symbols_in_word(search, w) - solved[w];
         mean += search->word_cost[w] * others / 2;
         variance += search->word_cost[w] * search->word_cost[w] * others / 4;
     }
-    search->limit = mean + 3 * search->word_cost[0] - 3.6f * sqrtf(variance);
+    search->limit = mean + FLIPS * search->word_cost[0] - DEVIATIONS * sqrtf(variance);
     weigh(search, errors.tag);
     for (int a = 0; a < rank; a++) {
         consider(search, &errors, &rows[a]);
@@ -94,11 +116,13 @@ VECTORISED static void attempt(Search *search, const Row *basis, Row errors, flo
 }
 
 static PyObject *best_tag(PyObject *module UNUSED, PyObject *args) {
-    BUFFER(masks); BUFFER(values);
+    BUFFER(masks);
+    BUFFER(values);
     int attempts;
     double enough;
     if (!PyArg_ParseTuple(args, "y*y*id", &masks, &values, &attempts, &enough)) return NULL;
-    if (values.len != 2 * masks.len || masks.len > 1 << 24) return value_error("the arrays do not match");
+    if (values.len != 2 * masks.len || COUNT(masks, uint32_t) > MAX_SYMBOLS)
+        return value_error("the arrays do not match");
     Search search = {.masks = masks.buf, .values = values.buf, .count = COUNT(masks, uint32_t), .least = INFINITY};
     search.top = search.count < TOP ? search.count : TOP;
     search.words = (search.top + 63) / 64;
@@ -113,12 +137,12 @@ static PyObject *best_tag(PyObject *module UNUSED, PyObject *args) {
         perfect += log2f(1 + size);
         if (i >= TOP) continue;
         int w = i / 64;
-        search.word_cost[w] += search.cost[i] / (search.top - 64 * w < 64 ? search.top - 64 * w : 64);
+        search.word_cost[w] += search.cost[i] / symbols_in_word(&search, w);
         errors.word[w] |= (uint64_t)(search.values[i] < 0) << i % 64;
         for (int bit = 0; bit < BITS; bit++) basis[bit].word[w] |= (uint64_t)(search.masks[i] >> bit & 1) << i % 64;
     }
     for (int n = 0; n < attempts && perfect - search.least < enough; n++)
-        attempt(&search, basis, errors, n ? 0.3f + 0.45f * uniform(&search) : 0);
+        attempt(&search, basis, errors, n ? LEAST_SHAKE + SHAKE_RANGE * uniform(&search) : 0);
     free(search.cost);
     return PyLong_FromUnsignedLong(search.best);
 }

@@ -10,6 +10,8 @@ from . import _align
 RANKS = 6  # the higher ones are too rare to be worth reading
 TICKS = 256  # in a slot
 _TRUST = 0.985  # no one symbol is ever certain
+_PARTS = 16  # soft values that a train may give, on average, before those of one symbol are summed
+NO_MODEL = NO_SYMBOL = -1
 
 
 class Trains(NamedTuple):
@@ -31,8 +33,8 @@ class Alignment(NamedTuple):
 
     symbols: NDArray[np.int64]  # ascending, each once
     values: NDArray[np.float64]  # within (-1, 1), and positive where the timing says 0
-    path: NDArray[np.int64]  # per train, the symbol that the gap after it most likely carries, or -1
-    model: int  # -1 when the pilots fit at no offset
+    path: NDArray[np.int64]  # per train, the symbol that the gap after it most likely carries, or NO_SYMBOL
+    model: int  # NO_MODEL when the pilots fit at no offset
     pilot_bits: float
     grid_bits: float
     coherence: float
@@ -40,29 +42,33 @@ class Alignment(NamedTuple):
 
 def slots_needed(trains: Trains, offsets: range) -> tuple[int, int]:
     """The first and last slot whose pilots `align` may read."""
-    margin = len(trains.ticks) // 2 + 4
+    margin = len(trains.ticks) // 2 + 4  # tracking the phase moves a train by at most half a slot per train
     first, last = int(trains.ticks[0]) // TICKS, int(trains.ticks[-1]) // TICKS
     return first + offsets.start - margin, last + offsets.stop + margin
 
 
-def align(trains: Trains, pilots: Pilots, offsets: range, model: int = -1) -> Alignment:
+def align(trains: Trains, pilots: Pilots, offsets: range, model: int = NO_MODEL) -> Alignment:
     """Tries each offset, in slots, that could turn our clock into the embedder's."""
     count = len(trains.ticks)
     if count < 2:
-        return Alignment(trains.ticks[:0], np.empty(0), np.full(count, -1), -1, 0, 0, 0)
-    found, parts = np.empty(16 * count, np.int32), np.empty(16 * count, np.float32)
+        return Alignment(trains.ticks[:0], np.empty(0), np.full(count, NO_SYMBOL), NO_MODEL, 0, 0, 0)
+    found, parts = np.empty(_PARTS * count, np.int32), np.empty(_PARTS * count, np.float32)
     path = np.empty(count, np.int32)
     column = int(trains.ticks[0]) // TICKS + offsets.start - pilots.start
-    onset, used, model, pilot_bits, grid_bits, coherence = _align.align(
-        *trains, pilots.signs, column, len(offsets), model, found, parts, path
-    )
-    if onset:  # what came before is on the grid, but not by this key
-        later = align(Trains(trains.ticks[onset:], trains.sizes[onset:]), pilots, offsets)
-        return later._replace(path=np.concatenate([np.full(onset, -1), later.path]))
-    # The guarantee's first condition: however many paths touch a symbol, it gets one value.
-    symbols, which = np.unique(found[:used], return_inverse=True)
-    values = np.bincount(which, parts[:used], len(symbols)).clip(-_TRUST, _TRUST)
+    fit = _align.align(trains.ticks, trains.sizes, pilots.signs, column, len(offsets), model, found, parts, path)
+    if fit.onset:  # what came before is on the grid, but not by this key
+        later = align(Trains(trains.ticks[fit.onset :], trains.sizes[fit.onset :]), pilots, offsets)
+        return later._replace(path=np.concatenate([np.full(fit.onset, NO_SYMBOL), later.path]))
+    # The guarantee's condition B: however many paths touch a symbol, it gets one value.
+    symbols, which = np.unique(found[: fit.written], return_inverse=True)
+    values = np.bincount(which, parts[: fit.written], len(symbols)).clip(-_TRUST, _TRUST)
     base = np.int64(pilots.start * RANKS)
     return Alignment(
-        symbols + base, values, np.where(path < 0, -1, path + base), model, pilot_bits, grid_bits, coherence
+        symbols=symbols + base,
+        values=values,
+        path=np.where(path == NO_SYMBOL, NO_SYMBOL, path + base),
+        model=fit.model,
+        pilot_bits=fit.pilot_bits,
+        grid_bits=fit.grid_bits,
+        coherence=fit.coherence,
     )

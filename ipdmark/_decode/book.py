@@ -13,7 +13,7 @@ _SLACK = 2**17  # slots that it keeps behind the ones asked for, since other flo
 
 class Book:
     def __init__(self, key: Key, step: int) -> None:
-        self.key_id, self.step = key.id, step
+        self.key_id, self.step, self.slot = key.id, step, step // 2
         self._code = Code(key, step, RANKS)
         self._start = 0
         self._symbols = np.zeros((RANKS, 0), np.uint64)

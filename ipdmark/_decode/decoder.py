@@ -11,12 +11,12 @@ from .._flow import PACKET, Flow
 from .._key import Key
 from .._rules import check_step
 from .._units import SECOND
-from ._screen import Screen
+from ._screen import Offer, Screen
 from .align import TICKS, Trains
 from .book import Book
 from .findings import Detected, Detection, FlowState, Tally
 from .limits import FALSE_ALARM, IDLE, MAX_FLOWS, WINDOW, check_search
-from .track import SHORT, Offer, Terms, Track
+from .track import ALWAYS_LONG, SHORT, State, Terms, Track
 
 _LOOK, _PAUSE, _END = range(3)
 _SPAN = 2**17 * TICKS  # a look reaches back at most this far: 13 minutes at a step of 12 ms
@@ -26,6 +26,7 @@ _NO_PACKETS = np.empty(0, PACKET)
 # and then earns more with the passing of time, however many packets it sends.
 _CREDIT = 100_000
 _CREDIT_PER_SECOND = 500
+_URGENT_WORK = 16 * SHORT  # that a flow gets even while packets are waiting: enough on a good path
 
 
 class _Watch:
@@ -66,13 +67,13 @@ class Decoder:
         """Takes packets in order of time, then lets time pass until `now`."""
         at, now = 0, -1 if now is None else now
         while notice := self.screen.run(packets, at, now):
-            at, kind, index, lane = notice
-            if kind == _END:
-                watches = self._watches.pop(index)
+            at = notice.resume
+            if notice.kind == _END:
+                watches = self._watches.pop(notice.flow)
                 if not any(track.tags for watch in watches.values() for track in watch.tracks):
                     yield from (state for state in [self._state(watches)] if state.cause != "no_grid")
             else:
-                yield from self._look(index, lane, kind == _PAUSE)
+                yield from self._look(notice.flow, notice.lane, notice.kind == _PAUSE)
 
     def finish(self) -> Iterator[Detected | FlowState]:
         """Gives every flow its last look, and ends it."""
@@ -82,7 +83,7 @@ class Decoder:
         """Flows that have shown the grid, then the most recent others."""
         states = []
         for index in list(dict.fromkeys([*self._watches, *self.screen.recent(limit)]))[:limit]:
-            offer = Offer(*self.screen.describe(index, 0))
+            offer = self.screen.describe(index, 0)
             if index in self._watches:
                 states.append(self._state(self._watches[index], offer))
             else:
@@ -98,7 +99,7 @@ class Decoder:
         return {"screening": self.screen.flows - watched, "searching": watched - decoded, "decoded": decoded}
 
     def _look(self, index: int, lane: int, paused: bool) -> Iterator[Detected]:
-        offer = Offer(*self.screen.describe(index, lane))
+        offer = self.screen.describe(index, lane)
         watches = self._watches.setdefault(index, {})
         watch = watches.get(lane) or watches.setdefault(lane, _Watch(offer, self._terms[lane]))
         watch.credit = min(_CREDIT, watch.credit + max(0, offer.time - watch.offer.time) * _CREDIT_PER_SECOND / SECOND)
@@ -106,9 +107,9 @@ class Decoder:
         history = partial(self._history, index, lane)
 
         for track in watch.tracks:
-            if track.following:
+            if track.state is State.FOLLOWING:
                 track.follow(offer, history)
-        if not any(track.following for track in watch.tracks) and self._affords(watch):
+        if not any(track.state is State.FOLLOWING for track in watch.tracks) and self._affords(watch):
 
             def charged(count: int) -> Trains:
                 watch.credit -= count / len(watch.tracks)
@@ -119,15 +120,15 @@ class Decoder:
                 if detection := track.look(offer, charged, paused):
                     watch.credit = _CREDIT
                     yield Detected(Flow.unpack(offer.name), terms.book.key_id, terms.book.step, detection)
-        active = [track for track in watch.tracks if track.following] or watch.tracks
+        active = [track for track in watch.tracks if track.state is State.FOLLOWING] or watch.tracks
         self.screen.snooze(index, lane, min(track.patience(offer) for track in active))
 
     def _affords(self, watch: _Watch) -> bool:
-        if watch.searched == watch.offer.trains and watch.offer.run <= 2 * SHORT:
+        if watch.searched == watch.offer.trains and watch.offer.run <= ALWAYS_LONG:
             return False  # nothing new to see
         if watch.credit < 0:
             self.tally.shed["flow_credit"] += 1
-        elif self.behind and watch.credit < _CREDIT - 16 * SHORT:
+        elif self.behind and watch.credit < _CREDIT - _URGENT_WORK:
             self.tally.shed["behind"] += 1
         else:
             return True
@@ -144,10 +145,10 @@ class Decoder:
         lane, track = max(
             ((lane, track) for lane, watch in watches.items() for track in watch.tracks),
             key=lambda each: (
-                each[1].following,
+                each[1].state is State.FOLLOWING,
                 bool(each[1].tags),
-                each[1].grid_seen,
-                each[1].evidence_bits,
+                each[1].standing.grid_seen,
+                each[1].standing.evidence_bits,
             ),
         )
         offer = offer or watches[lane].offer
@@ -157,10 +158,10 @@ class Decoder:
             offer.time,
             self._steps[lane],
             track.tags[-1] if track.tags else None,
-            None if track.tags else track.cause if track.grid_seen else "no_grid",
-            track.jitter,
-            track.evidence_bits,
-            track.needed_bits,
+            None if track.tags else track.standing.cause if track.standing.grid_seen else "no_grid",
+            track.standing.jitter,
+            track.standing.evidence_bits,
+            track.standing.needed_bits,
         )
 
 

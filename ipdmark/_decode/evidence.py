@@ -1,6 +1,7 @@
 """From soft values to a tag and its false-alarm bound. docs/mark.md has the proof."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,18 @@ from .align import Alignment
 
 _EARLY_LOOKS = 16  # about this many looks get similar shares
 _FROM_START = 0.5  # the weight of "the tag was there all along", against each later beginning
+
+
+class Weight(NamedTuple):
+    bits: float  # log2 E
+    first: int  # the likeliest first symbol of the tag
+
+
+class Promise(NamedTuple):
+    """Of the bits that the true tag would get."""
+
+    mean: float
+    deviation: float
 
 
 def share_of_look(number: int) -> float:
@@ -30,21 +43,21 @@ class Evidence:
         gains: NDArray[np.float64] = np.log2(1 + np.where(bits_of(self._words, tag), -self._values, self._values))
         return gains
 
-    def bits(self, tag: int) -> tuple[float, int]:
-        """log2 E, and the likeliest first symbol of the tag. E averages the products from each beginning."""
+    def weigh(self, tag: int) -> Weight:
+        """E averages the products from each beginning."""
         products = self.gains(tag)[::-1].cumsum()[::-1]
         weights = np.full(len(products), (1 - _FROM_START) / len(products))
         weights[0] += _FROM_START
         first = int(products.argmax())
         bits = products[first] + math.log2(weights @ np.exp2(products - products[first]))
-        return float(bits) - TAG_BITS, int(self.symbols[first])
+        return Weight(float(bits) - TAG_BITS, int(self.symbols[first]))
 
-    def promise(self, since: int = 0) -> tuple[float, float]:
-        """The mean and deviation of the bits that the true tag would get from the symbols `since` on."""
+    def promise(self, since: int = 0) -> Promise:
+        """From the symbols `since` on."""
         size = np.abs(self._values[self.symbols.searchsorted(since) :])
         right, wrong = np.log2(1 + size), np.log2(1 - size)
         mean = ((1 + size) @ right + (1 - size) @ wrong) / 2
-        return float(mean) - TAG_BITS, math.sqrt((1 - size * size) @ (right - wrong) ** 2) / 2
+        return Promise(float(mean) - TAG_BITS, math.sqrt((1 - size * size) @ (right - wrong) ** 2) / 2)
 
     def search(self, since: int, attempts: int, enough: float) -> int:
         at = self.symbols.searchsorted(since)

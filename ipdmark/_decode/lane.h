@@ -6,21 +6,46 @@
 #include <stdint.h>
 #include <stdlib.h>
 
+#include "grid.h"
+
+/* Joining packets into trains. */
 enum {
-    TICKS = 256,       /* in a slot */
-    TRAIN_TICKS = 16,  /* a packet this close behind another joins its train */
-    CROWD_TICKS = 80,  /* or this close, where packets come in crowds: a path smears those, all but the first */
-    CROWD = 6,         /* packets */
-    IDLE_TRAINS = 256, /* history kept off the grid */
-    MAX_TRAINS = 4096, /* history kept on it */
-    LEAD = 48,         /* trains before the onset that a look includes, since the onset is an estimate */
-    MIN_TRAINS = 40,   /* fewer cannot carry a tag */
-    STRIDE = 8,        /* trains between offers of a look */
-    MONOTONY = 24,     /* a mark repeats one bit this often with chance 2^-24; periodic traffic always does */
+    TRAIN_TICKS = 16, /* a packet this close behind another joins its train */
+    CROWD_TICKS = 80, /* or this close, where packets come in crowds: a path smears those, all but the first */
+    CROWD = 6,        /* packets */
+    CROWD_MEMORY = 4, /* crowds that the running mean of their size remembers */
+    REORDER_TICKS = 64 * TICKS, /* a packet up to this much out of order is late; beyond it, the clock stepped back */
 };
+
+/* The history. */
+enum {
+    FIRST_TRAINS = 8,  /* room that a new lane gets; it doubles from there */
+    IDLE_TRAINS = 256, /* kept off the grid */
+    LEAD = 48,         /* trains before the onset that a look includes, since the onset is an estimate, */
+    LEAD_DIVISOR = 8,  /* and this part of the run besides, since a faint grid's is poorer */
+    SIZE_BITS = 4,
+    MAX_SIZE = (1 << SIZE_BITS) - 1,
+    MAX_GAP = 1 << (32 - SIZE_BITS), /* ticks; the history begins anew after a longer pause */
+};
+
+/* Offers of a look. */
+enum {
+    MIN_TRAINS = 40, /* fewer cannot carry a tag */
+    STRIDE = 8,      /* trains between offers */
+};
+
+/* The screen's tests add up log-likelihood ratios, of a faint grid against none. */
 #define PASS_NATS 7.0f
 #define WARM_NATS 3.0f /* from here on the history is longer, since a faint grid takes long to pass */
+#define COLD_NATS 1.0f /* and below this it is short again */
 #define CAP_NATS 12.0f /* so that a flow leaves the grid soon after its mark ends */
+#define GAP_GAIN 0.3f      /* the concentration of a von Mises law for the gaps' phase, */
+#define GAP_COST 0.0225f   /* and the log of its normaliser */
+#define PHASE_GAIN 1.5f    /* the same for the trains' phase, in units of the running mean's length, */
+#define PHASE_COST 0.6f    /* and of its square */
+#define PHASE_DRIFT 0.005f /* brings a test with no evidence back to zero */
+#define PHASE_MEMORY 64    /* trains */
+enum { MONOTONY = 24 };    /* a mark repeats one bit this often with chance 2^-24; periodic traffic always does */
 
 /* A cumulative-sum test, and the train at which it last stood at zero. */
 typedef struct {
@@ -29,31 +54,42 @@ typedef struct {
 } Cusum;
 
 typedef struct {
-    uint32_t *ring; /* per train: ticks since the train before << 4 | packets, at most 15 */
+    uint32_t gap : 32 - SIZE_BITS; /* ticks since the train before began */
+    uint32_t size : SIZE_BITS;     /* packets, up to MAX_SIZE */
+} Train;
+
+typedef struct {
+    Train *ring;
     uint32_t capacity, kept;
     int64_t head, tail; /* ticks of the latest train's first and last packet */
-    uint64_t trains, onset, offers, offered_at, wake_at;
+    uint64_t trains;    /* so far; the next four count in these too */
+    uint64_t onset;     /* where the present run on the grid began */
+    uint64_t offered_at;
+    uint64_t wake_at; /* offers before this are counted, but not announced */
+    uint64_t offers;
     Cusum gaps, phases;
     float phase_x, phase_y; /* a running mean of the trains' phases */
     float crowds;           /* a running mean of the packets in a crowd */
-    uint8_t crowd, pattern, repeats;
+    uint8_t crowd;          /* packets in the present one */
+    uint8_t pattern;        /* the latest gap's parity, and the size of the train before it */
+    uint8_t repeats;        /* of that pattern, up to MONOTONY */
     bool on_grid;
 } Lane;
 
-static float cosine[TICKS];
+static float cosine[TICKS]; /* filled when the module loads, and only read afterwards */
 
 static inline void lanes_prepare(void) {
     for (int i = 0; i < TICKS; i++) cosine[i] = cos(2 * M_PI * i / TICKS);
 }
 
-static inline uint32_t *lane_train(const Lane *lane, uint64_t train) {
-    return &lane->ring[train & (lane->capacity - 1)];
-}
+static inline float cosine_of(int64_t ticks) { return cosine[ticks & (TICKS - 1)]; }
+
+static inline Train *lane_train(const Lane *lane, uint64_t train) { return &lane->ring[train & (lane->capacity - 1)]; }
 
 /* Trains that a look at the whole run would take. */
 static inline uint32_t lane_run(const Lane *lane) {
     uint64_t run = lane->trains - lane->onset;
-    run += LEAD + run / 8;
+    run += LEAD + run / LEAD_DIVISOR;
     return run < lane->kept ? run : lane->kept;
 }
 
@@ -62,8 +98,9 @@ static inline uint32_t beyond_idle(uint32_t capacity) { return capacity > IDLE_T
 /* `spare` is the table's allowance for long histories. A ring that cannot be had stays as it is. */
 static inline void lane_resize(Lane *lane, uint32_t capacity, int64_t *spare) {
     int64_t more = (int64_t)beyond_idle(capacity) - beyond_idle(lane->capacity);
-    uint32_t *ring = NULL;
-    if (more > *spare || (capacity && !(ring = malloc(capacity * sizeof *ring)))) return;
+    if (more > *spare) return;
+    Train *ring = capacity ? malloc(capacity * sizeof *ring) : NULL;
+    if (capacity && !ring) return;
     if (lane->kept > capacity) lane->kept = capacity;
     for (uint64_t train = lane->trains - lane->kept; train < lane->trains; train++)
         ring[train & (capacity - 1)] = *lane_train(lane, train);
@@ -73,28 +110,51 @@ static inline void lane_resize(Lane *lane, uint32_t capacity, int64_t *spare) {
     *spare -= more;
 }
 
+/* Grows a full ring, or shrinks one that the flow no longer deserves. */
+static inline void lane_make_room(Lane *lane, int64_t *spare) {
+    float nats = fmaxf(lane->gaps.nats, lane->phases.nats);
+    bool warm = nats > (lane->capacity > IDLE_TRAINS ? COLD_NATS : WARM_NATS);
+    uint32_t limit = lane->on_grid ? MAX_TRAINS : warm ? 2 * IDLE_TRAINS : IDLE_TRAINS;
+    if (lane->capacity > limit)
+        lane_resize(lane, limit, spare);
+    else if (lane->kept == lane->capacity && lane->capacity < limit)
+        lane_resize(lane, lane->capacity ? 2 * lane->capacity : FIRST_TRAINS, spare);
+}
+
 static inline void cusum_add(Cusum *cusum, float nats, uint64_t train) {
     nats += cusum->nats;
     cusum->nats = nats < 0 ? 0 : nats > CAP_NATS ? CAP_NATS : nats;
     if (nats <= 0) cusum->onset = train;
 }
 
+static inline void count_repeats(Lane *lane, int64_t gap, unsigned size) {
+    uint8_t pattern = (nearest_slot(gap) & 1) | size << 1;
+    if (pattern != lane->pattern)
+        lane->repeats = 0;
+    else if (lane->repeats < MONOTONY)
+        lane->repeats++;
+    lane->pattern = pattern;
+}
+
+/* How well the latest train keeps the phase of those before it. Then it joins their mean. */
+static inline float phase_nats(Lane *lane) {
+    float x = cosine_of(lane->head);
+    float y = cosine_of(lane->head - TICKS / 4);
+    float agreement = x * lane->phase_x + y * lane->phase_y;
+    float strength = lane->phase_x * lane->phase_x + lane->phase_y * lane->phase_y;
+    lane->phase_x += (x - lane->phase_x) / PHASE_MEMORY;
+    lane->phase_y += (y - lane->phase_y) / PHASE_MEMORY;
+    return PHASE_GAIN * agreement - PHASE_COST * strength - PHASE_DRIFT;
+}
+
 /* Two tests, since paths differ: one that gaps are whole slots, which survives a wandering delay,
  * and one that trains keep a common phase, which survives more jitter and extra packets. */
-static inline void lane_screen(Lane *lane, int64_t gap, unsigned packets) {
+static inline void lane_screen(Lane *lane, int64_t gap, unsigned size) {
     if (gap < TICKS / 2) return; /* short gaps are common in any flow */
-    uint8_t pattern = ((gap + TICKS / 2) / TICKS & 1) | packets << 1;
-    lane->repeats = pattern != lane->pattern ? 0 : lane->repeats + (lane->repeats < MONOTONY);
-    lane->pattern = pattern;
+    count_repeats(lane, gap, size);
     float veto = lane->repeats == MONOTONY ? 2 * CAP_NATS : 0;
-
-    float x = cosine[lane->head & (TICKS - 1)], y = cosine[(lane->head - TICKS / 4) & (TICKS - 1)];
-    float mean_x = lane->phase_x, mean_y = lane->phase_y;
-    float agreement = x * mean_x + y * mean_y, strength = mean_x * mean_x + mean_y * mean_y;
-    lane->phase_x += (x - mean_x) / 64;
-    lane->phase_y += (y - mean_y) / 64;
-    cusum_add(&lane->gaps, 0.3f * cosine[gap & (TICKS - 1)] - 0.0225f - veto, lane->trains);
-    cusum_add(&lane->phases, 1.5f * agreement - 0.6f * strength - 0.005f - veto, lane->trains);
+    cusum_add(&lane->gaps, GAP_GAIN * cosine_of(gap) - GAP_COST - veto, lane->trains);
+    cusum_add(&lane->phases, phase_nats(lane) - veto, lane->trains);
 
     const Cusum *best = lane->gaps.nats > lane->phases.nats ? &lane->gaps : &lane->phases;
     if (!lane->on_grid && best->nats >= PASS_NATS && lane->repeats < MONOTONY / 2) {
@@ -116,37 +176,32 @@ static inline bool lane_offer(Lane *lane, unsigned fresh) {
 /* Whether a packet that comes `space` ticks behind the last belongs to the same train. */
 static inline bool lane_joins(Lane *lane, int64_t space) {
     if (space >= CROWD_TICKS) {
-        lane->crowds += (lane->crowd - lane->crowds) / 4;
+        lane->crowds += (lane->crowd - lane->crowds) / CROWD_MEMORY;
         lane->crowd = 1;
         return false;
     }
-    lane->crowd += lane->crowd < 2 * CROWD;
+    if (lane->crowd < 2 * CROWD) lane->crowd++; /* one huge crowd must not outweigh all later ones */
     return space < TRAIN_TICKS || lane->crowd >= CROWD || lane->crowds > CROWD / 2;
 }
 
 /* Takes one packet, and says whether a look is due. */
 static inline bool lane_add(Lane *lane, int64_t tick, int64_t *spare) {
-    if (lane->kept && tick < lane->tail && lane->tail - tick < 64 * TICKS) tick = lane->tail;
-    int64_t gap = tick - lane->head, space = tick - lane->tail;
+    if (lane->kept && tick < lane->tail && lane->tail - tick < REORDER_TICKS) tick = lane->tail;
+    int64_t gap = tick - lane->head;
+    int64_t space = tick - lane->tail;
     lane->tail = tick;
-    if (space < 0 || gap >= 1 << 28) lane->kept = 0; /* the clock stepped back, or a very long pause */
-    unsigned packets = lane->kept ? *lane_train(lane, lane->trains - 1) & 15 : 0;
-    if (packets && lane_joins(lane, space)) {
-        *lane_train(lane, lane->trains - 1) += packets < 15;
+    if (space < 0 || gap >= MAX_GAP) lane->kept = 0;
+    unsigned size = lane->kept ? lane_train(lane, lane->trains - 1)->size : 0;
+    if (size && lane_joins(lane, space)) {
+        if (size < MAX_SIZE) lane_train(lane, lane->trains - 1)->size++;
         return false;
     }
 
-    float nats = fmaxf(lane->gaps.nats, lane->phases.nats);
-    bool warm = nats > (lane->capacity > IDLE_TRAINS ? 1 : WARM_NATS);
-    uint32_t limit = lane->on_grid ? MAX_TRAINS : IDLE_TRAINS << warm;
-    if (lane->capacity > limit)
-        lane_resize(lane, limit, spare);
-    else if (lane->kept == lane->capacity && lane->capacity < limit)
-        lane_resize(lane, lane->capacity ? 2 * lane->capacity : 8, spare);
+    lane_make_room(lane, spare);
     if (!lane->ring) return false;
-    *lane_train(lane, lane->trains++) = (packets ? gap : 0) << 4 | 1;
-    lane->kept += lane->kept < lane->capacity;
+    *lane_train(lane, lane->trains++) = (Train){.gap = size ? gap : 0, .size = 1};
+    if (lane->kept < lane->capacity) lane->kept++;
     lane->head = tick;
-    if (packets) lane_screen(lane, gap, packets);
+    if (size) lane_screen(lane, gap, size);
     return lane_offer(lane, STRIDE) && lane->trains >= lane->wake_at;
 }

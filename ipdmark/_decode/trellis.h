@@ -1,204 +1,190 @@
-/* The ways in which the trains could have been released, weighed from timing alone.
+/* The ways in which the trains could have been released, weighed from timing alone. See docs/aligner.md.
  *
  * A node says "this train is real, and `seen` packets of its slot have come so far". An edge joins two
  * real trains a whole number of slots apart; the trains between them are extra. A path may also leave
  * the grid and come back, which covers unmarked stretches and jumps in delay. Weights are likelihood
  * ratios against unmarked traffic, scaled so that all paths up to any train sum to 1. */
 #pragma once
-#include <math.h>
 #include <stdbool.h>
-#include <stdint.h>
 
-enum { TICKS = 256, LOOKBACK = 6, TRAIN_NODES = 6, NODE_EDGES = 8, MAX_SEEN = 8, SPREADS = 16, BINS = 32 };
+#include "noise.h"
+
+/* The trellis's size. Whatever would pass these is left out. */
+enum {
+    LOOKBACK = 6,    /* trains that an edge may reach back */
+    TRAIN_NODES = 6, /* nodes for one train */
+    NODE_EDGES = 8,  /* edges into one node */
+    MAX_SEEN = 8,    /* more packets than this in a slot all mean the same: a burst */
+};
+
+/* Chances, at each train, that a path comes onto the grid or leaves it. */
+#define FIRST_ENTRY 0.3f /* a look usually begins within the mark */
+#define LATER_ENTRY 0.01f
 #define LEAVE 1e-3f
-#define TRUST 0.99f
 
-/* GAPS: each gap has its own noise. PHASES: each packet has, around a delay that changes slowly. */
-enum { GAPS, PHASES, KINDS };
-static const struct { float extra, loss; } DAMAGE[] = {{.005, .01}, {.05, .06}, {.17, .2}, {.45, .06}};
+#define TRUST 0.99f           /* the most that one gap can say about a bit */
+#define SAME_SLOT_WEIGHT 0.7f /* two trains in one slot are rarer than the noise alone suggests */
+
+/* The longer a gap, the likelier that it hides a lost packet, which makes its parity say nothing. These give that
+ * chance as a multiple of the loss rate, from the gap's length in mean gaps. */
+#define HIDING_IN_ONE_SLOT 0.05f
+#define HIDING_LEAST 0.1f
+#define HIDING_GROWTH 0.8f /* times the length squared */
+#define HIDING_MOST 3
+
+#define BEST_FIT 64       /* no density is much above this, so a lighter edge cannot reach the floor */
+#define SKIPPING_FLOOR 2  /* an edge that skips trains must clear the floor by this factor */
+
+/* The kinds of damage that are tried, as shares of extra trains and of lost packets. */
+static const struct {
+    float extra, loss;
+} DAMAGE[] = {
+    {.005, .01}, /* a clean path */
+    {.05, .06},  /* a poor one */
+    {.17, .2},   /* a very poor one */
+    {.45, .06},  /* a tunnel that carries as much other traffic */
+};
 enum { DAMAGES = sizeof DAMAGE / sizeof *DAMAGE };
 
+/* What is assumed of the path. The level of noise then follows from the trains. */
 typedef struct {
-    int count;
-    const uint8_t *sizes;
-    int32_t *ticks;  /* from the start of the first train's slot */
-    int32_t *phased; /* the same, less the grid's local phase */
-    float residuals[KINDS][BINS], coherence[KINDS], mean_gap;
-} Trains;
+    int kind, damage;
+} Model;
 
 typedef struct {
-    int from, shift; /* the offset grows by `shift` along the edge */
+    int from;  /* a node */
+    int shift; /* the offset grows by this along the edge */
     float weight;
     float vote; /* for bit 0 if positive, for bit 1 if negative; 0 within one slot */
 } Edge;
 
 typedef struct {
     int train, slot, seen, edges;
-    float entry, mass; /* the weight of coming from off the grid; the total without pilots */
+    float entry; /* the weight of coming from off the grid */
+    float mass;  /* of all paths that end here, without pilots */
     Edge edge[NODE_EDGES];
 } Node;
 
 typedef struct {
-    int first; /* node */
-    float scale;
+    int first;   /* the train's first node */
+    float scale; /* by which its weights were multiplied */
 } Stage;
 
 typedef struct {
-    int kind, damage, spread, count;
-    double bits; /* of evidence for the grid */
-    Node *nodes;
+    Model model;
+    int trains, count;
+    double bits;   /* of evidence for the grid */
+    Node *nodes;   /* room for TRAIN_NODES per train; `count` are in use */
     Stage *stages; /* one per train, and one more */
 } Trellis;
 
-static float density[SPREADS][TICKS + 1], unit[TICKS][2];
+/* The weight of all paths up to a train, by where they stand. */
+typedef struct {
+    float off;     /* off the grid */
+    float latest;  /* on it, at this train */
+    float pending; /* on it, at this train or at an earlier one with only extra trains since */
+} Standing;
 
-/* The standard deviation of the noise, in slots. */
-static inline double spread_of(int index) { return 0.02 * pow(1.21, index); }
+static inline float entry_chance(int train) { return train ? LATER_ENTRY : FIRST_ENTRY; }
 
-/* The tails are heavier than Gaussian, so that one late packet does not derail a path. */
-static void trellis_prepare(void) {
-    for (int index = 0; index < SPREADS; index++)
-        for (int tick = 0; tick <= TICKS; tick++) {
-            double spread = spread_of(index), z = tick / (spread * TICKS);
-            density[index][tick] =
-                (0.94 * exp(-z * z / 2) + 0.05 / 2.5 * exp(-z * z / 12.5)) / (spread * 2.5066) + 0.005;
-        }
-    for (int tick = 0; tick < TICKS; tick++) {
-        unit[tick][0] = cos(2 * M_PI * tick / TICKS);
-        unit[tick][1] = sin(2 * M_PI * tick / TICKS);
-    }
-}
-
-static inline int nearest_slot(int ticks) { return (ticks + TICKS / 2) >> 8; }
-static inline int residual_of(int ticks) { return ticks - nearest_slot(ticks) * TICKS; }
-
-/* The mean phase of each train's neighbours, and how well the trains agree with it. */
-static float neighbour_phases(const Trains *trains, float memory, float (*mean)[2]) {
-    float x = 0, y = 0, agreement = 0, keep = 1 - 1 / memory;
-    for (int j = 0; j < trains->count; j++) {
-        const float *own = unit[trains->ticks[j] & (TICKS - 1)];
-        mean[j][0] = x, mean[j][1] = y;
-        x = x * keep + own[0], y = y * keep + own[1];
-    }
-    x = y = 0;
-    for (int j = trains->count; j-- > 0;) {
-        const float *own = unit[trains->ticks[j] & (TICKS - 1)];
-        float *sum = mean[j];
-        sum[0] += x, sum[1] += y;
-        agreement += (own[0] * sum[0] + own[1] * sum[1]) / sqrtf(sum[0] * sum[0] + sum[1] * sum[1] + 1e-6f);
-        x = x * keep + own[0], y = y * keep + own[1];
-    }
-    return agreement / trains->count;
-}
-
-static inline void count_residual(Trains *trains, int kind, int ticks) {
-    trains->residuals[kind][abs(residual_of(ticks)) * (2 * BINS - 1) / TICKS]++;
-}
-
-/* Fills in all that follows from `ticks`. */
-static void measure(Trains *trains, float (*scratch)[2]) {
-    float brief = neighbour_phases(trains, 10, scratch), lasting = neighbour_phases(trains, 60, scratch);
-    trains->coherence[PHASES] = brief > lasting ? neighbour_phases(trains, 10, scratch) : lasting;
-    int phase = 0, gaps = 0;
-    for (int j = trains->count; j-- > 0;) {
-        phase += residual_of((int)lrintf(atan2f(scratch[j][1], scratch[j][0]) * (TICKS / 2 / M_PI)) - phase);
-        trains->phased[j] = trains->ticks[j] - phase;
-        count_residual(trains, PHASES, trains->phased[j]);
-        int gap = j ? trains->ticks[j] - trains->ticks[j - 1] : 0;
-        if (gap < TICKS / 2) continue;
-        count_residual(trains, GAPS, gap);
-        trains->coherence[GAPS] += unit[gap & (TICKS - 1)][0];
-        gaps++;
-    }
-    trains->coherence[GAPS] /= gaps + !gaps;
-    trains->mean_gap = (trains->ticks[trains->count - 1] + 1.0f) / TICKS / trains->count;
-}
-
-/* The spread that best explains the residuals, given how many of them involve an extra train. */
-static int fit_spread(const Trains *trains, int kind, float extra) {
-    float real = kind == GAPS ? (1 - extra) * (1 - extra) : 1 - extra, most = -INFINITY;
-    int best = 0;
-    for (int index = 0; index < SPREADS; index++) {
-        float score = 0;
-        for (int bin = 0; bin < BINS; bin++) {
-            int tick = (2 * bin + 1) * TICKS / (4 * BINS);
-            if (trains->residuals[kind][bin])
-                score += trains->residuals[kind][bin] *
-                         logf(1 - real + real * (density[index][tick] + density[index][TICKS - tick]));
-        }
-        if (score > most) most = score, best = index;
-    }
-    return best;
-}
-
+/* Finds or adds a node of the latest train. NULL if there is no room. */
 static Node *node_for(Trellis *trellis, int train, int slot, int seen) {
-    Node *node = &trellis->nodes[trellis->stages[train].first], *end = &trellis->nodes[trellis->count];
+    Node *node = &trellis->nodes[trellis->stages[train].first];
+    Node *end = &trellis->nodes[trellis->count];
     if (seen > MAX_SEEN) seen = MAX_SEEN;
     for (; node < end; node++)
         if (node->slot == slot && node->seen == seen) return node;
     if (trellis->count - trellis->stages[train].first == TRAIN_NODES) return NULL;
     trellis->count++;
-    node->train = train, node->slot = slot, node->seen = seen;
-    node->edges = node->entry = node->mass = 0;
+    *node = (Node){.train = train, .slot = slot, .seen = seen};
     return node;
 }
 
+/* An even number of slots says 0, and an odd number says 1. */
+static inline float vote_of(const Trellis *trellis, const Trains *trains, int slots) {
+    if (!slots) return 0;
+    float length = slots / trains->mean_gap;
+    float hiding = slots == 1 ? HIDING_IN_ONE_SLOT : fminf(HIDING_MOST, HIDING_LEAST + HIDING_GROWTH * length * length);
+    float vote = TRUST * (1 - DAMAGE[trellis->model.damage].loss * hiding);
+    return slots & 1 ? -vote : vote;
+}
+
 /* Adds an edge of `slots` slots to `train`, unless its share of the paths is under `floor`. */
-static inline void join(Trellis *trellis, const Trains *trains, int from, int train, int slot, int slots,
-                        float weight, float floor) {
+static inline void add_edge(Trellis *trellis, const Trains *trains, int from, int train, int slot, int slots,
+                            float weight, float floor) {
     const Node *source = &trellis->nodes[from];
-    if (slots == 0) weight *= 0.7f;
+    if (slots == 0) weight *= SAME_SLOT_WEIGHT;
     if (slots < 0 || source->mass * weight < floor) return;
     Node *node = node_for(trellis, train, slot, trains->sizes[train] + (slots ? 0 : source->seen));
     if (!node || node->edges == NODE_EDGES) return;
-    /* The longer a gap, the likelier that it hides a lost packet, which makes its parity say nothing. */
-    float length = slots / trains->mean_gap, hiding = slots == 1 ? 0.05f : fminf(3, 0.1f + 0.8f * length * length);
-    float vote = slots ? TRUST * (1 - DAMAGE[trellis->damage].loss * hiding) : 0;
-    node->edge[node->edges++] = (Edge){from, source->slot + slots - slot, weight, slots & 1 ? -vote : vote};
+    node->edge[node->edges++] = (Edge){
+        .from = from, .shift = source->slot + slots - slot, .weight = weight, .vote = vote_of(trellis, trains, slots)};
     node->mass += source->mass * weight;
 }
 
-static inline float entry_chance(int train) { return train ? 0.01f : 0.3f; }
+/* Adds train j's nodes: one for paths that enter here, and those that edges from earlier trains need. Each earlier
+ * node gets two edges, to the nearest whole number of slots and to the next nearest. */
+static inline void add_train(Trellis *trellis, const Trains *trains, int j, const float *noise, float off,
+                             float floor) {
+    bool by_gaps = trellis->model.kind == GAPS;
+    float extra = DAMAGE[trellis->model.damage].extra;
+    const Stage *stages = trellis->stages;
+    int slot = by_gaps ? trains->ticks[j] >> TICK_BITS : nearest_slot(trains->phased[j]);
+    int phase_error = residual_of(trains->phased[j]);
 
-static void trellis_build(Trellis *trellis, const Trains *trains, int kind, int damage, float floor) {
-    float extra = DAMAGE[damage].extra, off = 1, pending = 0, latest = 0;
-    trellis->kind = kind, trellis->damage = damage, trellis->count = trellis->bits = 0;
-    trellis->spread = fit_spread(trains, kind, extra);
-    const float *noise = density[trellis->spread];
-    Stage *stages = trellis->stages;
+    Node *fresh = node_for(trellis, j, slot, trains->sizes[j]);
+    fresh->entry = entry_chance(j) * (by_gaps ? 1 : noise[abs(phase_error)]);
+    fresh->mass = off * fresh->entry;
 
-    for (int j = 0; j < trains->count; j++) {
-        stages[j].first = trellis->count;
-        int own = kind == GAPS ? trains->ticks[j] >> 8 : nearest_slot(trains->phased[j]);
-        int error = residual_of(trains->phased[j]), side = error < 0 ? -1 : 1;
-        Node *fresh = node_for(trellis, j, own, trains->sizes[j]);
-        fresh->entry = entry_chance(j) * (kind == GAPS ? 1 : noise[abs(error)]);
-        fresh->mass = off * fresh->entry;
-
-        float skip = 1 - extra;
-        for (int i = j - 1; i >= 0 && i >= j - LOOKBACK && skip > floor / 64; skip *= extra * stages[i--].scale) {
-            int gap = trains->ticks[j] - trains->ticks[i];
-            if (kind == GAPS) error = residual_of(gap), side = error < 0 ? -1 : 1;
-            float near = skip * noise[abs(error)], far = skip * noise[TICKS - abs(error)];
-            float least = floor * fminf(1, noise[abs(error)] + extra) * (i == j - 1 ? 1 : 2);
-            for (int from = stages[i].first; from < stages[i + 1].first; from++) {
-                int slots = kind == GAPS ? nearest_slot(gap) : own - trellis->nodes[from].slot;
-                join(trellis, trains, from, j, own, slots, near, least);
-                join(trellis, trains, from, j, kind == GAPS ? own : own + side, slots + side, far, least);
-            }
+    float skip = 1 - extra; /* the weight of "train j is real, and those between i and j are extra" */
+    for (int i = j - 1; i >= 0 && i >= j - LOOKBACK && skip > floor / BEST_FIT; i--) {
+        int gap = trains->ticks[j] - trains->ticks[i];
+        int error = by_gaps ? residual_of(gap) : phase_error;
+        int side = error < 0 ? -1 : 1;
+        float near = skip * noise[abs(error)];
+        float far = skip * noise[TICKS - abs(error)];
+        float least = floor * fminf(1, noise[abs(error)] + extra) * (i == j - 1 ? 1 : SKIPPING_FLOOR);
+        for (int from = stages[i].first; from < stages[i + 1].first; from++) {
+            int slots = by_gaps ? nearest_slot(gap) : slot - trellis->nodes[from].slot;
+            add_edge(trellis, trains, from, j, slot, slots, near, least);
+            add_edge(trellis, trains, from, j, by_gaps ? slot : slot + side, slots + side, far, least);
         }
-
-        off = off * (1 - entry_chance(j)) + latest * LEAVE;
-        latest = 0;
-        for (int n = stages[j].first; n < trellis->count; n++) latest += trellis->nodes[n].mass;
-        pending = pending * extra + latest;
-        float scale = stages[j].scale = 1 / (pending + off);
-        trellis->bits -= log2f(scale);
-        off *= scale, latest *= scale, pending *= scale;
-        for (Node *node = &trellis->nodes[stages[j].first]; node < &trellis->nodes[trellis->count]; node++) {
-            node->mass *= scale, node->entry *= scale;
-            for (int e = 0; e < node->edges; e++) node->edge[e].weight *= scale;
-        }
+        skip *= extra * stages[i].scale;
     }
-    stages[trains->count].first = trellis->count;
+}
+
+/* Moves `standing` on to the latest train, j, and scales it and that train's weights to a sum of 1. */
+static inline void close_stage(Trellis *trellis, int j, Standing *standing) {
+    Node *first = &trellis->nodes[trellis->stages[j].first];
+    Node *end = &trellis->nodes[trellis->count];
+    float off = standing->off * (1 - entry_chance(j)) + standing->latest * LEAVE;
+    float latest = 0;
+    for (const Node *node = first; node < end; node++) latest += node->mass;
+    float pending = standing->pending * DAMAGE[trellis->model.damage].extra + latest;
+
+    float scale = 1 / (pending + off);
+    trellis->stages[j].scale = scale;
+    trellis->bits -= log2f(scale);
+    *standing = (Standing){.off = off * scale, .latest = latest * scale, .pending = pending * scale};
+    for (Node *node = first; node < end; node++) {
+        node->mass *= scale;
+        node->entry *= scale;
+        for (int e = 0; e < node->edges; e++) node->edge[e].weight *= scale;
+    }
+}
+
+/* A lower `floor` keeps more edges, which is slower and more exact. */
+static void trellis_build(Trellis *trellis, const Trains *trains, Model model, float floor) {
+    const float *noise = density[fit_spread(trains, model.kind, DAMAGE[model.damage].extra)];
+    Standing standing = {.off = 1};
+    trellis->model = model;
+    trellis->trains = trains->count;
+    trellis->count = 0;
+    trellis->bits = 0;
+    for (int j = 0; j < trains->count; j++) {
+        trellis->stages[j].first = trellis->count;
+        add_train(trellis, trains, j, noise, standing.off, floor);
+        close_stage(trellis, j, &standing);
+    }
+    trellis->stages[trains->count].first = trellis->count;
 }

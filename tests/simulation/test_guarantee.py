@@ -57,7 +57,7 @@ def wrong_bits(alignment, words):
         return -math.inf
     evidence = Evidence(alignment, words)
     tag = evidence.search(0, 2, math.inf)
-    return -math.inf if tag == TAG else evidence.bits(tag)[0]
+    return -math.inf if tag == TAG else evidence.weigh(tag).bits
 
 
 def within(count, bound):
