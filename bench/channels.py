@@ -114,7 +114,7 @@ def first_detection(
     """Marks a flow with a fresh key and tag, and decodes it at the defaults. A wrong tag is an error."""
     key, tag = Key(rng.bytes(32)), int(rng.integers(2**32))
     seen = channel.carry(rng, embed(arrivals, key, tag, policy).releases, joined)
-    for detection in decode(seen, key, policy.step, first=True):
+    for detection in decode(seen, key, policy.steps[0], first=True):
         if detection.tag != tag:
             raise AssertionError(f"read {detection.tag:#x} from a flow that carries {tag:#x}")
         return detection, seen

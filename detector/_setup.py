@@ -37,13 +37,14 @@ def read_config(path: str | None, flags: Flags) -> Config:
             table |= values
     config = validate(tables, path or "the command line")
     settings = config.detector
-    check_search([mark.step for mark in (config.mark, *settings.also)], settings.false_alarm, settings.window)
+    steps = [step for mark in (config.mark, *settings.also) for step in mark.step]
+    check_search(steps, settings.false_alarm, settings.window)
     return config
 
 
 def read_setup(path: str | None, flags: Flags) -> Setup:
     config = read_config(path, flags)
-    marks = [(load_key(mark.key_file), mark.step) for mark in (config.mark, *config.detector.also)]
+    marks = [(load_key(mark.key_file), step) for mark in (config.mark, *config.detector.also) for step in mark.step]
     return Setup(config.detector, tuple({(key.id, step): (key, step) for key, step in marks}.values()))
 
 

@@ -136,7 +136,7 @@ class Embedder(Service):
             for worker, records in self._all_flows():
                 before = began - setup.settings.idle_timeout
                 idle = records["release"] <= before
-                self._census.add(records[~idle], setup.policy.step, previous)
+                self._census.add(records[~idle], setup.policy.steps, previous)
                 if idle.any():
                     self._end(worker, records[idle], before, "idle")
                 if time.monotonic_ns() - paused > TICK * SECOND / 5:

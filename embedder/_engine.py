@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ipdmark._flow import IDENTITY
+from ipdmark._rules import Compiled, Ladder
 from ipdmark._units import MICROSECOND
 
+Tables = tuple[tuple[int, NDArray[np.uint64]], ...]  # for each rung: a slot, and the symbols from it on
 Records = NDArray[np.void]
 RECORD = np.dtype(
     [
@@ -32,7 +34,8 @@ RECORD = np.dtype(
         ("in_interface", "u4"),
         ("out_interface", "u4"),
         ("mark", "u4"),
-        ("bursting", "u4"),
+        ("bursting", "u2"),
+        ("rung", "u2"),
     ]
 )
 UNDECIDED, DECLINED = -1, -2
@@ -42,6 +45,11 @@ FOREVER = 2**63 - 1
 DWELL_BOUNDS = [MICROSECOND * 1000 * ms for ms in (1, 2, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100, 150, 250, 500, 1000)]
 LATENESS_BOUNDS = [MICROSECOND * us for us in (10, 25, 50, 75, 100, 150, 250, 500, 750)]
 LATENESS_BOUNDS += [MICROSECOND * 1000 * ms for ms in (1, 2, 4, 8, 16, 50, 250)]
+
+
+def steps_of(records: Records, ladder: Ladder) -> NDArray[np.int64]:
+    """The step that each flow is on. A record from before a reload may name a rung that is gone."""
+    return np.array(ladder, np.int64).take(records["rung"], mode="clip")
 
 
 class Unmarked(IntEnum):
@@ -75,10 +83,8 @@ class Counts:
 class Scheduler(Protocol):
     """The part of an engine that the daemon steers. Each method may be called while its loop runs."""
 
-    def configure(
-        self, policy: tuple[int, int, int, int], start: int, symbols: NDArray[np.uint64], wall: int, /
-    ) -> None:
-        """Sets the rule, the symbols from slot `start` on, and what turns monotonic time into wall time."""
+    def configure(self, policy: Compiled, tables: Tables, wall: int, /) -> None:
+        """Sets the rule, the symbols, and what turns monotonic time into wall time."""
 
     def undecided(self, records: Records, /) -> int:
         """Fills in new flows, each once, and returns how many."""

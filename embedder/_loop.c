@@ -111,24 +111,44 @@ static PyObject *Loop_turn(Loop *self, PyObject *args) {
     return Py_BuildValue("y#L", schedule->leaving, size, deadline);
 }
 
+/* Copies one (start, words) pair from Python. On failure an exception is set. */
+static bool copy_symbols(PyObject *table, Symbols *symbols) {
+    BUFFER(words);
+    if (!PyArg_Parse(table, "(Ly*)", &symbols->start, &words)) return false;
+    symbols->slots = COUNT(words, uint64_t) / RANKS;
+    uint64_t *copy = malloc(words.len + 1);
+    if (!copy) {
+        PyErr_NoMemory();
+        return false;
+    }
+    symbols->words = memcpy(copy, words.buf, words.len);
+    return true;
+}
+
 static PyObject *Loop_configure(Loop *self, PyObject *args) {
     Policy policy;
-    Symbols symbols, old;
+    Symbols symbols[MAX_RUNGS] = {0}, old[MAX_RUNGS];
+    PyObject *tables;
     long long wall;
-    BUFFER(words);
-    if (!PyArg_ParseTuple(args, "(LLLi)Ly*L", &policy.step, &policy.budget, &policy.min_gap, &policy.rule,
-                          &symbols.start, &words, &wall))
+    BUFFER(steps);
+    if (!PyArg_ParseTuple(args, "(y*LLi)O!L", &steps, &policy.budget, &policy.min_gap, &policy.rule, &PyTuple_Type,
+                          &tables, &wall))
         return NULL;
-    if (policy.step < 2) return value_error("the step is too short");
-    symbols.slots = COUNT(words, uint64_t) / RANKS;
-    if (!(symbols.words = malloc(words.len + 1))) return PyErr_NoMemory();
-    memcpy((void *)symbols.words, words.buf, words.len);
+    if (!policy_set_steps(&policy, steps.buf, steps.len) || PyTuple_GET_SIZE(tables) != policy.rungs)
+        return value_error("the steps and the tables make no ladder");
+    for (int rung = 0; rung < policy.rungs; rung++)
+        if (!copy_symbols(PyTuple_GET_ITEM(tables, rung), &symbols[rung])) {
+            free_symbols(symbols);
+            return NULL;
+        }
     {
         LOCKED(self);
-        old = self->schedule.symbols;
-        self->schedule.policy = policy, self->schedule.symbols = symbols, self->schedule.wall = wall;
+        memcpy(old, self->schedule.symbols, sizeof old);
+        memcpy(self->schedule.symbols, symbols, sizeof symbols);
+        self->schedule.policy = policy;
+        self->schedule.wall = wall;
     }
-    free((void *)old.words);
+    free_symbols(old);
     Py_RETURN_NONE;
 }
 
@@ -228,7 +248,7 @@ static PyObject *Loop_new(PyTypeObject *type, PyObject *args, PyObject *keywords
     pthread_mutexattr_setprotocol(&inherit, PTHREAD_PRIO_INHERIT);
     pthread_mutex_init(&self->lock, &inherit);
     memcpy(self->schedule.bounds, bounds.buf, bounds.len);
-    self->schedule.policy.step = 2;
+    self->schedule.policy = (Policy){.steps = {2}, .rungs = 1};
     self->wake = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
     if (self->wake >= 0 && schedule_open(&self->schedule, max_flows, max_held, BATCH)) return (PyObject *)self;
     PyErr_SetFromErrno(PyExc_OSError);

@@ -14,7 +14,7 @@ from ipdmark._events import event, flow_fields, timestamp
 from ipdmark._flow import Flow
 from ipdmark._units import SECOND, format_tag
 
-from ._engine import DECLINED, RECORD, SELECTORS, UNDECIDED, Records, Scheduler
+from ._engine import DECLINED, RECORD, SELECTORS, UNDECIDED, Records, Scheduler, steps_of
 from ._setup import Setup
 
 _BATCH = 64  # new flows decided at a time: few, since their packets pass unmarked meanwhile
@@ -59,8 +59,9 @@ class Marks:
         return None, 0
 
     def _details(self, tag: int, selector: str) -> dict[str, object]:
-        step = self.setup.policy.step / SECOND
-        return {"tag": format_tag(tag), "selector": selector, "key_id": self._key_id, "step_seconds": step}
+        steps = [step / SECOND for step in self.setup.policy.steps]
+        details = {"tag": format_tag(tag), "selector": selector, "key_id": self._key_id, "step_seconds": steps[0]}
+        return {**details, "ladder_seconds": steps} if len(steps) > 1 else details
 
     def start(self, scheduler: Scheduler, log: Callable[[str], None]) -> bool:
         """Decides on some new flows, and says whether more may be waiting."""
@@ -99,8 +100,8 @@ class Marks:
     ) -> None:
         for row in _rows(records[: scheduler.end(records, before)]):
             if row["selector"] >= 0:
-                duration = row["arrival"] - row["first"]
-                rho = round(self.setup.policy.step * (row["packets"] - 1) / (4 * duration), 4) if duration else None
+                duration, step = row["arrival"] - row["first"], self.setup.policy.steps[0]
+                rho = round(step * (row["packets"] - 1) / (4 * duration), 4) if duration else None
                 details = self._details(row["tag"], self._names[row["selector"]]) | {"reason": reason}
                 details |= {
                     "start": timestamp(row["started"]),
@@ -110,7 +111,7 @@ class Marks:
 
     def changed_by(self, new: "Marks", records: Records) -> Records:
         """The flows that `new` would mark in another way."""
-        if (new._key_id, new.setup.policy.step) != (self._key_id, self.setup.policy.step):
+        if (new._key_id, new.setup.policy.steps) != (self._key_id, self.setup.policy.steps):
             return records
         if new.setup.settings.select == self.setup.settings.select:
             return records[:0]
@@ -123,7 +124,7 @@ class Marks:
     def describe(self, records: Records, wall: int) -> list[dict[str, object]]:
         """For `ipdmark status`."""
         described = []
-        for row in _rows(records):
+        for row, step in zip(_rows(records), steps_of(records, self.setup.policy.steps).tolist(), strict=True):
             fields = flow_fields(_flow(row)) | {
                 "packets": row["packets"],
                 "last_release_ns": row["release"] + wall,
@@ -137,7 +138,8 @@ class Marks:
                     **self._costs(row),
                 }
                 fields["rule"] = "burst" if row["bursting"] else "packet"
-                fields["rho"] = round(self.setup.policy.step / (4 * max(row["mean_gap"], 1)), 4)
+                fields["step_seconds"] = step / SECOND
+                fields["rho"] = round(step / (4 * max(row["mean_gap"], 1)), 4)
             described.append(fields)
         return described
 

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from prometheus_client import Metric
 
 from ipdmark._daemon.metrics import Families
-from ipdmark._units import SECOND
+from ipdmark._rules import Ladder
+from ipdmark._units import SECOND, format_duration
 
-from ._engine import DWELL_BOUNDS, LATENESS_BOUNDS, Counts, Records, Unmarked
+from ._engine import DWELL_BOUNDS, LATENESS_BOUNDS, Counts, Records, Unmarked, steps_of
 from ._firewall import Firewall
 from ._marks import Marks
 
@@ -23,18 +24,21 @@ class Census:
     def __init__(self) -> None:
         self.by_rule = Counter(packet=0, burst=0)
         self.rho_counts, self.rho_sum = np.zeros(len(_RHO_BOUNDS) + 1, np.int64), 0.0
-        self._this_pass = self.by_rule.copy()
+        self.by_step = Counter[int]()
+        self._rules_so_far, self._steps_so_far = self.by_rule.copy(), self.by_step.copy()
 
-    def add(self, records: Records, step: int, active_since: int) -> None:
-        marked = records["selector"] >= 0
-        bursting = int(np.count_nonzero(records["bursting"][marked]))
-        self._this_pass.update(packet=int(marked.sum()) - bursting, burst=bursting)
-        rho = step / (4 * np.maximum(records["mean_gap"][marked & (records["arrival"] >= active_since)], 1))
+    def add(self, records: Records, ladder: Ladder, active_since: int) -> None:
+        marked = records[records["selector"] >= 0]
+        bursting, steps = int(np.count_nonzero(marked["bursting"])), steps_of(marked, ladder)
+        self._rules_so_far.update(packet=len(marked) - bursting, burst=bursting)
+        self._steps_so_far.update({step: int(np.count_nonzero(steps == step)) for step in ladder})
+        rho = (steps / (4 * np.maximum(marked["mean_gap"], 1)))[marked["arrival"] >= active_since]
         self.rho_counts += np.bincount(np.searchsorted(_RHO_BOUNDS, rho), minlength=len(self.rho_counts))
         self.rho_sum += float(rho.sum())
 
     def finish_pass(self) -> None:
-        self.by_rule, self._this_pass = self._this_pass, Counter(packet=0, burst=0)
+        self.by_rule, self._rules_so_far = self._rules_so_far, Counter(packet=0, burst=0)
+        self.by_step, self._steps_so_far = self._steps_so_far, Counter()
 
 
 def unmarked(counts: Counts) -> dict[str, int]:
@@ -63,13 +67,15 @@ def collect(
     yield make.histogram("release_lateness_seconds", "How long after its time a packet was let go.", bounds, lateness)
     yield make.gauge("held_packets", "Packets waiting for their release.", flat[Counts.HELD])
     yield make.gauge("flows", "Marked flows, by the rule that they are under.", dict(census.by_rule), "rule")
+    by_step = {format_duration(step): census.by_step[step] for step in marks.setup.policy.steps}
+    yield make.gauge("rung_flows", "Marked flows, by the step that they are on.", by_step, "step")
     rho = {"": (census.rho_counts.tolist(), census.rho_sum)}
     yield make.histogram("flow_rho", "The load of each active flow, sampled about once a second.", _RHO_BOUNDS, rho)
     yield make.counter("unmarked_packets", "Packets that passed with no mark.", unmarked(counts))
     yield make.counter("lost_packets", "Held packets that the kernel dropped.", {"flushed": flat[Counts.FLUSHED]})
     errors = {"netlink": flat[Counts.ERRORS], "firewall": firewall.failures if firewall else 0}
     yield make.counter("errors", "Failures that the daemon carried on from.", errors)
-    yield make.gauge("step_seconds", "The step in use.", marks.setup.policy.step / SECOND)
+    yield make.gauge("step_seconds", "The step in use, or a ladder's smallest.", marks.setup.policy.steps[0] / SECOND)
     yield make.gauge("budget_seconds", "The budget in use.", settings.budget / SECOND)
     if firewall:
         yield make.gauge("firewall_rules_present", "1 while our rules are in place.", firewall.present)

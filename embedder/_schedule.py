@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ipdmark._code import RANKS, bit_of
 from ipdmark._flow import IDENTITY
-from ipdmark._rules import MIN_STEP, RULES, Outcome, Pace, Policy
+from ipdmark._rules import MIN_STEP, RULES, Compiled, Outcome, Pace, Policy
 
 from ._engine import (
     DECLINED,
@@ -27,6 +27,7 @@ from ._engine import (
     UNDECIDED,
     Counts,
     Records,
+    Tables,
     Unmarked,
 )
 from ._loop import name_flow
@@ -63,7 +64,7 @@ class _Flow(Generic[P]):
             self.selector,
         )
         times = self.first, pace.arrival, pace.release, pace.mean_gap
-        return self.name[:IDENTITY], self.name[IDENTITY:], *account, *times, *self.route, pace.bursting
+        return self.name[:IDENTITY], self.name[IDENTITY:], *account, *times, *self.route, pace.bursting, pace.rung
 
 
 def _observe(histogram: NDArray[np.int64], bounds: list[int], value: int) -> None:
@@ -83,9 +84,9 @@ class Schedule(Generic[P]):
         self._max_flows, self._max_held = max_flows, max_held
         self._flows: dict[bytes, _Flow[P]] = {}
         self._timers: list[tuple[int, int, _Flow[P]]] = []  # a heap of (release, id(flow), flow)
-        self._held = self._last_id = self._start = self._wall = 0
+        self._held = self._last_id = self._wall = 0
         self._policy = Policy(MIN_STEP)
-        self._symbols = np.zeros((RANKS, 0), np.uint64)
+        self._tables: Tables = ((0, np.zeros((RANKS, 0), np.uint64)),)
 
     def arrive(self, packet: P, number: int, headers: bytes, route: Route, now: int) -> None:
         if missed := (number - self._last_id - 1) % 2**32:  # the kernel numbers those too
@@ -167,17 +168,19 @@ class Schedule(Generic[P]):
 
     def _choose_bit(self, flow: _Flow[P]) -> None:
         """Done at once, since by the flow's next packet the slot may have left the table."""
-        column = (flow.pace.release + self._wall) // (self._policy.step // 2) - self._start
-        known = 0 <= column < self._symbols.shape[1]
-        flow.bit = bit_of(self._symbols.item(flow.pace.rank % RANKS, column), flow.tag) if known else None
+        rung = flow.pace.rung_on(self._policy)
+        start, symbols = self._tables[rung]
+        column = (flow.pace.release + self._wall) // (self._policy.steps[rung] // 2) - start
+        known = 0 <= column < symbols.shape[1]
+        flow.bit = bit_of(symbols.item(flow.pace.rank % RANKS, column), flow.tag) if known else None
 
     # The rest is `_engine.Scheduler`.
 
-    def configure(self, policy: tuple[int, int, int, int], start: int, symbols: NDArray[np.uint64], wall: int) -> None:
-        step, budget, min_gap, rule = policy
+    def configure(self, policy: Compiled, tables: Tables, wall: int) -> None:
+        steps, budget, min_gap, rule = policy
         with self.lock:
-            self._policy = Policy(step, budget, RULES[rule], min_gap)
-            self._start, self._symbols, self._wall = start, symbols, wall
+            self._policy = Policy(memoryview(steps).cast("q").tolist(), budget, RULES[rule], min_gap)
+            self._tables, self._wall = tables, wall
 
     def undecided(self, records: Records) -> int:
         with self.lock:

@@ -23,8 +23,9 @@ def wall_offset() -> int:
 
 class Supply:
     def __init__(self, setup: Setup, wall: int) -> None:
-        self.wall, self._policy = wall, compiled(setup.policy)
-        self._code = Code(setup.key, setup.policy.step)
+        self.wall, self._policy = wall, setup.policy
+        self._budget = setup.settings.budget
+        self._codes = {step // 2: Code(setup.key, step) for step in setup.policy.steps}  # by slot
         self._renew_at = 0
 
     def refresh(self, schedulers: Iterable[Scheduler]) -> None:
@@ -34,11 +35,9 @@ class Supply:
             self.wall, self._renew_at = self.wall + step, 0
         if now < self._renew_at:
             return
-        slot, budget = self._policy[0] // 2, self._policy[1]
-        ahead = min(_AHEAD, _AHEAD_SLOTS * slot)
-        start, symbols = self._code.symbols(
-            (now + self.wall - ahead // 8) // slot, (now + self.wall + budget + ahead) // slot
-        )
+        ahead = min(_AHEAD, _AHEAD_SLOTS * min(self._codes))
+        first, last = now + self.wall - ahead // 8, now + self.wall + self._budget + ahead
+        tables = tuple(code.symbols(first // slot, last // slot) for slot, code in self._codes.items())
         for scheduler in schedulers:
-            scheduler.configure(self._policy, start, symbols, self.wall)
+            scheduler.configure(compiled(self._policy), tables, self.wall)
         self._renew_at = now + ahead // 2

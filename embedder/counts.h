@@ -27,7 +27,7 @@ typedef struct {
     Account account;
     int64_t first, arrival, release, mean_gap;
     Route route;
-    uint32_t bursting;
+    uint16_t bursting, rung;
 } Record;
 
 static inline void observe(Histogram *histogram, const int64_t bounds[BOUNDS], int64_t value) {

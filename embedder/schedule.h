@@ -30,7 +30,7 @@ typedef struct {
 
 typedef struct {
     Policy policy;
-    Symbols symbols;
+    Symbols symbols[MAX_RUNGS];
     int64_t wall, bounds[2][BOUNDS]; /* of dwell and of lateness */
     bool stopping;
     FlowTable table;
@@ -56,9 +56,14 @@ static bool schedule_open(Schedule *self, uint32_t max_flows, uint32_t max_held,
            self->undecided;
 }
 
+static void free_symbols(Symbols symbols[MAX_RUNGS]) {
+    for (int rung = 0; rung < MAX_RUNGS; rung++) free((void *)symbols[rung].words);
+}
+
 static void schedule_close(Schedule *self) {
     table_close(&self->table);
-    free(self->pool), free(self->heap), free(self->leaving), free(self->undecided), free((void *)self->symbols.words);
+    free(self->pool), free(self->heap), free(self->leaving), free(self->undecided);
+    free_symbols(self->symbols);
 }
 
 /* Puts `timer` where it belongs, starting from the hole at `place`. */
@@ -119,7 +124,8 @@ static inline int64_t release_due(Schedule *self, int64_t now) {
 }
 
 static inline void choose_bit(Schedule *self, Flow *flow) {
-    flow->bit = pace_bit(&flow->pace, &self->policy, &self->symbols, flow->account.tag, self->wall);
+    const Symbols *symbols = &self->symbols[pace_rung(&flow->pace, &self->policy)];
+    flow->bit = pace_bit(&flow->pace, &self->policy, symbols, flow->account.tag, self->wall);
 }
 
 static inline void account(Schedule *self, Flow *flow, int64_t dwell) {
@@ -189,7 +195,7 @@ static inline void receive(Schedule *self, const uint8_t *data, size_t size, int
 
 static inline Record record_of(const Flow *flow) {
     return (Record){flow->entry.name, flow->account, flow->first, flow->pace.arrival, flow->pace.release,
-                    flow->pace.mean_gap, flow->route, flow->pace.bursting};
+                    flow->pace.mean_gap, flow->route, flow->pace.bursting, flow->pace.rung};
 }
 
 /* Python's answer about an undecided flow. The packets that have passed so far count as the selector's. */

@@ -1,5 +1,6 @@
 """Marks a whole flow at once, with the compiled rules that the embedder runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from ._key import Key
 from ._rules import Outcome, Policy, compiled
 from ._units import parse_tag
 
-_STATE_BYTES = 32
+_STATE_BYTES = 40  # of a Pace in rule.h
 _TABLE_SLOTS = 16 * BLOCK_SLOTS
 
 
@@ -54,18 +55,20 @@ def _blank(arrivals: ArrayLike) -> Schedule:
 
 def embed(arrivals: ArrayLike, key: Key, tag: int, policy: Policy) -> Schedule:
     """The schedule that an embedder gives one flow. Times count from the Unix epoch."""
-    return embed_with(Code(key, policy.step), arrivals, parse_tag(tag), policy)
+    return embed_with([Code(key, step) for step in policy.steps], arrivals, parse_tag(tag), policy)
 
 
-def embed_with(code: Code, arrivals: ArrayLike, tag: int, policy: Policy) -> Schedule:
-    """As `embed`, for callers that mark many flows and keep the code's blocks between them."""
-    flow, state, slot = _blank(arrivals), bytearray(_STATE_BYTES), policy.step // 2
-    arrays, at = (flow.arrivals, flow.releases, flow._outcomes), 0
+def embed_with(codes: Sequence[Code], arrivals: ArrayLike, tag: int, policy: Policy) -> Schedule:
+    """As `embed`, for callers that mark many flows and keep each step's code between them."""
+    flow, state = _blank(arrivals), bytearray(_STATE_BYTES)
+    arrays = flow.arrivals, flow.releases, flow._outcomes
+    at = rung = 0
     while at < len(flow.arrivals):
+        slot = policy.steps[rung] // 2
         first = int(flow.releases[at - 1] if at else flow.arrivals[0]) // slot
         near = np.searchsorted(flow.arrivals, (first + _TABLE_SLOTS) * slot)
-        start, symbols = code.symbols(first, max(first, int(flow.arrivals[near - 1]) // slot))
-        at = _replay.advance(compiled(policy), state, *arrays, at, symbols, start, tag)
+        start, symbols = codes[rung].symbols(first, max(first, int(flow.arrivals[near - 1]) // slot))
+        at, rung = _replay.advance(compiled(policy), state, *arrays, at, symbols, start, tag)
     return flow
 
 

@@ -7,14 +7,14 @@ static PyObject *advance(PyObject *module UNUSED, PyObject *args) {
     Symbols symbols = {0};
     Py_ssize_t at;
     long long tag;
-    BUFFER(state); BUFFER(arrivals); BUFFER(releases); BUFFER(outcomes); BUFFER(source);
-    if (!PyArg_ParseTuple(args, "(LLLi)w*y*w*w*ny*LL", &policy.step, &policy.budget, &policy.min_gap,
+    BUFFER(steps); BUFFER(state); BUFFER(arrivals); BUFFER(releases); BUFFER(outcomes); BUFFER(source);
+    if (!PyArg_ParseTuple(args, "(y*LLi)w*y*w*w*ny*LL", &steps, &policy.budget, &policy.min_gap,
                           &policy.rule, &state, &arrivals, &releases, &outcomes, &at, &source, &symbols.start, &tag))
         return NULL;
     Py_ssize_t count = COUNT(arrivals, int64_t);
     bool keyed = tag >= 0;
     if (COUNT(state, Pace) < 1 || releases.len != arrivals.len || outcomes.len != count || at < 0 ||
-        policy.step < 2 || (!keyed && source.len != count))
+        !policy_set_steps(&policy, steps.buf, steps.len) || (!keyed && source.len != count))
         return value_error("the arrays do not match");
     symbols.words = source.buf;
     symbols.slots = COUNT(source, uint64_t) / RANKS;
@@ -23,7 +23,8 @@ static PyObject *advance(PyObject *module UNUSED, PyObject *args) {
     const int64_t *arrival = arrivals.buf;
     int64_t *release = releases.buf;
     uint8_t *outcome = outcomes.buf;
-    for (; at < count; at++) {
+    int rung = pace->rung;
+    for (; at < count && (pace->rung == rung || !keyed); at++) {
         if (at == 0) {
             *pace = pace_start(&policy, arrival[0]);
             outcome[0] = FIRST;
@@ -34,7 +35,7 @@ static PyObject *advance(PyObject *module UNUSED, PyObject *args) {
         }
         release[at] = pace->release;
     }
-    return PyLong_FromSsize_t(at);
+    return Py_BuildValue("ni", at, pace->rung);
 }
 
 static PyMethodDef methods[] = {{"advance", advance, METH_VARARGS, NULL}, {0}};

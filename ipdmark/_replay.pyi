@@ -2,7 +2,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 def advance(
-    policy: tuple[int, int, int, int],
+    policy: tuple[bytes, int, int, int],
     state: bytearray,
     arrivals: NDArray[np.int64],
     releases: NDArray[np.int64],
@@ -12,9 +12,9 @@ def advance(
     start: int,
     tag: int,
     /,
-) -> int:
-    """Schedules from packet `at` on, and returns where it stopped.
+) -> tuple[int, int]:
+    """Schedules from packet `at` on, and returns where it stopped and the rung that the flow is then on.
 
-    `source` is a symbol table from slot `start`, and the run stops where the table ends. With a `tag`
-    of -1 it is one bit per packet.
+    `source` is a symbol table from slot `start`, and the run stops where the table or the rung ends. With a
+    `tag` of -1 it is one bit per packet.
     """

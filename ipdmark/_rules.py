@@ -1,7 +1,10 @@
 """The embedding rules, one packet at a time. `_c/rule.h` is their compiled twin, held equal by a test."""
 
+import struct
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from ._errors import UsageError
@@ -17,6 +20,14 @@ MIN_STEP, MAX_STEP = MILLISECOND // 10, 10 * SECOND
 UNLIMITED = 2**60
 MEMORY = 256  # packets that a flow's mean gap remembers
 
+MAX_RUNGS = 16
+# A flow stays on a rung of its ladder until it has had both of these.
+RUNG_GAPS = 200  # enough for a blind decode, with some to spare
+RUNG_TIME = 10 * SECOND  # a small step costs little, and a noisy path needs more of its gaps
+
+Ladder = tuple[int, ...]  # steps, from the smallest up
+Compiled = tuple[bytes, int, int, int]
+
 
 def check_step(step: int) -> int:
     if not MIN_STEP <= step <= MAX_STEP or step % 2:
@@ -24,36 +35,58 @@ def check_step(step: int) -> int:
     return step
 
 
+def as_ladder(step: int | Iterable[int]) -> Ladder:
+    """One step, or several in any order."""
+    steps = sorted({check_step(each) for each in (step if isinstance(step, Iterable) else [step])})
+    if not 1 <= len(steps) <= MAX_RUNGS:
+        raise UsageError(f"a ladder has from 1 to {MAX_RUNGS} steps, not {len(steps)}")
+    return tuple(steps)
+
+
 @dataclass(frozen=True)
 class Policy:
-    """How flows are delayed. A `budget` of None is the paper's recursion with no cap."""
+    """How flows are delayed. Several steps make a ladder. A `budget` of None is the paper's recursion with no cap."""
 
-    step: int
+    step: int | Sequence[int]
     budget: int | None = 100 * MILLISECOND
     rule: Rule = "auto"
     min_gap: int = 0
 
     def __post_init__(self) -> None:
-        check_step(self.step)
+        steps = as_ladder(self.step)
+        object.__setattr__(self, "step", steps if len(steps) > 1 else steps[0])
         if self.rule not in RULES:
             raise UsageError(f"the rule must be one of {', '.join(RULES)}, not {self.rule!r}")
         if self.budget is not None and not 0 < self.budget <= UNLIMITED:
             raise UsageError("the budget must be above zero")
-        if self.rule != "packet" and self.budget is not None and self.budget < self.step:
-            step = format_duration(self.step)
+        if self.rule != "packet" and self.budget is not None and self.budget < steps[-1]:
+            step = format_duration(steps[-1])
             raise UsageError(f"the {self.rule} rule needs a budget of at least one step ({step})")
         if not 0 <= self.min_gap <= MAX_STEP or (self.min_gap and self.rule != "packet"):
             raise UsageError('min_gap must be from 0s to 10s, and needs the rule "packet"')
 
+    @cached_property
+    def steps(self) -> Ladder:
+        """The ladder, which may have just one step."""
+        return tuple(self.step) if isinstance(self.step, Sequence) else (self.step,)
 
-def compiled(policy: Policy) -> tuple[int, int, int, int]:
+
+def only_step(policy: Policy) -> int:
+    """For the paper's quantities, which know no ladder."""
+    if len(policy.steps) > 1:
+        raise UsageError("this takes one step, not a ladder; try each step by itself")
+    return policy.steps[0]
+
+
+def compiled(policy: Policy) -> Compiled:
     """The policy as the C code takes it."""
-    return policy.step, policy.budget or UNLIMITED, policy.min_gap, RULES.index(policy.rule)
+    steps = struct.pack(f"{len(policy.steps)}q", *policy.steps)
+    return steps, policy.budget or UNLIMITED, policy.min_gap, RULES.index(policy.rule)
 
 
 def check_readable(policy: Policy) -> Policy:
     """Refuses a `min_gap` that moves gaps off the lattice, since a detector is not told of it."""
-    if policy.min_gap % policy.step > policy.step // 200:
+    if any(policy.min_gap % step > step // 200 for step in policy.steps):
         raise UsageError("min_gap must be a whole number of steps plus at most step/200, or no detector reads it")
     return policy
 
@@ -80,13 +113,17 @@ def hard_decisions(gaps: "NDArray[Any]", step: float) -> "NDArray[Any]":
 class Pace:
     """One flow's place in the recursion. `release` is the scheduled time, so lateness never accumulates."""
 
-    __slots__ = ("arrival", "bursting", "mean_gap", "rank", "release")
+    __slots__ = ("arrival", "bursting", "mean_gap", "rank", "release", "rung", "rung_gaps", "rung_start")
 
     def __init__(self, policy: Policy, arrival: int) -> None:
-        self.arrival = self.release = arrival
-        self.mean_gap = policy.step
-        self.rank = 0
+        self.arrival = self.release = self.rung_start = arrival
+        self.mean_gap = policy.steps[0]
+        self.rank = self.rung = self.rung_gaps = 0
         self.bursting = policy.rule == "burst"
+
+    def rung_on(self, policy: Policy) -> int:
+        """The flow's rung, even if the ladder has been shortened under it."""
+        return self.rung if self.rung < len(policy.steps) else 0
 
     def _arrive(self, arrival: int) -> None:
         self.mean_gap += (arrival - self.arrival - self.mean_gap) // MEMORY
@@ -97,15 +134,29 @@ class Pace:
         self._arrive(arrival)
         self.release, self.rank = arrival, 0
 
+    def _climb(self, policy: Policy) -> None:
+        """Counts a marked gap, and moves to the next rung once this one has had its turn.
+
+        The next gap counts from the same release, so order and the budget hold as within one rung.
+        """
+        self.rung_gaps = min(self.rung_gaps + 1, RUNG_GAPS)
+        if self.rung_gaps == RUNG_GAPS and self.release - self.rung_start >= RUNG_TIME:
+            self.rung = (self.rung_on(policy) + 1) % len(policy.steps)
+            self.rung_start = self.release
+            self.rung_gaps = self.rank = 0
+
     def advance(self, policy: Policy, arrival: int, bit: int, wall: int = 0) -> Outcome:
         """Schedules the next packet. Adding `wall` to a time gives wall-clock time."""
-        step, budget, min_gap, _ = compiled(policy)
+        rung = self.rung_on(policy)
+        step, budget, min_gap = policy.steps[rung], policy.budget or UNLIMITED, policy.min_gap
         slot, previous = step // 2, self.release
         busy = arrival <= previous
         self._arrive(arrival)
 
         if policy.rule != "auto":
             self.bursting = policy.rule == "burst"
+        elif rung:  # a path that needs a higher rung merges or smears packets, so only whole trains survive it
+            self.bursting = True
         elif self.bursting:  # until the backlog has drained and ρ is under 0.6
             self.bursting = busy or 12 * self.mean_gap <= 5 * step
         else:  # once a 1 would overflow, or ρ is over 0.8
@@ -117,4 +168,6 @@ class Pace:
         wanted = previous + min_gap + round_up(max(0, arrival - previous - min_gap), step, bit)
         self.release = max(previous, min(wanted, arrival + budget))  # a reload may have cut the budget
         self.rank = self.rank + 1 if (self.release + wall) // slot == (previous + wall) // slot else 0
+        if len(policy.steps) > 1:
+            self._climb(policy)
         return Outcome.SYMBOL if self.release == wanted else Outcome.OVERFLOW

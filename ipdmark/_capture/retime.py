@@ -51,7 +51,8 @@ def retime(entries: NDArray[np.void], key: Key, policy: Policy, tag: int | None)
 
     in_flows = np.flatnonzero(named)
     names = entries["flow"][leaders[in_flows]]
-    code = Code(key, policy.step, remember=1024)  # each flow passes over the same stretch of the clock again
+    # Each flow passes over the same stretch of the clock again.
+    codes = [Code(key, step, remember=1024) for step in policy.steps]
     releases, flows = arrivals.copy(), []
     for places in flow_members(names):
         name, members = names[places[0]].tobytes(), in_flows[places]
@@ -62,7 +63,7 @@ def retime(entries: NDArray[np.void], key: Key, policy: Policy, tag: int | None)
         if len(members) == 1:  # it leaves at once, and a scan has very many such flows
             flows.append(MarkedFlow(name, own_tag, 1, 0, 0, 0))
             continue
-        schedule = embed_with(code, arrivals[carriers], own_tag, policy)
+        schedule = embed_with(codes, arrivals[carriers], own_tag, policy)
         releases[carriers] = schedule.releases
         releases[members] = np.maximum.accumulate(releases[members])  # the others wait their turn
         dwells, overflows = schedule.dwells, int(schedule.overflows.sum())

@@ -24,13 +24,13 @@ _LISTED = 10
 @click.argument("capture", metavar="IN", type=click.Path(allow_dash=True, readable=False))
 @click.argument("out", metavar="OUT", type=click.Path(allow_dash=True, readable=False))
 @click.option("--key-file", required=True, metavar="FILE", help="The key, from `ipdmark keygen`.")
-@click.option("--step", required=True, type=DURATION, help="The spacing of the lattice.")
+@click.option("--step", required=True, type=DURATION, multiple=True, help="The lattice's step. Repeat it for a ladder.")
 @click.option("--budget", type=DURATION, default="100ms", help="The longest that a packet may be held.")
 @click.option("--tag", type=TAG, help="One tag for every flow. Left out, each flow gets its own.")
 @click.option("--rule", type=click.Choice(RULES), default="auto", help="The embedding rule.")
 @click.option("--min-gap", type=DURATION, default="0s", help="The shortest gap, under --rule packet.")
 def mark(
-    capture: str, out: str, key_file: str, step: int, budget: int, tag: int | None, rule: Rule, min_gap: int
+    capture: str, out: str, key_file: str, step: tuple[int, ...], budget: int, tag: int | None, rule: Rule, min_gap: int
 ) -> None:
     """Re-time every flow of the capture IN as the embedder would, and write it to OUT.
 

@@ -54,6 +54,11 @@ def _milliseconds(seconds: float | None) -> str:
     return "" if seconds is None else f"{seconds * 1000:.1f}"
 
 
+def _step(flow: dict[str, Any]) -> str:
+    """A daemon that has run since before an upgrade may not give it."""
+    return f"{flow['step_seconds'] * 1000:g}" if "step_seconds" in flow else ""
+
+
 def _embedder_cells(flow: dict[str, Any]) -> dict[str, str]:
     if "unmarked" in flow:
         return {"tag": _WHY[flow["unmarked"]]}
@@ -61,6 +66,7 @@ def _embedder_cells(flow: dict[str, Any]) -> dict[str, str]:
     cells = {
         "tag": flow["tag"],
         "selector": flow["selector"],
+        "step, ms": _step(flow),
         "rule": flow["rule"],
         "ρ": f"{flow['rho']:.2f}",
     }

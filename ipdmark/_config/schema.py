@@ -2,13 +2,13 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from .._decode import limits
-from .._rules import Policy, Rule, check_readable, check_step
+from .._rules import Ladder, Policy, Rule, check_readable
 from .._units import MILLISECOND, SECOND
 from .selector import Selector
-from .values import Duration, Listen, OneOrMore, Section, Word
+from .values import Duration, Listen, OneOrMore, Section, Steps, Word
 
 MAX_SELECTORS = 256
 MAX_BUDGET = 10 * SECOND
@@ -20,7 +20,7 @@ Flows = Annotated[int, Field(ge=1, le=16_000_000)]
 
 class Mark(Section):
     key_file: Path
-    step: Annotated[Duration, AfterValidator(check_step)]
+    step: Steps
 
 
 class Service(Section):
@@ -64,7 +64,7 @@ class Embedder(Service):
             raise ValueError("the budget must be at most 10s")
         return self
 
-    def policy(self, step: int) -> Policy:
+    def policy(self, step: Ladder) -> Policy:
         return check_readable(Policy(step, self.budget, self.rule, self.min_gap))
 
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, PlainValidator
 
 from .._flow import PROTOCOLS
+from .._rules import Ladder, as_ladder
 from .._units import format_duration, format_tag, parse_duration, parse_tag
 
 T = TypeVar("T")
@@ -17,15 +18,15 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True, defer_build=True)
 
 
-def _text(parse: Callable[[str], Any]) -> PlainValidator:
+def _as_text(value: object) -> str:
     """Numbers are read as their text, so that `step = 12` is told what it lacks."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"expected one value, not {value!r}")
+    return str(value).strip()
 
-    def validate(value: object) -> Any:
-        if isinstance(value, bool) or not isinstance(value, str | int | float):
-            raise ValueError(f"expected one value, not {value!r}")
-        return parse(str(value).strip())
 
-    return PlainValidator(validate)
+def _text(parse: Callable[[str], Any]) -> PlainValidator:
+    return PlainValidator(lambda value: parse(_as_text(value)))
 
 
 def _network(text: str) -> IPv4Network | IPv6Network:
@@ -97,6 +98,14 @@ def _format_protocol(number: int) -> int | str:
     return next((name for name, known in PROTOCOLS.items() if known == number), number)
 
 
+def _steps(value: object) -> Ladder:
+    return as_ladder(parse_duration(_as_text(each)) for each in (value if isinstance(value, list) else [value]))
+
+
+def _format_steps(steps: Ladder) -> str | list[str]:
+    return format_duration(steps[0]) if len(steps) == 1 else [format_duration(step) for step in steps]
+
+
 def _listed(value: object) -> object:
     if value == []:
         raise ValueError("an empty list is ambiguous; leave the key out instead")
@@ -106,6 +115,7 @@ def _listed(value: object) -> object:
 Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 OneOrMore = Annotated[tuple[T, ...], BeforeValidator(_listed)]
 Duration = Annotated[int, _text(parse_duration), PlainSerializer(format_duration)]
+Steps = Annotated[Ladder, PlainValidator(_steps), PlainSerializer(_format_steps)]
 Tag = Annotated[int, _text(parse_tag), PlainSerializer(format_tag)]
 Network = Annotated[IPv4Network | IPv6Network, _text(_network), PlainSerializer(lambda network: str(network))]
 Ports = Annotated[range, _text(_ports), PlainSerializer(_format_ports)]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._embed import embed_bits
-from .._rules import MAX_STEP, MIN_STEP, RULES, Policy
+from .._rules import MAX_STEP, MIN_STEP, RULES, Policy, only_step
 from .._text import printable
 from .._units import MILLISECOND, format_duration
 from .canvas import literal, panels, plain_ticks, shade_window
@@ -18,7 +18,7 @@ _LABELS = {"packet": "packet, no budget", "burst": "burst", "auto": "auto"}
 
 def draw(plan: Plan, times: Times, path: Path, error_rate: float, file: str) -> None:
     """`times` are those of the flow that sets the ceiling."""
-    marks = [max(mark, MIN_STEP) for mark in (plan.floor, plan.ceiling, plan.policy.step)]
+    marks = [max(mark, MIN_STEP) for mark in (plan.floor, plan.ceiling, only_step(plan.policy))]
     span = max(min(marks) / 3, MIN_STEP), min(2 * max(marks), MAX_STEP)
     steps = [2 * round(step / 2) for step in np.geomspace(*span, 60)]
     across = np.array(steps) / MILLISECOND
@@ -43,7 +43,7 @@ def draw(plan: Plan, times: Times, path: Path, error_rate: float, file: str) -> 
 
     for panel in errors, dwells:
         shade_window(panel, plan.floor / MILLISECOND, plan.ceiling / MILLISECOND)
-        step = plan.policy.step
+        step = only_step(plan.policy)
         panel.axvline(
             step / MILLISECOND,
             color="black",

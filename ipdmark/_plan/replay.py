@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._decode.decoder import decode
 from .._embed import Schedule, embed, embed_bits
 from .._key import Key
-from .._rules import Policy
+from .._rules import Policy, only_step
 from .._units import SECOND
 from .jitter import Path
 
@@ -107,8 +107,8 @@ class Replay:
         ends = np.searchsorted(np.cumsum(np.diff(rough) > 0), DECODED_RELEASES) + 1
         for end in sorted(set(ends.tolist())):
             releases = embed(arrivals[:end], key, tag, policy).releases
-            seen = self._path.carry(releases, policy.step, np.random.default_rng([*seed, 1]))
-            for detection in decode(seen, key, policy.step, first=True):
+            seen = self._path.carry(releases, only_step(policy), np.random.default_rng([*seed, 1]))
+            for detection in decode(seen, key, only_step(policy), first=True):
                 if detection.tag == tag:
                     return detection.time - int(seen[0]), detection.packets
         return None

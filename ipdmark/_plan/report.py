@@ -6,7 +6,7 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-from .._rules import Policy
+from .._rules import Policy, only_step
 from .._text import printable
 from .._units import SECOND, format_duration
 from .choice import FlowPlan, Plan
@@ -43,14 +43,14 @@ def table(*headings: str) -> Table:
 def config(policy: Policy) -> str:
     """The lines of the daemons' config that the policy decides."""
     return (
-        f'[mark]\nkey_file = "/etc/ipdmark/key"\nstep = "{format_duration(policy.step)}"\n\n'
+        f'[mark]\nkey_file = "/etc/ipdmark/key"\nstep = "{format_duration(only_step(policy))}"\n\n'
         f'[embedder]\nbudget = "{format_duration(policy.budget or 0)}"\nrule = "{policy.rule}"\n'
     )
 
 
 def policy_json(policy: Policy) -> dict[str, Any]:
     return {
-        "step_seconds": seconds(policy.step),
+        "step_seconds": seconds(only_step(policy)),
         "budget_seconds": seconds(policy.budget),
         "rule": policy.rule,
     }
@@ -116,7 +116,9 @@ def show(plan: Plan, console: Console, *, measured: bool, min_gaps: int) -> None
 
     console.print(f"\n{_window(plan, measured)}\n")
     policy = plan.policy
-    console.print(f"At a step of {format_duration(policy.step)}, with {percent(plan.error_rate)} symbol errors:\n")
+    console.print(
+        f"At a step of {format_duration(only_step(policy))}, with {percent(plan.error_rate)} symbol errors:\n"
+    )
     rules = table("rule", "budget", *_OUTCOMES)
     for other, forecast in {policy: plan.forecast, **plan.alternatives}.items():
         rules.add_row(other.rule, format_duration(other.budget or 0), *_outcomes(forecast))
@@ -178,6 +180,6 @@ def _window(plan: Plan, measured: bool) -> str:
         lines.append("         The rules auto and burst have no ceiling, but put a symbol on fewer packets.")
     else:
         lines.append(f"Window   [{rough(plan.floor)}, {rough(plan.ceiling)})")
-        if plan.policy.step > plan.ceiling_with_margin:
+        if only_step(plan.policy) > plan.ceiling_with_margin:
             lines.append("         The step is above the ceiling with the margin.")
     return "\n".join(lines)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._embed import Schedule, embed_bits
 from .._errors import UsageError
-from .._rules import MAX_STEP, MIN_STEP, Policy
+from .._rules import MAX_STEP, MIN_STEP, Policy, only_step
 from .background import Background, Model, Trace
 
 Verdict = Literal["bounded", "diverging", "undecided"]
@@ -56,6 +56,7 @@ def simulate(
     `traffic` is a model, or the packet times of real flows, which are never spliced. `window_test` also
     runs shorter chains with no budget, to tell a dwell that is large from one that keeps growing.
     """
+    only_step(policy)
     source, packets = source_of(traffic, packets)
     if not 1 <= chains <= MAX_CHAINS or chains * packets > MAX_TOTAL:
         raise UsageError(f"the limits are 1 to {MAX_CHAINS:,} chains and {MAX_TOTAL:,} packets in all")
@@ -125,7 +126,7 @@ def _measure(policy: Policy, source: Model | Trace, chains: int, packets: int, s
     variances = (wait2 - wait**2) * (injection2 - injection**2)
     return Simulation(
         policy=policy,
-        rho=policy.step / (4 * source.mean_gap),
+        rho=only_step(policy) / (4 * source.mean_gap),
         chains=chains,
         packets=packets,
         mean_dwell=round(wait + injection),

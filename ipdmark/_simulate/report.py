@@ -5,6 +5,7 @@ from typing import Any
 from rich.console import Console
 
 from .._plan.report import percent, policy_json, rough, seconds, table
+from .._rules import only_step
 from .chains import Simulation
 
 
@@ -47,7 +48,7 @@ def show(results: list[Simulation], console: Console) -> None:
     for result in results:
         steady.add_row(
             f"{result.rho:.3g}",
-            *map(rough, (result.policy.step, result.mean_dwell, result.p99_dwell)),
+            *map(rough, (only_step(result.policy), result.mean_dwell, result.p99_dwell)),
             percent(result.overflow_rate),
             rough(result.mean_injection),
             percent(result.busy_share),

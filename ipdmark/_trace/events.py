@@ -9,6 +9,7 @@ from ipaddress import ip_address
 from typing import Any, NamedTuple, TypeVar
 
 from .._events import FORMAT_VERSION
+from .._rules import MAX_RUNGS
 from .._units import MICROSECOND, SECOND, parse_tag
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -40,7 +41,7 @@ class Mark(NamedTuple):
     community_id: str | None
     tag: int
     key_id: str | None
-    step: int | None
+    steps: tuple[int, ...]  # its ladder, or its one step; empty when not logged
     selector: str | None
     start: int | None
     end: int | None
@@ -84,20 +85,20 @@ def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
         _optional(event, "community_id", _text),
         _required(details, "tag", parse_tag),
         _optional(details, "key_id", lambda value: _text(value).lower()),
-        _optional(details, "step_seconds", _duration),
     )
-    start = _optional(details, "start", _time)
+    step, start = _optional(details, "step_seconds", _duration), _optional(details, "start", _time)
     if kind == "detection":
         offset = _optional(details, "clock_offset_seconds", _duration)
         bound = _required(details, "false_alarm", _chance)
         symbols, errors = (_optional(details, name, _whole) for name in ("symbols", "symbol_errors"))
         rate = errors / symbols if symbols and errors is not None else None
-        return Detection(*shared, min(start or time, time), offset, bound, rate)
+        return Detection(*shared, step, min(start or time, time), offset, bound, rate)
     selector = _optional(details, "selector", _text)
+    steps = _optional(details, "ladder_seconds", _ladder) or (() if step is None else (step,))
     if kind == "mark_start":
-        return Mark(*shared, selector, time, None, 0)
+        return Mark(*shared, steps, selector, time, None, 0)
     end = _optional(details, "last_packet", _time) or time
-    return Mark(*shared, selector, start, end, _optional(details, "max_dwell_seconds", _duration) or 0)
+    return Mark(*shared, steps, selector, start, end, _optional(details, "max_dwell_seconds", _duration) or 0)
 
 
 def _optional(fields: dict[str, Any], name: str, parse: Callable[[Any], _Value]) -> _Value | None:
@@ -159,6 +160,12 @@ def _chance(value: Any) -> float:
 
 def _duration(value: Any) -> int:
     return round(_number(value, -1e9, 1e9) * SECOND)
+
+
+def _ladder(value: Any) -> tuple[int, ...]:
+    if not isinstance(value, list) or len(value) > MAX_RUNGS:
+        raise TypeError
+    return tuple(map(_duration, value))
 
 
 @lru_cache(4096)

@@ -89,22 +89,23 @@ class _History:
     def __init__(self, marks: Iterable[Mark]) -> None:
         flows = defaultdict(list)
         for mark in sorted(marks, key=_order):
-            flows[mark.sighting, mark.key_id, mark.step].append(mark)
+            flows[mark.sighting, mark.key_id, mark.steps].append(mark)
         spans = [span for events in flows.values() for span in _spans(events)]
         self._spans = sorted(spans, key=lambda span: span.start or 0)
         self._starts = np.array([span.start or 0 for span in self._spans])
         self._untils = np.array([span.until for span in self._spans])
-        self._codes: dict[tuple[str | None, int | None], int] = {}  # each key and step, numbered
+        self._codes: dict[tuple[str | None, tuple[int, ...]], int] = {}  # each key and ladder, numbered
         self._code_of = np.array(
-            [self._codes.setdefault((s.mark.key_id, s.mark.step), len(self._codes)) for s in self._spans]
+            [self._codes.setdefault((s.mark.key_id, s.mark.steps), len(self._codes)) for s in self._spans]
         )
 
     def attribute(self, detection: Detection) -> Attribution:
         key_id, step = detection.key_id, detection.step
-        fits = np.array([_agree(key, key_id) and _agree(other, step) for key, other in self._codes])
+        fits = np.array([_agree(key, key_id) and _on_ladder(step, steps) for key, steps in self._codes])
         if not fits.any():
             logged = sorted(_code_name(*code) for code in self._codes)
-            reason = f"this tag was read with {_code_name(key_id, step)}, but logged with {'; '.join(logged)}"
+            read = _code_name(key_id, (step,) if step else ())
+            reason = f"this tag was read with {read}, but logged with {'; '.join(logged)}"
             return Attribution(detection, [], reason)
 
         offset = detection.clock_offset or 0
@@ -128,7 +129,7 @@ class _History:
 
 
 def _spans(events: list[Mark]) -> Iterator[Span]:
-    """The spans of one flow under one key and step."""
+    """The spans of one flow under one key and ladder."""
     opened = {mark.time: mark for mark in events if mark.end is None}
     times = sorted(opened)
     beginnings = list(times)
@@ -167,8 +168,12 @@ def _agree(one: object, other: object) -> bool:
     return one is None or other is None or one == other
 
 
-def _code_name(key_id: str | None, step: int | None) -> str:
-    parts = [f"key {key_id}" if key_id else "", f"step {format_duration(step)}" if step else ""]
+def _on_ladder(step: int | None, steps: tuple[int, ...]) -> bool:
+    return step is None or not steps or step in steps
+
+
+def _code_name(key_id: str | None, steps: tuple[int, ...]) -> str:
+    parts = [f"key {key_id}" if key_id else "", f"step {'/'.join(map(format_duration, steps))}" if steps else ""]
     return " and ".join(filter(None, parts))
 
 

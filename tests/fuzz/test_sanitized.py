@@ -9,6 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent.parent
 TESTS = [
     "unit/test_engines.py",
+    "unit/test_ladder.py",
     "unit/test_rules.py",
     "unit/test_ring.py",
     "simulation/test_decoder.py",

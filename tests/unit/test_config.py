@@ -47,6 +47,7 @@ def test_any_editors_file_means_the_same(load, encoding):
         *(('"12ms"', typed) for typed in ('"12 ms"', '"12MS"', '"0.012s"', '" 12000 µs"', '"12\u00a0ms"')),
         *(('"udp"', typed) for typed in ('"UDP"', "17", '["Udp"]')),
         *(('"0xc0ffee42"', typed) for typed in ("0xc0ffee42", '"0XC0FFEE42"', "3237998146")),
+        ('"12ms"', '["12ms", "0.012s"]'),
         ('"auto"', '" Auto"'),
         ('"192.0.2.0/24"', '["192.0.2.0/255.255.255.0"]'),
     ],
@@ -63,6 +64,10 @@ def test_any_spelling_means_the_same(load, clean, typed):
         ("source", "sorce", "did you mean source"),
         ("[embedder]", "[embeder]", "did you mean embedder"),
         ('"12ms"', "12", "mark.step: '12' is not a duration"),
+        ('"12ms"', '["12ms", 96]', "mark.step: '96' is not a duration"),
+        ('"12ms"', '"12ms, 96ms"', "not a duration"),
+        ('"12ms"', "[]", "from 1 to 16 steps"),
+        ('"12ms"', '["12ms", "384ms"]', r"budget of at least one step \(384ms\)"),
         ('"12ms"', "12ms", "not valid TOML.*line 3"),
         ('step = "12ms"', "", "mark.step is missing"),
         ('"100ms"', '"5ms"', "at least one step"),
@@ -92,8 +97,10 @@ def test_a_mistake_is_named(load, clean, typed, message):
 def test_the_effective_config_reads_back_the_same(daemon):
     tables = read_tables(str(Path(__file__).parent.parent / "v1/ipdmark.toml"))
     tables["embedder"]["select"][0]["name"] = 'a "b"\\\n\x1b[31m\x7f 日本 🙂'
+    tables["mark"]["step"] = ["96ms", "16ms"]
     config = validate(tables, "")
     printed = as_toml(config, daemon)
+    assert 'step = ["16ms", "96ms"]' in printed
     assert getattr(validate(tomllib.loads(printed), ""), daemon) == getattr(config, daemon)
     assert "\x1b" not in printed
 

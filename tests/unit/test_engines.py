@@ -27,11 +27,13 @@ class Bench:
         self.native = engine == "native"
         bounds = np.array([DWELL_BOUNDS, LATENESS_BOUNDS])
         self.engine = Loop(max_flows, max_held, bounds) if self.native else Schedule(max_flows, max_held)
-        slot = policy.step // 2
-        self.engine.configure(
-            compiled(policy), *Code(KEY, policy.step).symbols(WALL // slot, (WALL + seconds * 10**9) // slot), WALL
-        )
+        self.configure(policy, seconds)
         self.deadline, self.number, self.left, self.most_held = FOREVER, 0, {}, 0
+
+    def configure(self, policy, seconds):
+        end = WALL + seconds * 10**9
+        tables = tuple(Code(KEY, step).symbols(2 * WALL // step, 2 * end // step) for step in policy.steps)
+        self.engine.configure(compiled(policy), tables, WALL)
 
     def turn(self, now, packet=None):
         if self.native:

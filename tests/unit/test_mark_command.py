@@ -58,6 +58,7 @@ def records(path):
     [
         (["--tag", "0xc0ffee42"], Policy(12 * MS), TAG),
         (["--rule", "burst"], Policy(12 * MS, rule="burst"), None),
+        (["--step", "96ms", "--step", "48ms"], Policy([12 * MS, 48 * MS, 96 * MS]), None),
         (
             ["--rule", "packet", "--budget", "30ms", "--min-gap", "50us"],
             Policy(12 * MS, 30 * MS, "packet", 50_000),

@@ -257,6 +257,13 @@ def test_marks_of_other_tags_are_not_kept_in_memory(monkeypatch):
     assert peak < 4e6  # the log has 10 MB
 
 
+@pytest.mark.parametrize(("step", "origins"), [(0.012, [40000]), (0.384, [40000]), (0.05, [])])
+def test_a_ladder_matches_a_detection_on_any_of_its_steps(step, origins):
+    ladder = {"ladder_seconds": [0.012, 0.096, 0.384]}
+    for marks in (start(0, **ladder), end(0, 20, **ladder)):
+        assert ports(marks, detection(10, step_seconds=step)) == origins
+
+
 REPLY = {"src_ip": "198.51.100.7", "src_port": 53, "dest_ip": "203.0.113.1", "dest_port": 61000}
 
 
