@@ -106,29 +106,33 @@ TARGETS = [  # packets within which 99% must decode
     (Channel(10.3, 0.1, 0.1), 450),
     (Channel(10.3, 0.2, 0.2), 1200),
 ]
+EXPECTED_TARGETS = 80, 120, 200, 280  # the same with one expected tag, and jitter per packet
 
 
 def first_detection(
-    rng: Generator, arrivals: Times, policy: Policy, channel: Channel, joined: int = 0
+    rng: Generator, arrivals: Times, policy: Policy, channel: Channel, joined: int = 0, candidates: int = 0
 ) -> tuple[Detection | None, Times]:
-    """Marks a flow with a fresh key and tag, and decodes it at the defaults. A wrong tag is an error."""
+    """Marks a flow with a fresh key and tag, and decodes it at the defaults. A wrong tag is an error.
+
+    The detector expects that many `candidates`, the flow's tag among them.
+    """
     key, tag = Key(rng.bytes(32)), int(rng.integers(2**32))
     seen = channel.carry(rng, embed(arrivals, key, tag, policy).releases, joined)
-    for detection in decode(seen, key, policy.steps[0], first=True):
+    expect = [tag, *rng.integers(2**32, size=candidates - 1).tolist()] if candidates else []
+    for detection in decode(seen, key, policy.steps, first=True, expect=expect):
         if detection.tag != tag:
             raise AssertionError(f"read {detection.tag:#x} from a flow that carries {tag:#x}")
         return detection, seen
     return None, seen
 
 
-def packets_needed(channel: Channel, seed: int, limit: int) -> float:
+def packets_needed(channel: Channel, seed: int, limit: int, candidates: int = 0) -> float:
     """Packets seen, after joining mid-flow, until the tag is read; infinite if over `limit`."""
     rng = np.random.default_rng([seed, 1])
     joined = int(rng.integers(20, 100))
     arrivals = lognormal_flow(rng, joined + int(1.05 * limit / (1 - channel.loss)) + 50, channel.mean_gap)
-    detection, _ = first_detection(
-        rng, arrivals, Policy(channel.step, max(100 * MILLISECOND, 4 * channel.step)), channel, joined
-    )
+    policy = Policy(channel.step, max(100 * MILLISECOND, 4 * channel.step))
+    detection, _ = first_detection(rng, arrivals, policy, channel, joined, candidates)
     return detection.packets if detection and detection.packets <= limit else np.inf
 
 

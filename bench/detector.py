@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from ipdmark import Key, Policy, embed
-from ipdmark._units import MILLISECOND, SECOND, format_tag
+from ipdmark._units import MILLISECOND, SECOND, format_duration, format_tag
 from lab import daemons
 from lab.host import Word, wait_for
 from lab.network import Lab
@@ -25,6 +25,7 @@ from .load import LOOP_CPU, Flood, highest_rate, resident_bytes
 from .report import compare, comparisons
 
 _KEY = Key(bytes(32))
+_LADDER = Policy([16 * MILLISECOND, 96 * MILLISECOND, 384 * MILLISECOND], 400 * MILLISECOND)
 
 
 @contextmanager
@@ -44,17 +45,10 @@ def _timed(folder: Path, *command: Word) -> tuple[float, float]:
     return float(seconds), int(kibibytes) / 1024
 
 
-def _read(path: Path) -> tuple[float, float]:
-    return _timed(
-        path.parent,
-        daemons.BIN / "ipdmark-detector",
-        "--read",
-        path,
-        "--key-file",
-        path.parent / "key",
-        "--step",
-        "12ms",
-    )
+def _read(path: Path, steps: Sequence[int] = (STEP,), expected: Sequence[int] = ()) -> tuple[float, float]:
+    options = [f"--step={format_duration(step)}" for step in steps] + [f"--expect={tag}" for tag in expected]
+    detector = daemons.BIN / "ipdmark-detector"
+    return _timed(path.parent, detector, "--read", path, "--key-file", path.parent / "key", *options)
 
 
 def _flows(rng: np.random.Generator, count: int, packets: int, mean_gap: int) -> list[Times]:
@@ -89,28 +83,35 @@ def reading(repeats: int) -> None:
     compare("Ten million, against one: peak memory", *sizes, "flat", more_memory <= 1.15 * memory)
 
 
-def crowd(repeats: int) -> None:
-    comparisons()
+def _crowd(repeats: int, title: str, policy: Policy, expecting: bool, period: int) -> None:
+    """1,000 of the unmarked flows have the `period`, which sits on the grid."""
     rng, path_model = np.random.default_rng(1), Channel(per="packet")
     tags = rng.integers(2**32, size=1000).tolist()
     marked = [
-        embed(flow, _KEY, tag, Policy(STEP)).releases
+        embed(flow, _KEY, tag, policy).releases
         for flow, tag in zip(_flows(rng, 1000, 3000, 20 * MILLISECOND), tags, strict=True)
     ]
-    periodic = [EPOCH + rng.integers(SECOND) + np.arange(600) * 102 * MILLISECOND for _ in range(1000)]
+    periodic = [EPOCH + rng.integers(SECOND) + np.arange(600) * period for _ in range(1000)]
     flows = [
         *(path_model.carry(rng, flow) for flow in marked),
         *periodic[:500],
         *(path_model.carry(rng, flow) for flow in periodic[500:]),
     ]
     with _capture([*flows, *_flows(rng, 9000, 600, 100 * MILLISECOND)]) as path:
-        seconds = median(_read(path)[0] for _ in range(min(repeats, 3)))
+        seconds = median(_read(path, policy.steps, tags if expecting else ())[0] for _ in range(min(repeats, 3)))
         events = [json.loads(line) for line in (path.parent / "out").read_text().splitlines()]
     found = {(event["src_port"], event["detection"]["tag"]) for event in events if "detection" in event}
     wanted = {(FIRST_PORT + number, format_tag(tag)) for number, tag in enumerate(tags)}
     result = f"{len(found & wanted):,} decoded, {len(found - wanted)} wrong"
-    measure = "A minute of 1,000 marked flows among 10,000 unmarked, on one core"
-    compare(measure, f"{seconds:.1f} s", "60 s", result, "all, in under 60 s", found == wanted and seconds < 60)
+    compare(title, f"{seconds:.1f} s", "60 s", result, "all, in under 60 s", found == wanted and seconds < 60)
+
+
+def crowd(repeats: int) -> None:
+    comparisons()
+    title = "A minute of 1,000 marked flows among 10,000 unmarked, on one core"
+    _crowd(repeats, title, Policy(STEP), expecting=False, period=102 * MILLISECOND)
+    title = "The same with a ladder of three steps, and 1,000 expected tags"
+    _crowd(repeats, title, _LADDER, expecting=True, period=96 * MILLISECOND)
 
 
 def live(repeats: int) -> None:

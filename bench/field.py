@@ -6,68 +6,41 @@ import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import median
 
 from rich.console import Console
 from rich.progress import Progress
 
 from ipdmark._rules import RULES
-from ipdmark._units import format_duration
-from lab.field.rows import ROWS, Row
+from ipdmark._units import format_duration, parse_duration
+from lab.field import tables
+from lab.field.rows import ROWS
 from lab.field.site import DELAY, JITTER
-from lab.field.trial import MAX_RUNS, Marking, Outcome
-from lab.field.workers import Result, interrupt_once, schedule, side_by_side
-
-_COLUMNS = (
-    *("Row", "Detected", "Limit, s", "Packets", "Seconds", "Wrong", "Traced"),
-    *("Round trip, ms: unmarked → marked", "Throughput, Mbit/s: unmarked → marked"),
-)
+from lab.field.trial import Marking, Outcome
+from lab.field.workers import Result, batches, interrupt_once, side_by_side
 
 
-def _median(values: Sequence[float], form: str) -> str:
-    return format(median(values), form) if values else "-"
-
-
-def _line(cells: Sequence[str]) -> str:
-    return f"| {' | '.join(cells)} |"
-
-
-def _cells(row: Row, outcomes: Sequence[Outcome]) -> list[str]:
-    unmarked, marked = ([each for each in outcomes if bool(each.verdict.tag) == wanted] for wanted in (False, True))
-    found = [each.verdict for each in marked if each.verdict.read]
-    return [
-        row.title,
-        f"{len(found)} of {len(marked)}",
-        str(row.limit),
-        _median([verdict.packets for verdict in found if verdict.packets is not None], ",.0f"),
-        _median([verdict.seconds for verdict in found if verdict.seconds is not None], ".1f"),
-        str(sum(len(each.verdict.wrong) for each in outcomes)),
-        f"{sum(verdict.traced for verdict in found)} of {len(found)}" if found else "-",
-        " → ".join(
-            _median([1e3 * trip for each in runs for trip in each.round_trips], ".1f") for runs in (unmarked, marked)
-        ),
-        " → ".join(_median([each.bits_per_second / 1e6 for each in runs], ".3g") for runs in (unmarked, marked)),
-    ]
+def _step(text: str) -> str:
+    return format_duration(parse_duration(text))
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
-    usual, extra = ([name for name, row in ROWS.items() if row.extra == wanted] for wanted in (False, True))
     parser = argparse.ArgumentParser(
         prog="scripts/bench field",
         description=__doc__,
-        epilog=f"Rows: {', '.join(usual)}. Only when named: {', '.join(extra)}. "
-        "Example: sudo scripts/bench field --runs 3 --only ssh-jump wireguard",
+        epilog=f"Rows: {', '.join(ROWS)}. Example: sudo scripts/bench field --runs 3 --only ssh-jump-20 wireguard",
     )
     parser.add_argument("--runs", type=int, default=20, help="marked runs of each row (default: 20)")
-    parser.add_argument("--step", default=Marking.step, help="up to 100ms (default: %(default)s)")
-    parser.add_argument("--rule", default=Marking.rule, choices=RULES, help="(default: %(default)s)")
-    parser.add_argument("--only", nargs="+", choices=ROWS, default=usual, metavar="ROW", help="run only these rows")
     parser.add_argument(
-        "--keep", type=Path, metavar="DIR", help="save the capture, key, step and tag of each failed or slow run"
+        "--step", nargs="+", type=_step, default=Marking.steps, help="a ladder (default: 16ms 96ms 384ms)"
+    )
+    parser.add_argument("--rule", default=Marking.rule, choices=RULES, help="(default: %(default)s)")
+    parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS, metavar="ROW", help="run only these rows")
+    parser.add_argument(
+        "--keep", type=Path, metavar="DIR", help="save the capture, key, step and tag of each failed run"
     )
     options = parser.parse_args(arguments)
-    if not 1 <= options.runs <= MAX_RUNS:
-        parser.error(f"--runs must be from 1 to {MAX_RUNS}")
+    if options.runs < 1:
+        parser.error("--runs must be at least 1")
     if os.geteuid():
         parser.error("the lab needs root")
     if options.keep:
@@ -78,14 +51,12 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     return options
 
 
-def _measure(names: Sequence[str], runs: int, marking: Marking, keep: Path | None) -> dict[str, Result]:
-    light = sorted((name for name in names if not ROWS[name].alone), key=lambda name: not ROWS[name].slow)
-    groups = [light, *([name] for name in names if ROWS[name].alone)]
-    results: dict[str, Result] = {}
+def _measure(names: Sequence[str], runs: int, marking: Marking, keep: Path | None) -> list[tuple[str, Result]]:
+    plan, results = list(batches(names, runs)), []
     with Progress(console=Console(stderr=True), transient=True, refresh_per_second=1) as progress:
-        task = progress.add_task("Field trial", total=len(names) * len(schedule(runs)))
-        for group in groups:
-            results |= side_by_side(group, runs, marking, keep, lambda: progress.advance(task))
+        task = progress.add_task("Field trial", total=sum(len(shift.runs) for batch in plan for shift in batch))
+        for batch in plan:
+            results += side_by_side(batch, marking, keep, lambda: progress.advance(task))
     return results
 
 
@@ -95,7 +66,7 @@ def main(arguments: list[str]) -> int:
     names = [name for name in ROWS if name in options.only]
     before = {number: signal.signal(number, interrupt_once) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        results = _measure(names, options.runs, Marking(options.step, options.rule), options.keep)
+        results = _measure(names, options.runs, Marking(tuple(options.step), options.rule), options.keep)
     except KeyboardInterrupt:
         print("Interrupted. The labs are gone.", file=sys.stderr)
         return 130
@@ -103,17 +74,20 @@ def main(arguments: list[str]) -> int:
         for number, handler in before.items():
             signal.signal(number, handler)
 
-    print(f"Step {options.step}, rule {options.rule}.")
-    print(f"Link: {format_duration(DELAY)} each way, with {format_duration(JITTER)} of jitter per packet.")
-    print("Packets and seconds are medians of the runs that were detected.\n")
-    print(_line(_COLUMNS), _line(["---", *["---:"] * (len(_COLUMNS) - 1)]), sep="\n")
+    outcomes: dict[str, list[Outcome]] = {name: [] for name in names}
     faults = []
-    for name in names:
-        if isinstance(result := results[name], str):
-            faults.append(f"error: {name} could not be run: {result}")
+    for name, result in results:
+        if isinstance(result, str):
+            faults.append(f"error: some runs of {name} could not be made: {result}")
         else:
-            print(_line(_cells(ROWS[name], result)))
-            faults += [f"wrong report in {name}: {event}" for each in result for event in each.verdict.wrong]
+            outcomes[name] += result
+            faults += [
+                f"wrong report in {name}: {e}" for each in result for e in each.expected.wrong + each.blind.wrong
+            ]
+    print(f"Step {', '.join(options.step)}; rule {options.rule}.")
+    print(f"Link: {format_duration(DELAY)} each way, with {format_duration(JITTER)} of jitter per packet.")
+    print("Seconds are the median and the slowest of the runs that were detected.\n")
+    print(*tables.detections(outcomes), "", tables.totals(outcomes), "", *tables.costs(outcomes), sep="\n")
     for fault in faults:
         print(fault, file=sys.stderr)
     return 1 if faults else 0

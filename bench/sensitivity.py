@@ -14,7 +14,7 @@ from ipdmark import Key, Policy, embed
 from ipdmark._rules import RULES
 from ipdmark._units import MILLISECOND
 
-from .channels import EPOCH, STEP, TARGETS, Channel, packets_needed, real_flows, seconds_needed
+from .channels import EPOCH, EXPECTED_TARGETS, STEP, TARGETS, Channel, packets_needed, real_flows, seconds_needed
 from .report import heading, row
 
 TRIALS, LIMIT = 300, 3000
@@ -47,9 +47,10 @@ def _data() -> Path | None:
     return Path(os.environ["IPDMARK_DATA"])
 
 
-def _needed(channel: Channel, trials: int) -> list[float]:
+def _needed(channel: Channel, trials: int, candidates: int = 0) -> list[float]:
     with ProcessPoolExecutor() as pool:
-        return sorted(pool.map(partial(packets_needed, channel, limit=LIMIT), range(trials), chunksize=10))
+        trial = partial(packets_needed, channel, limit=LIMIT, candidates=candidates)
+        return sorted(pool.map(trial, range(trials), chunksize=10))
 
 
 def _summary(needed: list[float]) -> str:
@@ -68,6 +69,10 @@ def sensitivity(repeats: int) -> None:
     heading("Δ/σ", "Loss + extra", "Target", "Jitter per gap", "Jitter per packet")
     for channel, target in TARGETS:
         row(channel.ratio, f"{channel.loss:.1%} + {channel.extra:.1%}", f"{target:,}", *_both_ways(channel, TRIALS))
+    heading("Δ/σ", "Loss + extra", "Target", "One expected tag", "1,000 expected tags")
+    for (channel, _), target in zip(TARGETS, EXPECTED_TARGETS, strict=True):
+        cells = (_summary(_needed(replace(channel, per="packet"), TRIALS, count)) for count in (1, 1000))
+        row(channel.ratio, f"{channel.loss:.1%} + {channel.extra:.1%}", f"{target:,}", *cells)
     for channels, trials in ((_PATHS, TRIALS), (_LIMITS, 100)):
         heading("Path", "Jitter per gap", "Jitter per packet")
         for name, channel in channels.items():

@@ -1,11 +1,9 @@
 """`ipdmark-detector`."""
 
-from itertools import product
-
 import click
 
 from ipdmark import __version__
-from ipdmark._cli.shell import CONTEXT, DURATION, run
+from ipdmark._cli.shell import CONTEXT, DURATION, TAG, run
 from ipdmark._units import format_duration
 
 
@@ -15,7 +13,9 @@ from ipdmark._units import format_duration
 @click.option("--interface", metavar="IF", help="Capture live on this interface, or on `any`.")
 @click.option("--read", metavar="CAPTURE", multiple=True, help="Read capture files instead; - is standard input.")
 @click.option("--key-file", metavar="FILE", multiple=True, help="The embedder's key. May be repeated.")
-@click.option("--step", type=DURATION, multiple=True, help="The embedder's step. May be repeated.")
+@click.option("--step", type=DURATION, multiple=True, help="The embedder's step. Repeat it for a ladder.")
+@click.option("--expect", type=TAG, multiple=True, help="A tag that is on the air. May be repeated.")
+@click.option("--expect-log", metavar="FILE", multiple=True, help="An embedder's log, for its tags. May be repeated.")
 @click.option("--false-alarm", type=float, help="The bound on a wrong report, per flow.  [default: 1e-9]")
 @click.option("--window", type=DURATION, help="How far the clocks, with the path's delay, may differ.  [default: 2s]")
 @click.option("--filter", "expression", metavar="BPF", help="A capture filter, as for tcpdump. Live only.")
@@ -30,6 +30,8 @@ def detector(
     read: tuple[str, ...],
     key_file: tuple[str, ...],
     step: tuple[int, ...],
+    expect: tuple[int, ...],
+    expect_log: tuple[str, ...],
     false_alarm: float | None,
     window: int | None,
     expression: str | None,
@@ -39,10 +41,13 @@ def detector(
 ) -> None:
     """Report the tags of marked flows, as one JSON event a line. Every key is tried with every step.
 
+    Expected tags are read from fewer packets. Other tags are still searched for.
+
     \b
     Examples:
       ipdmark-detector --interface eth0 --key-file key --step 12ms
       ipdmark-detector --read day.pcap* --key-file key --step 12ms --window 1min
+      ipdmark-detector --config ipdmark.toml --expect-log router.jsonl
     """
     if more and not read:
         raise click.UsageError("Name capture files with --read.")
@@ -51,13 +56,13 @@ def detector(
     if not config and not (key_file and step):
         raise click.UsageError("Give --key-file and --step, or --config.")
 
-    choices = {"key_file": key_file, "step": [format_duration(each) for each in step]}
-    given = {name: values for name, values in choices.items() if values}
-    first, *also = [dict(zip(given, mark, strict=True)) for mark in product(*given.values())]
-    settings = {"interface": interface, "false_alarm": false_alarm, "filter": expression, "metrics": metrics}
-    settings |= {"events": events, "window": None if window is None else format_duration(window)}
+    ladder: dict[str, object] = {"step": [format_duration(each) for each in step]} if step else {}
+    first, *also = [{**ladder, "key_file": each} for each in key_file] or [ladder]
+    settings: dict[str, object] = {"interface": interface, "filter": expression, "metrics": metrics, "events": events}
+    settings |= {"false_alarm": false_alarm, "window": None if window is None else format_duration(window)}
+    settings |= {"expect": list(expect) or None, "expect_log": list(expect_log) or None}
     overrides: dict[str, object] = {name: value for name, value in settings.items() if value is not None}
-    flags: dict[str, dict[str, object]] = {"mark": {**first}, "detector": overrides | ({"also": also} if also else {})}
+    flags: dict[str, dict[str, object]] = {"mark": first, "detector": overrides | ({"also": also} if also else {})}
 
     if check:
         click.echo(_checked(config, flags))

@@ -12,6 +12,7 @@ from prometheus_client import Metric
 
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
+from ipdmark._daemon.outlet import log
 from ipdmark._daemon.service import Service, check_unchanged
 from ipdmark._daemon.status import Report
 from ipdmark._errors import Error
@@ -37,9 +38,8 @@ class _Handle:
         self.pipe, theirs = context.Pipe()
         self.figures, self.flows = Figures(), queue.SimpleQueue[list[object]]()
         self._sending = threading.Lock()
-        self._process = context.Process(
-            target=work, args=(theirs, setup, [self.pipe, *(other.pipe for other in others)])
-        )
+        inherited = [self.pipe, *(other.pipe for other in others)]
+        self._process = context.Process(target=work, args=(theirs, setup, inherited, not others))
         self._process.start()
         theirs.close()
 
@@ -55,6 +55,8 @@ class _Handle:
                 raise message
             if isinstance(message, Figures):
                 self.figures = message
+            elif isinstance(message, Warning):
+                log.warning("%s", message)
             elif isinstance(message, list):
                 self.flows.put(message)
             else:
@@ -102,9 +104,8 @@ class Detector(Service):
     def reload(self) -> None:
         setup = read_setup(self._path, self._flags)
         check_unchanged(self._setup.settings, setup.settings, _FIXED)
-        if setup.search() != self._setup.search():  # otherwise flows keep their evidence
-            for worker in self._workers:
-                worker.order(setup)
+        for worker in self._workers:
+            worker.order(setup)
         self._setup = setup
 
     def metrics(self, families: Families) -> Iterator[Metric]:
@@ -132,7 +133,6 @@ class Detector(Service):
                         self.events.put(line, wait=True)
         counts = _metrics.total([worker.figures for worker in self._workers])
         skipped = {reason: counts[reason] for reason in _metrics.SKIP_REASONS}
-        summary = summary_event(
-            time.time_ns(), counts["packets"], counts["flows"], skipped, counts["detections"], counts["drops"]
-        )
+        found = counts["detections"], counts["bystanders"]
+        summary = summary_event(time.time_ns(), counts["packets"], counts["flows"], skipped, *found, counts["drops"])
         self.events.put(summary, wait=True)

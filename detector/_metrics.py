@@ -8,7 +8,7 @@ import numpy as np
 from prometheus_client import Metric
 
 from ipdmark._daemon.metrics import Families
-from ipdmark._decode.findings import Detected, FlowState, Tally
+from ipdmark._decode.findings import Bystander, Finding, FlowState, Tally
 from ipdmark._units import SECOND
 
 from ._capture import SKIPPED
@@ -29,9 +29,11 @@ class Figures:
         self.counts: Counter[str] = Counter()
         self.clock_offset, self.clock_turn = 0, 0
 
-    def add(self, finding: Detected | FlowState) -> None:
+    def add(self, finding: Finding) -> None:
         if isinstance(finding, FlowState):
             self.counts[str(finding.cause)] += 1
+        elif isinstance(finding, Bystander):
+            self.counts["bystanders"] += 1
         else:
             self.counts["detections"] += 1
             self._observe("seconds", [finding.detection.time - finding.detection.start], SECOND)
@@ -78,6 +80,10 @@ def collect(make: Families, workers: Sequence[Figures], window: int) -> Iterator
     yield make.counter("looks", "Searches for a tag.", counts["looks"])
     yield make.counter("shed_looks", "Searches left out to bound the work.", by("flow_credit", "behind"))
     yield make.counter("detections", "Tags reported.", counts["detections"])
+    yield make.counter("bystanders", "Flows that showed a tag only by sharing a queue.", counts["bystanders"])
+    first = workers[0].counts  # each worker reads the same logs
+    yield make.gauge("expected_tags", "Fixed tags, and logged marks that have not ended.", first["expected"])
+    yield make.gauge("unreadable_logs", "Files of `expect_log` that cannot be read just now.", first["unreadable"])
     yield make.counter("undecoded_flows", "Flows that showed the grid and ended with no tag.", by(*ADVICE), "cause")
     yield make.counter("symbols", "Hard decisions checked against a decoded tag.", counts["symbols"])
     yield make.counter("symbol_errors", "Those that were wrong.", counts["symbol_errors"])

@@ -2,14 +2,16 @@
 
 import signal
 import time
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from ipdmark._capture import Reader
 from ipdmark._cli.shell import warn
 from ipdmark._daemon.outlet import open_for_events
-from ipdmark._decode.findings import Detected, FlowState
+from ipdmark._decode.findings import Bystander, Detected, Finding
 
+from ._expect import StoredLogs
 from ._reports import finding_event, summary_event
 from ._setup import Setup
 
@@ -17,19 +19,23 @@ _KEEP = 10_000  # flows, so that the summary of a small capture counts each once
 
 
 def read_captures(paths: Sequence[str], setup: Setup, events: str) -> None:
-    reader, decoder, detections = Reader(paths, warn=warn, progress=True), setup.decoder(_KEEP), 0
+    reader, decoder = Reader(paths, warn=warn, progress=True), setup.decoder(_KEEP)
+    logs = StoredLogs(setup.settings.expect_log, decoder.expected, warn)
+    counts = Counter[type]()
     with open(open_for_events(events), "w", buffering=1) as log:
 
-        def report(findings: Iterable[Detected | FlowState]) -> None:
-            nonlocal detections
+        def report(findings: Iterable[Finding]) -> None:
             for finding in findings:
-                detections += isinstance(finding, Detected)
+                counts[type(finding)] += 1
                 log.write(finding_event(finding))
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pipe may never end
         with suppress(KeyboardInterrupt):
             for packets in reader:
+                if len(packets):
+                    logs.cover(int(packets["time"][0]), int(packets["time"][-1]))
                 report(decoder.feed(packets))
         report(decoder.finish())
         skipped = {**reader.skipped, "flow_limit": decoder.screen.refused}
-        log.write(summary_event(time.time_ns(), reader.records, decoder.screen.started, skipped, detections))
+        found = counts[Detected], counts[Bystander]
+        log.write(summary_event(time.time_ns(), reader.records, decoder.screen.started, skipped, *found))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ipdmark._decode.findings import Detected, FlowState
+from ipdmark._decode.findings import Detected, Finding, FlowState
 from ipdmark._events import event, flow_fields, timestamp
 from ipdmark._units import SECOND, format_tag
 
@@ -24,12 +24,12 @@ def _standing(state: FlowState) -> dict[str, object]:
     }
 
 
-def finding_event(finding: Detected | FlowState) -> str:
+def finding_event(finding: Finding) -> str:
     if isinstance(finding, FlowState):
         return event("undecoded", finding.time, finding.flow, **_standing(finding), advice=ADVICE[str(finding.cause)])
     detection = finding.detection
     return event(
-        "detection",
+        "detection" if isinstance(finding, Detected) else "bystander",
         detection.time,
         finding.flow,
         tag=format_tag(detection.tag),
@@ -42,11 +42,13 @@ def finding_event(finding: Detected | FlowState) -> str:
         symbol_errors=detection.symbol_errors,
         jitter_seconds=detection.jitter / SECOND,
         clock_offset_seconds=detection.clock_offset / SECOND,
+        expected=detection.expected,
+        cautions=detection.cautions,
     )
 
 
 def summary_event(
-    moment: int, packets: int, flows: int, skipped: Mapping[str, int], detections: int, drops: int = 0
+    moment: int, packets: int, flows: int, skipped: Mapping[str, int], detections: int, bystanders: int, drops: int = 0
 ) -> str:
     reasons = {reason: count for reason, count in skipped.items() if count}
     return event(
@@ -57,6 +59,7 @@ def summary_event(
         flows=flows,
         skipped=reasons,
         detections=detections,
+        bystanders=bystanders,
         capture_drops=drops,
     )
 
@@ -64,5 +67,6 @@ def summary_event(
 def describe(state: FlowState) -> dict[str, object]:
     return flow_fields(state.flow) | {
         "tag": None if state.tag is None else format_tag(state.tag),
+        "role": state.role,
         **_standing(state),
     }

@@ -6,23 +6,32 @@ from typing import Any
 from ipdmark._config.load import load_key, read_tables, validate
 from ipdmark._config.schema import Config, Detector
 from ipdmark._decode.decoder import Decoder
+from ipdmark._decode.expected import Expected
 from ipdmark._decode.limits import check_search
 from ipdmark._errors import UsageError
 from ipdmark._key import Key
+from ipdmark._rules import Ladder
+from ipdmark._units import SECOND
 
 Flags = dict[str, dict[str, Any]]  # values that override the file's, by table
+
+_LAG = 10 * SECOND  # beyond the window, for which an ended mark is still expected: its packets may wait to be read
 
 
 @dataclass(frozen=True)
 class Setup:
     settings: Detector
-    marks: tuple[tuple[Key, int], ...]
+    marks: tuple[tuple[Key, Ladder], ...]
 
-    def decoder(self, keep: int = 0) -> Decoder:
+    def decoder(self, keep: int = 0, expected: Expected | None = None) -> Decoder:
         settings = self.settings
-        return Decoder(
-            self.marks, settings.false_alarm, settings.window, settings.max_flows, settings.idle_timeout, keep
-        )
+        limits = settings.max_flows, settings.idle_timeout, keep
+        expected = Expected(*self.expectation()) if expected is None else expected
+        return Decoder(self.marks, settings.false_alarm, settings.window, *limits, expected)
+
+    def expectation(self) -> tuple[tuple[int, ...], int]:
+        """The fixed tags, and the margin around a logged mark."""
+        return self.settings.expect, self.settings.window + _LAG
 
     def search(self) -> object:
         """Equal for two setups that decode alike."""
@@ -44,8 +53,8 @@ def read_config(path: str | None, flags: Flags) -> Config:
 
 def read_setup(path: str | None, flags: Flags) -> Setup:
     config = read_config(path, flags)
-    marks = [(load_key(mark.key_file), step) for mark in (config.mark, *config.detector.also) for step in mark.step]
-    return Setup(config.detector, tuple({(key.id, step): (key, step) for key, step in marks}.values()))
+    marks = (config.mark, *config.detector.also)
+    return Setup(config.detector, tuple((load_key(mark.key_file), mark.step) for mark in marks))
 
 
 def interface_of(settings: Detector) -> str:

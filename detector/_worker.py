@@ -9,47 +9,56 @@ from collections.abc import Iterable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 
-from ipdmark._decode.findings import Detected, FlowState
+from ipdmark._decode.findings import Finding
 from ipdmark._errors import Error
 from ipdmark._units import MILLISECOND, SECOND
 
 from ._capture import BLOCK_MILLISECONDS, Capture
+from ._expect import GrowingLogs
 from ._metrics import Figures
 from ._reports import describe, finding_event
 from ._setup import Setup, interface_of
 
-_REPORT = 0.1  # seconds between sendings of the figures
+_REPORT = 0.1  # seconds between sendings of the figures, and between looks at the logs
 _IN_RING = 2 * BLOCK_MILLISECONDS * MILLISECOND  # how long a packet may wait unseen
 
 
-def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection]) -> None:
-    """Obeys the main process alone, and ends when it does."""
+def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection], first: bool) -> None:
+    """Obeys the main process alone, and ends when it does. Only the `first` warns of what all would."""
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     for other in inherited:
         other.close()
     with suppress(EOFError, ConnectionError):
         try:
-            _Worker(pipe, setup).run()
+            _Worker(pipe, setup, first).run()
         except Error as error:
             pipe.send(error)
 
 
 class _Worker:
-    """It sends events as text, Figures, and status as a list. It takes a Setup, a status limit, or None to stop."""
+    """It sends events as text, Figures, a Warning, and status as a list.
 
-    def __init__(self, pipe: Connection, setup: Setup) -> None:
-        self._pipe, self._decoder = pipe, setup.decoder()
+    It takes a Setup, a status limit, or None to stop.
+    """
+
+    def __init__(self, pipe: Connection, setup: Setup, first: bool) -> None:
+        self._pipe, self._setup, self._first = pipe, setup, first
+        self._decoder = setup.decoder()
+        self._logs = GrowingLogs(setup.settings.expect_log, self._decoder.expected, self._warn)
         self._capture = Capture(interface_of(setup.settings), setup.settings, os.getppid())
         self._figures = Figures()
         self._earlier = Counter[str]()  # the counts of decoders that a reload has replaced
-        self._sent_at = 0.0
+        self._sent_at = self._polled_at = 0.0
 
     def run(self) -> None:
         self._send_figures()
-        behind = False
+        behind = reading = False
         while True:
-            select.select([self._pipe.fileno(), self._capture.channel.fileno()], [], [], 0 if behind else _REPORT)
+            patience = 0 if behind or reading else _REPORT
+            select.select([self._pipe.fileno(), self._capture.channel.fileno()], [], [], patience)
+            if reading or time.monotonic() - self._polled_at >= _REPORT:
+                reading, self._polled_at = self._logs.poll(time.time_ns()), time.monotonic()
             behind = self._decode()
             if self._pipe.poll():
                 order = self._pipe.recv()
@@ -73,8 +82,22 @@ class _Worker:
         if isinstance(order, int):
             self._pipe.send([describe(state) for state in self._decoder.flows(order)])
         else:
+            self._reload(order)
+
+    def _reload(self, setup: Setup) -> None:
+        """Flows keep their evidence unless the search changes, and the logs are read anew only if they must be."""
+        old, self._setup = self._setup, setup
+        if setup.search() != old.search():
             self._report(self._decoder.finish())
-            self._earlier, self._decoder = self._decoder_counts(), order.decoder()
+            self._earlier, self._decoder = self._decoder_counts(), setup.decoder(expected=self._decoder.expected)
+        if (setup.expectation(), setup.settings.expect_log) != (old.expectation(), old.settings.expect_log):
+            self._decoder.expected.reset(*setup.expectation())
+            self._logs.close()
+            self._logs = GrowingLogs(setup.settings.expect_log, self._decoder.expected, self._warn)
+
+    def _warn(self, message: str) -> None:
+        if self._first:
+            self._pipe.send(Warning(message))
 
     def _stop(self) -> None:
         time.sleep(_IN_RING / SECOND)
@@ -85,7 +108,7 @@ class _Worker:
         self._report(self._decoder.finish())
         self._send_figures()
 
-    def _report(self, findings: Iterable[Detected | FlowState]) -> None:
+    def _report(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
             self._figures.add(finding)
             self._pipe.send(finding_event(finding))
@@ -101,6 +124,7 @@ class _Worker:
         capture, figures = self._capture, self._figures
         figures.counts["turns"] += 1
         latest = {"packets": capture.packets(), "drops": capture.drops(), **capture.skipped()}
+        latest |= {"expected": len(self._decoder.expected), "unreadable": self._logs.unreadable}
         for name, count in {**latest, **self._decoder_counts(), **self._decoder.census()}.items():
             figures.counts[name] = count
         self._pipe.send(figures)

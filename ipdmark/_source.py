@@ -49,10 +49,9 @@ class Source:
         self.position, self.damage = 0, None
         with closing(self._read()) as stored:
             start = first_bytes(stored, 4)
-            for magic, unpacker in _UNPACKERS.items():
-                if start.startswith(magic):
-                    raise Error(f'{self.name} is packed, and not by gzip; pipe it from {unpacker} and read "-"')
             self.gzipped = start.startswith(_GZIP)
+            if not self.gzipped and (unpacker := packing_of(start)):
+                raise Error(f'{self.name} is packed, and not by gzip; pipe it from {unpacker} and read "-"')
             whole = chain([start], stored) if start else stored
             yield from self._inflate(whole) if self.gzipped else whole
 
@@ -115,6 +114,11 @@ def _salvage(decompress: Callable[[bytes], bytes], packed: bytes) -> Iterator[by
     except zlib.error:
         if saved:
             yield bytes(saved)
+
+
+def packing_of(start: bytes) -> str | None:
+    """The command that unpacks content which begins like this, if it is packed."""
+    return next((tool for magic, tool in {_GZIP: "zcat", **_UNPACKERS}.items() if start.startswith(magic)), None)
 
 
 def first_bytes(chunks: Iterator[bytes], count: int) -> bytes:

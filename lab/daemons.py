@@ -20,6 +20,7 @@ from .network import Lab
 BIN = Path(sys.executable).parent
 PORTS = {"embedder": 19780, "detector": 19781}
 Table = Mapping[str, Any]
+Step = str | Sequence[str]
 
 
 def as_toml(tables: Table, prefix: str = "") -> str:
@@ -37,7 +38,7 @@ def as_toml(tables: Table, prefix: str = "") -> str:
 class Daemon:
     """`settings` is its table of the config; change it and call `reload`."""
 
-    def __init__(self, lab: Lab, host: Host, kind: str, step: str, key_file: Path | None, settings: Table) -> None:
+    def __init__(self, lab: Lab, host: Host, kind: str, step: Step, key_file: Path | None, settings: Table) -> None:
         self.host, self.kind = host, kind
         self.folder = Path(tempfile.mkdtemp(prefix=kind, dir=lab.folder))
         self.config, self.event_log = self.folder / "ipdmark.toml", self.folder / "events.jsonl"
@@ -105,7 +106,7 @@ class Daemon:
 
 
 def embedder(
-    lab: Lab, select: Sequence[Table], step: str = "12ms", key_file: Path | None = None, **settings: Any
+    lab: Lab, select: Sequence[Table], step: Step = "12ms", key_file: Path | None = None, **settings: Any
 ) -> Daemon:
     """Not yet started. It has real-time priority, since the lab's hosts all share the same CPUs."""
     selectors = [{"name": f"s{number}", **selector} for number, selector in enumerate(select)]
@@ -113,7 +114,7 @@ def embedder(
 
 
 def detector(
-    lab: Lab, step: str = "12ms", key_file: Path | None = None, host: Host | None = None, **settings: Any
+    lab: Lab, step: Step = "12ms", key_file: Path | None = None, host: Host | None = None, **settings: Any
 ) -> Daemon:
     """Not yet started."""
     return Daemon(lab, host or lab.monitor, "detector", step, key_file, {"interface": "eth0", **settings})

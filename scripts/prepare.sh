@@ -25,7 +25,7 @@ need_packages() {
     echo "Installing ${missing[*]}" >&2
     # Some of these are servers. The tests start their own copies, so keep Debian from starting or enabling any.
     local servers=() unit
-    for unit in openssh-server:ssh prometheus:prometheus openvpn:openvpn; do
+    for unit in openssh-server:ssh prometheus:prometheus openvpn:openvpn iodine:iodined ptunnel-ng:ptunnel-ng; do
         [[ " ${missing[*]} " != *" ${unit%:*} "* ]] || servers+=("${unit#*:}.service")
     done
     unit_files mask --runtime -- "${servers[@]}"

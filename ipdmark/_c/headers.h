@@ -1,6 +1,7 @@
 /* Names the flow of an IP packet from its headers. Never reads past `size`. _flow.py has the same layout. */
 #pragma once
 #include <netinet/in.h>
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
@@ -9,7 +10,12 @@ typedef struct {
     uint8_t source[16], destination[16]; /* IPv4 fills the first four bytes */
     uint8_t source_port[2], destination_port[2];
     uint8_t protocol, version;
-    uint8_t icmp_type, icmp_code; /* for the community id only: no part of the flow's identity */
+    union { /* of one packet, and no part of the flow's identity */
+        struct {
+            uint8_t icmp_type, icmp_code; /* for the community id */
+        };
+        uint8_t no_payload; /* TCP: a bare acknowledgement, say */
+    };
 } FlowName;
 enum { FLOW_IDENTITY = offsetof(FlowName, icmp_type) };
 
@@ -22,6 +28,15 @@ typedef struct {
 enum { IP_WHOLE, IP_FIRST_FRAGMENT, IP_LATER_FRAGMENT, IP_TRUNCATED, IP_NOT_IP };
 
 static inline unsigned big16(const uint8_t *bytes) { return (unsigned)bytes[0] << 8 | bytes[1]; }
+
+enum { TCP_HEADER_LENGTH_AT = 12, IPV6_HEADER = 40 };
+
+/* Whether the TCP header at `at` ends where the IP packet does. False if it was not captured far enough to tell. */
+static inline bool has_no_payload(const uint8_t *data, size_t size, size_t at) {
+    if (at + TCP_HEADER_LENGTH_AT >= size) return false;
+    size_t length = data[0] >> 4 == 4 ? big16(data + 2) : IPV6_HEADER + big16(data + 4);
+    return length == at + (data[at + TCP_HEADER_LENGTH_AT] >> 4) * 4;
+}
 
 static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
     memset(flow, 0, sizeof *flow);
@@ -39,8 +54,8 @@ static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
         if (big16(data + 6) & 0x1fff) return IP_LATER_FRAGMENT;
         if (data[6] & 0x20) kind = IP_FIRST_FRAGMENT;
     } else if (flow->version == 6) {
-        if (size < 40) return IP_TRUNCATED;
-        at = 40;
+        if (size < IPV6_HEADER) return IP_TRUNCATED;
+        at = IPV6_HEADER;
         flow->protocol = data[6];
         memcpy(flow->source, data + 8, 16);
         memcpy(flow->destination, data + 24, 16);
@@ -72,6 +87,7 @@ static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
         if (at + 4 > size) return IP_TRUNCATED;
         memcpy(flow->source_port, data + at, 2);
         memcpy(flow->destination_port, data + at + 2, 2);
+        flow->no_payload = flow->protocol == IPPROTO_TCP && has_no_payload(data, size, at);
         break;
     case IPPROTO_ICMP:
     case IPPROTO_ICMPV6:

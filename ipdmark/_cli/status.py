@@ -18,6 +18,7 @@ _WHY = {
     "too_much_jitter": "too much jitter for this step",
     "wrong_key_or_clock": "wrong key or clock",
 }
+_ROLES: dict[str | None, str] = {"bystander": ", as a bystander", "undecided": ", not yet told from a bystander"}
 
 
 @click.command()
@@ -76,7 +77,8 @@ def _embedder_cells(flow: dict[str, Any]) -> dict[str, str]:
 def _detector_cells(flow: dict[str, Any]) -> dict[str, str]:
     evidence = f"{flow['evidence_bits']:.0f} of {flow['needed_bits']:.0f}" if flow["needed_bits"] else ""
     return {
-        "tag": flow["tag"] or _WHY[flow["cause"]],
+        "tag": flow["tag"] + _ROLES.get(flow.get("role"), "") if flow["tag"] else _WHY[flow["cause"]],
+        "step, ms": _step(flow) if flow["cause"] != "no_grid" else "",
         "evidence, bits": evidence,
         "jitter, ms": _milliseconds(flow["jitter_seconds"]),
     }

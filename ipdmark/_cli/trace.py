@@ -10,7 +10,9 @@ from .shell import warn
 
 @click.command()
 @click.argument("events", nargs=-1, required=True, type=click.Path(allow_dash=True, readable=False))
-@click.option("--json", "wants_json", is_flag=True, help="Print a list with one object for each detection.")
+@click.option(
+    "--json", "wants_json", is_flag=True, help="Print a list with one object for each detection or bystander."
+)
 def trace(events: tuple[str, ...], wants_json: bool) -> None:
     """Say which inside flow, through which router, each detected flow came from.
 

@@ -19,7 +19,7 @@ from .._text import read_text
 from .schema import Config
 
 _MAX_BYTES = 1 << 20
-_PATHS = ("key_file", "events", "status_socket")
+_PATHS = ("key_file", "events", "status_socket", "expect_log")
 _HANDED_OVER = "/etc/ipdmark"  # the units load each file in it as the credential ipdmark_NAME
 
 
@@ -32,14 +32,19 @@ def read_tables(path: str) -> dict[str, Any]:
             f'{path} is not valid TOML: {error}; use plain quotes and spaces, as in step = "12ms"'
         ) from None
 
+    def anchored(item: object) -> object:
+        if isinstance(item, str) and item.strip() not in ("", "-"):
+            return os.path.join(os.path.dirname(os.path.abspath(path)), item.strip())
+        return item
+
     def anchor(value: object) -> None:
         if isinstance(value, list):
             for item in value:
                 anchor(item)
         elif isinstance(value, dict):
             for name, item in value.items():
-                if name in _PATHS and isinstance(item, str) and item.strip() not in ("", "-"):
-                    value[name] = os.path.join(os.path.dirname(os.path.abspath(path)), item.strip())
+                if name in _PATHS:
+                    value[name] = [anchored(each) for each in item] if isinstance(item, list) else anchored(item)
                 anchor(item)
 
     anchor(tables)

@@ -8,7 +8,7 @@ from .._decode import limits
 from .._rules import Ladder, Policy, Rule, check_readable
 from .._units import MILLISECOND, SECOND
 from .selector import Selector
-from .values import Duration, Listen, OneOrMore, Section, Steps, Word
+from .values import Duration, Listen, OneOrMore, Section, Steps, Tag, Word
 
 MAX_SELECTORS = 256
 MAX_BUDGET = 10 * SECOND
@@ -78,6 +78,8 @@ class Detector(Service):
     false_alarm: float = limits.FALSE_ALARM
     window: Duration = limits.WINDOW
     max_flows: Flows = limits.MAX_FLOWS
+    expect: Annotated[OneOrMore[Tag], Field(max_length=limits.MAX_EXPECTED)] = ()
+    expect_log: Annotated[OneOrMore[Path], Field(max_length=limits.MAX_LOGS)] = ()
     also: Annotated[tuple[Mark, ...], Field(max_length=limits.MAX_MARKS - 1)] = ()
 
 

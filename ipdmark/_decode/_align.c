@@ -18,14 +18,12 @@ enum { NARROW_BAND = 32, WIDE_BAND = 64, FEW_TRAINS = 400 }; /* offsets read; mo
 #define WORSE_DAMAGE_BITS 2 /* that the timing must gain before acquiring assumes more damage */
 #define HOPELESS_BITS 4     /* behind the best, at which no worse damage is tried */
 #define LOCK_BITS -8.0      /* go on with an offset that is merely possible: the tag has more symbols to prove it */
-#define RISE_BITS 8         /* that the pilots of the latest trains must reach to count as a new beginning */
-enum { CATCH_UP = 64 };     /* trains that a true path needs to overtake the false ones before it */
 enum { NO_MODEL = -1 };
 
 typedef struct {
-    double bits; /* for the pilots */
-    int offset;  /* where the latest trains lie */
-    int onset;   /* a train from which on the pilots fit, though they do not fit the whole; or 0 */
+    double bits;     /* for the pilots, in the best band */
+    double all_bits; /* in all bands together */
+    int offset;      /* where the latest trains lie */
 } Lock;
 
 static int number_of(Model model) { return model.kind * DAMAGES + model.damage; }
@@ -59,24 +57,19 @@ static int peak_of(const float *values, int count) {
 /* Every offset is equally likely beforehand, so a band has only its share of the weight. */
 static double band_bits(const Job *job, Band band) { return log2((double)band.width / job->offsets); }
 
-/* The first pass: searches every offset. False with no memory. */
-static bool acquire(Job *job, Lock *lock) {
-    guess_model(job);
-    lock->bits = -INFINITY;
-    double steepest = RISE_BITS;
+/* The first pass: searches every offset, on the trellis as it stands. False with no memory. */
+static bool acquire(Job *job, bool once, Lock *lock) {
+    *lock = (Lock){.bits = -INFINITY, .all_bits = -INFINITY};
     for (int lowest = 0; !lowest || lowest + OVERLAP < job->offsets; lowest += CHUNK - OVERLAP) {
         Band band = {lowest, job->offsets - lowest < CHUNK ? job->offsets - lowest : CHUNK};
         float belief[CHUNK] = {0};
-        Sweep sweep = {.modes = 1, .belief = belief};
+        Sweep sweep = {.modes = 1, .once = once, .belief = belief};
         if (!sweep_open(&sweep, job, band)) return false;
         double bits = forward(&job->trellis, &sweep) + band_bits(job, band);
+        lock->all_bits = fmax(bits, lock->all_bits) + log2(1 + exp2(-fabs(bits - lock->all_bits)));
         if (bits > lock->bits) {
             lock->bits = bits;
             lock->offset = lowest + peak_of(belief, band.width);
-        }
-        if (sweep.rise > steepest && sweep.rise > bits + 2 * RISE_BITS + log2(job->offsets)) {
-            steepest = sweep.rise;
-            lock->onset = sweep.trough > CATCH_UP ? sweep.trough - CATCH_UP : 0;
         }
     }
     return true;
@@ -131,8 +124,9 @@ static bool read_symbols(Job *job, Band band, Model model, Lock *lock, Soft *sof
     return true;
 }
 
-static PyStructSequence_Field fit_fields[] = {{"onset", NULL},     {"written", NULL},   {"model", NULL}, {"pilot_bits", NULL},
-                                              {"grid_bits", NULL}, {"coherence", NULL}, {0}};
+static PyStructSequence_Field fit_fields[] = {{"written", NULL},   {"model", NULL},     {"pilot_bits", NULL},
+                                              {"grid_bits", NULL}, {"coherence", NULL}, {"lowest", NULL},
+                                              {"width", NULL},     {0}};
 static PyStructSequence_Desc fit_description = RECORD("_align.Fit", fit_fields);
 static PyTypeObject FitType;
 
@@ -158,8 +152,9 @@ static PyObject *align(PyObject *module UNUSED, PyObject *args) {
 
     Lock lock = {0};
     if (number == NO_MODEL) {
-        if (!acquire(&job, &lock)) return PyErr_NoMemory();
-        if (lock.bits > LOCK_BITS && !lock.onset) {
+        guess_model(&job);
+        if (!acquire(&job, false, &lock)) return PyErr_NoMemory();
+        if (lock.bits > LOCK_BITS) {
             Model model = {0};
             if (!choose_model(&job, band_around(&job, lock.offset), &model)) return PyErr_NoMemory();
             number = number_of(model);
@@ -167,14 +162,55 @@ static PyObject *align(PyObject *module UNUSED, PyObject *args) {
     }
     Band band = band_around(&job, lock.offset);
     if (number != NO_MODEL && !read_symbols(&job, band, model_numbered(number), &lock, &soft)) return PyErr_NoMemory();
-    return named(&FitType, Py_BuildValue("iiiddd", lock.onset, soft.count, number, lock.bits, job.trellis.bits,
-                                             (double)job.trains.coherence[GAPS]));
+    return named(&FitType, Py_BuildValue("iidddii", soft.count, number, lock.bits, job.trellis.bits,
+                                         (double)job.trains.coherence[GAPS], band.lowest, band.width));
 }
 
-static PyMethodDef methods[] = {{"align", align, METH_VARARGS, NULL}, {0}};
+static PyStructSequence_Field refit_fields[] = {{"bits", NULL}, {"model", NULL}, {"offset", NULL}, {0}};
+static PyStructSequence_Desc refit_description = RECORD("_align.Refit", refit_fields);
+static PyTypeObject RefitType;
+
+/* Weighs one table of signs: over the whole window as the first pass does, or else as the third does. */
+static bool weigh_signs(Job *job, bool acquiring, bool once, Lock *lock) {
+    if (acquiring) return acquire(job, once, lock);
+    Sweep sweep = {.modes = 2, .once = once};
+    if (!sweep_open(&sweep, job, (Band){0, job->offsets})) return false;
+    lock->bits = lock->all_bits = forward(&job->trellis, &sweep);
+    return true;
+}
+
+/* Sweeps one trellis twice: with the pilots alone, and with a tag's bit in every other symbol too. */
+static PyObject *refit(PyObject *module UNUSED, PyObject *args) {
+    BUFFER(ticks);
+    BUFFER(sizes);
+    BUFFER(pilots);
+    BUFFER(signs);
+    long long column;
+    int offsets, number;
+    if (!PyArg_ParseTuple(args, "y*y*y*y*Lii", &ticks, &sizes, &pilots, &signs, &column, &offsets, &number)) return NULL;
+    bool acquiring = number == NO_MODEL;
+    if (signs.len != pilots.len || number < NO_MODEL || number >= KINDS * DAMAGES || (!acquiring && offsets > WIDE_BAND))
+        return value_error("the arrays do not match");
+    JOB(job);
+    if (!job_open(&job, &ticks, &sizes, &pilots, column, offsets)) return NULL;
+    if (acquiring)
+        guess_model(&job);
+    else
+        trellis_build(&job.trellis, &job.trains, model_numbered(number), READING_FLOOR);
+
+    Lock without = {0}, with = {0};
+    if (!weigh_signs(&job, acquiring, false, &without)) return PyErr_NoMemory();
+    job.pilots = (const int8_t *)signs.buf + column;
+    if (!weigh_signs(&job, acquiring, true, &with)) return PyErr_NoMemory();
+    double bits = with.all_bits - without.all_bits;
+    return named(&RefitType, Py_BuildValue("dii", bits, number_of(job.trellis.model), with.offset));
+}
+
+static PyMethodDef methods[] = {{"align", align, METH_VARARGS, NULL}, {"refit", refit, METH_VARARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_align", .m_methods = methods};
 PyMODINIT_FUNC PyInit__align(void) {
     noise_prepare();
     if (PyStructSequence_InitType2(&FitType, &fit_description) < 0) return NULL;
+    if (PyStructSequence_InitType2(&RefitType, &refit_description) < 0) return NULL;
     return module_with(&definition, &FitType);
 }

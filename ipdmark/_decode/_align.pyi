@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 class Fit(NamedTuple):
-    onset: int  # a later train to begin from, or 0
     written: int  # soft values
     model: int  # -1 when the pilots fit at no offset
     pilot_bits: float
     grid_bits: float
     coherence: float  # of the gaps
+    lowest: int  # of the offsets that were read
+    width: int
 
 def align(
     ticks: NDArray[np.int64],
@@ -27,3 +28,20 @@ def align(
 
     A `model` of -1 searches for the offset and the model. Symbols are named column * ranks + rank.
     """
+
+class Refit(NamedTuple):
+    bits: float  # log2 of how much likelier the trains are with all the signs than with the pilots alone
+    model: int
+    offset: int  # where the signs fit best, if the model was not given
+
+def refit(
+    ticks: NDArray[np.int64],
+    sizes: NDArray[np.uint8],
+    pilots: NDArray[np.int8],
+    signs: NDArray[np.int8],
+    column: int,
+    offsets: int,
+    model: int,
+    /,
+) -> Refit:
+    """`signs` is a table like `pilots`, with a tag's bit in every other symbol. A `model` of -1 is guessed."""

@@ -6,8 +6,9 @@
 #include "flowtable.h"
 #include "lane.h"
 
-enum { MAX_LANES = 16, LONG_HISTORY = 16 << 20 /* trains, over all flows: 64 MiB */ };
-enum { LOOK, PAUSE, END };
+enum { MAX_LANES = 16, LONG_HISTORY = 16 << 20 /* trains, over all flows: 128 MiB */ };
+enum { LOOK, PAUSE, LEAVE, END };
+enum { HISTORY_ROWS = 4 };
 enum { BUSY, QUIET, WATCHED, LISTS }; /* WATCHED flows are quiet too, but are not evicted */
 #define PAUSE_NS 500000000 /* of silence, after which a flow gets a look at all that it has sent */
 
@@ -40,6 +41,7 @@ typedef struct {
     int lanes, pending;
     uint32_t keep; /* a table this small lets no QUIET flow expire */
     int64_t slots[MAX_LANES], idle, spare;
+    int64_t coarse; /* the shortest slot that makes a lane coarse */
     Notice notices[MAX_LANES];
     unsigned long long started, evicted, refused;
 } Screen;
@@ -118,10 +120,12 @@ static void take(Screen *self, const Packet *packet) {
     Flow *flow = flow_at(self, index);
     flow->last = packet->time;
     flow->packets++;
+    bool bare = packet->flow.protocol == IPPROTO_TCP && packet->flow.no_payload;
     for (int lane = 0; lane < self->lanes; lane++) {
         int64_t slot = self->slots[lane];
         int64_t tick = packet->time / slot * TICKS + packet->time % slot * TICKS / slot;
-        if (lane_add(&flow->lanes[lane], tick, &self->spare)) notify(self, LOOK, index, lane);
+        int news = lane_add(&flow->lanes[lane], tick, bare, slot >= self->coarse, &self->spare);
+        if (news != NOTHING) notify(self, news == LOOK_DUE ? LOOK : LEAVE, index, lane);
     }
 }
 
@@ -164,17 +168,19 @@ static PyObject *Screen_history(Screen *self, PyObject *args) {
     uint32_t index;
     int number;
     Lane *lane;
-    BUFFER(ticks);
-    BUFFER(sizes);
-    if (!PyArg_ParseTuple(args, "Iiw*w*", &index, &number, &ticks, &sizes) || !(lane = lane_at(self, index, number)))
-        return NULL;
-    if (sizes.len > lane->kept || COUNT(ticks, int64_t) != sizes.len) return value_error("not that many trains");
+    BUFFER(table);
+    if (!PyArg_ParseTuple(args, "Iiw*", &index, &number, &table) || !(lane = lane_at(self, index, number))) return NULL;
+    Py_ssize_t count = COUNT(table, int64_t) / HISTORY_ROWS;
+    if (count > lane->kept) return value_error("not that many trains");
+    int64_t *starts = table.buf, *ends = starts + count, *packets = ends + count, *bare = packets + count;
     int64_t tick = lane->head;
-    for (Py_ssize_t i = sizes.len; i-- > 0;) {
-        Train train = *lane_train(lane, lane->trains - sizes.len + i);
-        ((int64_t *)ticks.buf)[i] = tick;
-        ((uint8_t *)sizes.buf)[i] = train.size;
-        tick -= train.gap;
+    for (Py_ssize_t i = count; i-- > 0;) {
+        const Train *train = lane_train(lane, lane->trains - count + i);
+        starts[i] = tick;
+        ends[i] = tick + train->length;
+        packets[i] = train->packets;
+        bare[i] = train->bare;
+        tick -= train->gap;
     }
     Py_RETURN_NONE;
 }
@@ -205,8 +211,8 @@ static PyObject *Screen_recent(Screen *self, PyObject *args) {
 static PyObject *Screen_new(PyTypeObject *type, PyObject *args, PyObject *keywords UNUSED) {
     BUFFER(slots);
     uint32_t limit, keep;
-    long long idle;
-    if (!PyArg_ParseTuple(args, "y*ILI", &slots, &limit, &idle, &keep)) return NULL;
+    long long coarse, idle;
+    if (!PyArg_ParseTuple(args, "y*LILI", &slots, &coarse, &limit, &idle, &keep)) return NULL;
     int lanes = COUNT(slots, int64_t);
     if (lanes < 1 || lanes > MAX_LANES || limit < 1 || limit > 1 << 30) return value_error("bad limits");
     for (int lane = 0; lane < lanes; lane++)
@@ -215,6 +221,7 @@ static PyObject *Screen_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     if (!self) return NULL;
     memcpy(self->slots, slots.buf, lanes * sizeof(int64_t));
     self->lanes = lanes;
+    self->coarse = coarse;
     self->idle = idle;
     self->keep = keep;
     self->spare = LONG_HISTORY;
@@ -250,7 +257,7 @@ static PyTypeObject ScreenType = {
 
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_screen"};
 PyMODINIT_FUNC PyInit__screen(void) {
-    lanes_prepare();
+    rhythm_prepare();
     if (PyStructSequence_InitType2(&NoticeType, &notice_description) < 0) return NULL;
     if (PyStructSequence_InitType2(&OfferType, &offer_description) < 0) return NULL;
     PyObject *module = module_with(&definition, &ScreenType);

@@ -26,15 +26,15 @@ class Screen:
     started: int
     evicted: int
     refused: int
-    def __init__(self, slots: NDArray[np.int64], max_flows: int, idle: int, keep: int, /) -> None: ...
+    def __init__(self, slots: NDArray[np.int64], coarse: int, max_flows: int, idle: int, keep: int, /) -> None: ...
     def run(self, packets: NDArray[np.void], at: int, now: int, /) -> Notice | None:
         """Takes packets from `at` on, then lets time pass until `now`, unless that is negative.
 
         It stops early when a flow needs attention.
         """
     def describe(self, index: int, lane: int, /) -> Offer: ...
-    def history(self, index: int, lane: int, ticks: NDArray[np.int64], sizes: NDArray[np.uint8], /) -> None:
-        """Fills the arrays with the latest trains."""
+    def history(self, index: int, lane: int, table: NDArray[np.int64], /) -> None:
+        """Fills the rows of a `views.Run` with the latest trains."""
     def snooze(self, index: int, lane: int, trains: int, /) -> None:
         """Offers are counted but not announced until this many more trains have come."""
     def recent(self, limit: int, /) -> list[int]: ...

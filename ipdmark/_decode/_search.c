@@ -1,6 +1,6 @@
-/* Ordered-statistics search for the tag that fits the soft values best.
+/* Finds the tag that fits the soft values best: among candidates, or among all by ordered-statistics search.
  *
- * Solve for the tag from 32 reliable symbols, try every way in which up to three of them could be wrong,
+ * For that, solve for the tag from 32 reliable symbols, try every way in which up to three of them could be wrong,
  * and begin again from another 32. A search that misses only loses a detection: the bound covers all tags. */
 #include "module.h"
 
@@ -147,6 +147,38 @@ static PyObject *best_tag(PyObject *module UNUSED, PyObject *args) {
     return PyLong_FromUnsignedLong(search.best);
 }
 
-static PyMethodDef methods[] = {{"best_tag", best_tag, METH_VARARGS, NULL}, {0}};
+enum { BLOCK = 512 }; /* candidates scored at once, which keeps their sums in the cache */
+
+/* A tag's score is the most bits that it gets from any symbol to the last. */
+VECTORISED static void score_block(const uint32_t *masks, const float *if_even, const float *if_odd, int symbols,
+                                   const uint32_t *tags, float *restrict scores, int count) {
+    for (int c = 0; c < count; c++) scores[c] = 0;
+    for (int i = 0; i < symbols; i++)
+        for (int c = 0; c < count; c++) {
+            uint32_t folded = masks[i] & tags[c]; /* by shifts, since those vectorise */
+            for (int shift = BITS / 2; shift; shift /= 2) folded ^= folded >> shift;
+            float even = if_even[i], odd = if_odd[i];
+            scores[c] = (scores[c] > 0 ? scores[c] : 0) + (folded & 1 ? odd : even);
+        }
+}
+
+static PyObject *score_tags(PyObject *module UNUSED, PyObject *args) {
+    BUFFER(masks);
+    BUFFER(gains);
+    BUFFER(tags);
+    BUFFER(scores);
+    if (!PyArg_ParseTuple(args, "y*y*y*w*", &masks, &gains, &tags, &scores)) return NULL;
+    Py_ssize_t symbols = COUNT(masks, uint32_t), count = COUNT(tags, uint32_t);
+    if (symbols > MAX_SYMBOLS || COUNT(gains, float) != 2 * symbols || COUNT(scores, float) != count)
+        return value_error("the arrays do not match");
+    const float *if_even = gains.buf;
+    for (Py_ssize_t at = 0; at < count; at += BLOCK)
+        score_block(masks.buf, if_even, if_even + symbols, symbols, (uint32_t *)tags.buf + at, (float *)scores.buf + at,
+                    count - at < BLOCK ? count - at : BLOCK);
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {
+    {"best_tag", best_tag, METH_VARARGS, NULL}, {"score_tags", score_tags, METH_VARARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_search", .m_methods = methods};
 PyMODINIT_FUNC PyInit__search(void) { return PyModule_Create(&definition); }

@@ -1,16 +1,20 @@
-"""From a flow's trains to soft values. This side of the decoder is given pilots, never masks or pads."""
+"""From a flow's trains to soft values. `align` is given pilots, never masks or pads."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import _align
 
+if TYPE_CHECKING:
+    from ._align import Refit
+
 RANKS = 6  # the higher ones are too rare to be worth reading
 TICKS = 256  # in a slot
 _TRUST = 0.985  # no one symbol is ever certain
 _PARTS = 16  # soft values that a train may give, on average, before those of one symbol are summed
+_DAMAGES = 4  # as in trellis.h
 NO_MODEL = NO_SYMBOL = -1
 
 
@@ -38,6 +42,12 @@ class Alignment(NamedTuple):
     pilot_bits: float
     grid_bits: float
     coherence: float
+    band: range = range(0)  # the offsets that were read
+
+
+def worse_than(model: int) -> int:
+    """The same kind of path with more damage, if there is one."""
+    return model + ((model + 1) % _DAMAGES > 0)
 
 
 def slots_needed(trains: Trains, offsets: range) -> tuple[int, int]:
@@ -56,9 +66,6 @@ def align(trains: Trains, pilots: Pilots, offsets: range, model: int = NO_MODEL)
     path = np.empty(count, np.int32)
     column = int(trains.ticks[0]) // TICKS + offsets.start - pilots.start
     fit = _align.align(trains.ticks, trains.sizes, pilots.signs, column, len(offsets), model, found, parts, path)
-    if fit.onset:  # what came before is on the grid, but not by this key
-        later = align(Trains(trains.ticks[fit.onset :], trains.sizes[fit.onset :]), pilots, offsets)
-        return later._replace(path=np.concatenate([np.full(fit.onset, NO_SYMBOL), later.path]))
     # The guarantee's condition B: however many paths touch a symbol, it gets one value.
     symbols, which = np.unique(found[: fit.written], return_inverse=True)
     values = np.bincount(which, parts[: fit.written], len(symbols)).clip(-_TRUST, _TRUST)
@@ -71,4 +78,11 @@ def align(trains: Trains, pilots: Pilots, offsets: range, model: int = NO_MODEL)
         pilot_bits=fit.pilot_bits,
         grid_bits=fit.grid_bits,
         coherence=fit.coherence,
+        band=offsets[fit.lowest : fit.lowest + fit.width],
     )
+
+
+def refit(trains: Trains, pilots: Pilots, signs: NDArray[np.int8], offsets: range, model: int) -> "Refit":
+    """How much better the trains fit `signs`, a table like the pilots' with a tag's bit in every symbol."""
+    column = int(trains.ticks[0]) // TICKS + offsets.start - pilots.start
+    return _align.refit(*trains, pilots.signs, signs, column, len(offsets), model)

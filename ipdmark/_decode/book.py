@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._code import PAD, PILOT, Code
+from .._code import PAD, PILOT, Code, bits_of
 from .._key import Key
 from .align import RANKS, Pilots
 
@@ -32,6 +32,13 @@ class Book:
             self._pilots = Pilots(self._start, signs * (self._symbols & np.uint64(PILOT) != 0))
             self._oldest_used = last
         return self._pilots
+
+    def with_tag(self, first: int, last: int, tag: int) -> tuple[Pilots, NDArray[np.int8]]:
+        """The pilots of just these slots, and the same table with the tag's bit in every other symbol."""
+        pilots = self.pilots(first, last)
+        columns = slice(first - pilots.start, last + 1 - pilots.start)
+        signs = 1 - 2 * bits_of(self._symbols[:, columns], tag).astype(np.int8)
+        return Pilots(first, np.ascontiguousarray(pilots.signs[:, columns])), signs
 
     def words(self, symbols: NDArray[np.int64]) -> NDArray[np.uint64]:
         """Masks and pads of symbols that lie within the latest `pilots`."""

@@ -1,21 +1,41 @@
 """From soft values to a tag and its false-alarm bound. docs/mark.md has the proof."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._code import TAG_BITS, bits_of
+from .._code import bits_of
 from . import _search
-from .align import Alignment
 
-_EARLY_LOOKS = 16  # about this many looks get similar shares
-_FROM_START = 0.5  # the weight of "the tag was there all along", against each later beginning
+ROUNDS = 4  # earlier runs on the grid that a look can add to its own
+
+# Most of a flow's allowance goes to its first looks, since most tags are read in those. The rest fades so slowly
+# that a mark which begins after a million looks is still found.
+_EARLY_SHARE, _EARLY_LOOKS = 0.75, 32
+_LATE_LOOKS = 16
+
+# The weights of the places where a tag may have begun. What these two leave is spread over the look's symbols.
+_FROM_START = 0.5  # its first symbol
+_FROM_ROUND = 1 / 32  # the start of each earlier run
+
+
+class Stretch(NamedTuple):
+    """The symbols of one alignment."""
+
+    symbols: NDArray[np.int64]  # ascending, each once
+    values: NDArray[np.float64]
+    words: NDArray[np.uint64]
+
+    def before(self, symbol: int) -> "Stretch":
+        end = self.symbols.searchsorted(symbol)
+        return Stretch(self.symbols[:end], self.values[:end], self.words[:end])
 
 
 class Weight(NamedTuple):
-    bits: float  # log2 E
+    bits: float  # log2 of the weighted mean of the products
     first: int  # the likeliest first symbol of the tag
 
 
@@ -28,15 +48,23 @@ class Promise(NamedTuple):
 
 def share_of_look(number: int) -> float:
     """The part of a flow's false-alarm allowance that its look 1, 2, ... may use. They sum to 1."""
-    before = _EARLY_LOOKS + number - 1
-    return math.log(_EARLY_LOOKS) * math.log1p(1 / before) / (math.log(before) * math.log(before + 1))
+    early = _EARLY_LOOKS / ((_EARLY_LOOKS + number - 1) * (_EARLY_LOOKS + number))
+    before = _LATE_LOOKS + number - 1
+    late = math.log(_LATE_LOOKS) * math.log1p(1 / before) / (math.log(before) * math.log(before + 1))
+    return _EARLY_SHARE * early + (1 - _EARLY_SHARE) * late
 
 
 class Evidence:
-    """What one alignment says of every tag. Masks and pads enter only here, after the values are fixed."""
+    """What a look says of every tag. Masks and pads enter only here, after the values are fixed."""
 
-    def __init__(self, alignment: Alignment, words: NDArray[np.uint64]) -> None:
-        self.symbols, self._values, self._words = alignment.symbols, alignment.values, words
+    def __init__(self, latest: Stretch, rounds: Sequence[Stretch] = ()) -> None:
+        """`rounds` has at most ROUNDS earlier runs, the oldest first."""
+        stretches = [latest]
+        for earlier in reversed(rounds):
+            if len(stretches[0].symbols) and len((part := earlier.before(stretches[0].symbols[0])).symbols):
+                stretches.insert(0, part)  # the guarantee's condition B: no symbol comes twice
+        self.symbols, self._values, self._words = map(np.concatenate, zip(*stretches, strict=True))
+        self._starts = np.cumsum([0, *(len(each.symbols) for each in stretches[:-1])])
 
     def gains(self, tag: int) -> NDArray[np.float64]:
         """log2(1 + a·s) for each symbol."""
@@ -44,24 +72,39 @@ class Evidence:
         return gains
 
     def weigh(self, tag: int) -> Weight:
-        """E averages the products from each beginning."""
+        """Averages the products from each beginning."""
         products = self.gains(tag)[::-1].cumsum()[::-1]
-        weights = np.full(len(products), (1 - _FROM_START) / len(products))
-        weights[0] += _FROM_START
+        latest = self._starts[-1]
+        weights = np.zeros(len(products))
+        weights[self._starts[:-1]] = _FROM_ROUND
+        weights[latest:] = (1 - _FROM_START - ROUNDS * _FROM_ROUND) / (len(products) - latest)
+        weights[latest] += _FROM_START
+        products[weights == 0] = -np.inf
         first = int(products.argmax())
         bits = products[first] + math.log2(weights @ np.exp2(products - products[first]))
-        return Weight(float(bits) - TAG_BITS, int(self.symbols[first]))
+        return Weight(float(bits), int(self.symbols[first]))
 
     def promise(self, since: int = 0) -> Promise:
         """From the symbols `since` on."""
         size = np.abs(self._values[self.symbols.searchsorted(since) :])
         right, wrong = np.log2(1 + size), np.log2(1 - size)
         mean = ((1 + size) @ right + (1 - size) @ wrong) / 2
-        return Promise(float(mean) - TAG_BITS, math.sqrt((1 - size * size) @ (right - wrong) ** 2) / 2)
+        return Promise(float(mean), math.sqrt((1 - size * size) @ (right - wrong) ** 2) / 2)
 
     def search(self, since: int, attempts: int, enough: float) -> int:
+        """The best of all tags that the search comes upon. It stops at one that has `enough` bits."""
+        values, masks = self._by_parity(since)
+        order = np.argsort(-np.abs(values), kind="stable")
+        return _search.best_tag(masks[order], values[order], attempts, enough)
+
+    def best_of(self, candidates: NDArray[np.uint32], since: int) -> int:
+        values, masks = self._by_parity(since)
+        scores = np.empty(len(candidates), np.float32)
+        _search.score_tags(masks, np.log2([1 + values, 1 - values], dtype=np.float32), candidates, scores)
+        return int(candidates[scores.argmax()])
+
+    def _by_parity(self, since: int) -> tuple[NDArray[np.float64], NDArray[np.uint32]]:
+        """Values that are positive where the timing says that mask AND tag has even parity, and the masks."""
         at = self.symbols.searchsorted(since)
         values, words = self._values[at:], self._words[at:]
-        order = np.argsort(-np.abs(values), kind="stable")
-        signed = np.where(bits_of(words, 0), -values, values)[order]
-        return _search.best_tag(words[order].astype(np.uint32), signed, attempts, enough + TAG_BITS)
+        return np.where(bits_of(words, 0), -values, values), words.astype(np.uint32)

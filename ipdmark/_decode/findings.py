@@ -7,6 +7,8 @@ from typing import Literal
 from .._flow import Flow
 
 Cause = Literal["too_few_packets", "too_much_jitter", "wrong_key_or_clock"]
+Caution = Literal["unconfirmed"]  # the flow ended before it could be told from a bystander
+Role = Literal["carrier", "bystander", "undecided"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,14 +24,28 @@ class Detection:
     symbol_errors: int
     jitter: int
     clock_offset: int  # our clock less the embedder's, plus the path's delay
+    step: int = 0  # the one at which it was read
+    expected: bool = False  # it was among the expected tags
+    cautions: tuple[Caution, ...] = ()
 
 
 @dataclass(frozen=True)
-class Detected:
+class _Shown:
     flow: Flow
     key_id: str
-    step: int
     detection: Detection
+
+    @property
+    def step(self) -> int:
+        return self.detection.step
+
+
+class Detected(_Shown):
+    """The flow carries the tag."""
+
+
+class Bystander(_Shown):
+    """The flow shows the tag only because it shares a queue with one that carries it."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +61,10 @@ class FlowState:
     jitter: int | None = None
     evidence_bits: float = 0.0
     needed_bits: float | None = None
+    role: Role | None = None  # with a tag
+
+
+Finding = Detected | Bystander | FlowState
 
 
 @dataclass

@@ -1,31 +1,26 @@
-/* One flow as seen at one step: its recent trains, and whether they sit on the half-step grid.
+/* One flow as seen at one step: its recent trains, and when they deserve a look.
  * A train is packets that follow each other closely. Nothing here knows a key. */
 #pragma once
-#include <math.h>
-#include <stdbool.h>
-#include <stdint.h>
-#include <stdlib.h>
-
-#include "grid.h"
+#include "rhythm.h"
 
 /* Joining packets into trains. */
 enum {
-    TRAIN_TICKS = 16, /* a packet this close behind another joins its train */
-    CROWD_TICKS = 80, /* or this close, where packets come in crowds: a path smears those, all but the first */
-    CROWD = 6,        /* packets */
-    CROWD_MEMORY = 4, /* crowds that the running mean of their size remembers */
+    TRAIN_TICKS = 16,  /* a packet this close behind another joins its train */
+    CROWD_TICKS = 80,  /* or this close, where packets come in crowds: a path smears those, all but the first */
+    CROWD = 6,         /* packets */
+    COARSE_CROWD = 16, /* the same on a coarse lane, where a relay's few trains must stay apart */
+    CROWD_MEMORY = 4,  /* crowds that the running mean of their size remembers */
     REORDER_TICKS = 64 * TICKS, /* a packet up to this much out of order is late; beyond it, the clock stepped back */
 };
 
 /* The history. */
 enum {
     FIRST_TRAINS = 8,  /* room that a new lane gets; it doubles from there */
-    IDLE_TRAINS = 256, /* kept off the grid */
+    IDLE_TRAINS = 128, /* kept off the grid */
+    WARM_TRAINS = 512, /* kept while a test is promising, since a faint grid takes long to pass */
     LEAD = 48,         /* trains before the onset that a look includes, since the onset is an estimate, */
     LEAD_DIVISOR = 8,  /* and this part of the run besides, since a faint grid's is poorer */
-    SIZE_BITS = 4,
-    MAX_SIZE = (1 << SIZE_BITS) - 1,
-    MAX_GAP = 1 << (32 - SIZE_BITS), /* ticks; the history begins anew after a longer pause */
+    MAX_GAP = 1 << 28, /* ticks; the history begins anew after a longer pause */
 };
 
 /* Offers of a look. */
@@ -34,55 +29,35 @@ enum {
     STRIDE = 8,      /* trains between offers */
 };
 
-/* The screen's tests add up log-likelihood ratios, of a faint grid against none. */
-#define PASS_NATS 7.0f
-#define WARM_NATS 3.0f /* from here on the history is longer, since a faint grid takes long to pass */
-#define COLD_NATS 1.0f /* and below this it is short again */
-#define CAP_NATS 12.0f /* so that a flow leaves the grid soon after its mark ends */
-#define GAP_GAIN 0.3f      /* the concentration of a von Mises law for the gaps' phase, */
-#define GAP_COST 0.0225f   /* and the log of its normaliser */
-#define PHASE_GAIN 1.5f    /* the same for the trains' phase, in units of the running mean's length, */
-#define PHASE_COST 0.6f    /* and of its square */
-#define PHASE_DRIFT 0.005f /* brings a test with no evidence back to zero */
-#define PHASE_MEMORY 64    /* trains */
-enum { MONOTONY = 24 };    /* a mark repeats one bit this often with chance 2^-24; periodic traffic always does */
+/* Levels of the best test. */
+#define PASS_NATS 7.0f /* the flow comes onto the grid */
+#define WARM_NATS 3.0f /* the test is promising; below this the flow leaves the grid */
+#define COLD_NATS 1.0f /* a longer history is given up */
 
-/* A cumulative-sum test, and the train at which it last stood at zero. */
-typedef struct {
-    float nats;
-    uint64_t onset;
-} Cusum;
+/* What a packet can bring about. */
+enum { NOTHING, LOOK_DUE, LEFT_GRID };
 
 typedef struct {
-    uint32_t gap : 32 - SIZE_BITS; /* ticks since the train before began */
-    uint32_t size : SIZE_BITS;     /* packets, up to MAX_SIZE */
+    uint32_t gap : 31; /* ticks since the train before began */
+    uint32_t bare : 1; /* all its packets are TCP with no payload */
+    uint16_t length;   /* ticks from its first packet to its last; this and the next stop at their largest value */
+    uint16_t packets;
 } Train;
 
 typedef struct {
     Train *ring;
     uint32_t capacity, kept;
     int64_t head, tail; /* ticks of the latest train's first and last packet */
-    uint64_t trains;    /* so far; the next four count in these too */
+    uint64_t trains;    /* so far; the next three count in these too */
     uint64_t onset;     /* where the present run on the grid began */
     uint64_t offered_at;
     uint64_t wake_at; /* offers before this are counted, but not announced */
     uint64_t offers;
-    Cusum gaps, phases;
-    float phase_x, phase_y; /* a running mean of the trains' phases */
-    float crowds;           /* a running mean of the packets in a crowd */
-    uint8_t crowd;          /* packets in the present one */
-    uint8_t pattern;        /* the latest gap's parity, and the size of the train before it */
-    uint8_t repeats;        /* of that pattern, up to MONOTONY */
+    Rhythm rhythm;
+    float crowds;  /* a running mean of the packets in a crowd */
+    uint8_t crowd; /* packets in the present one */
     bool on_grid;
 } Lane;
-
-static float cosine[TICKS]; /* filled when the module loads, and only read afterwards */
-
-static inline void lanes_prepare(void) {
-    for (int i = 0; i < TICKS; i++) cosine[i] = cos(2 * M_PI * i / TICKS);
-}
-
-static inline float cosine_of(int64_t ticks) { return cosine[ticks & (TICKS - 1)]; }
 
 static inline Train *lane_train(const Lane *lane, uint64_t train) { return &lane->ring[train & (lane->capacity - 1)]; }
 
@@ -112,57 +87,30 @@ static inline void lane_resize(Lane *lane, uint32_t capacity, int64_t *spare) {
 
 /* Grows a full ring, or shrinks one that the flow no longer deserves. */
 static inline void lane_make_room(Lane *lane, int64_t *spare) {
-    float nats = fmaxf(lane->gaps.nats, lane->phases.nats);
-    bool warm = nats > (lane->capacity > IDLE_TRAINS ? COLD_NATS : WARM_NATS);
-    uint32_t limit = lane->on_grid ? MAX_TRAINS : warm ? 2 * IDLE_TRAINS : IDLE_TRAINS;
+    bool warm = best_test(&lane->rhythm)->nats > (lane->capacity > IDLE_TRAINS ? COLD_NATS : WARM_NATS);
+    uint32_t limit = lane->on_grid ? MAX_TRAINS : warm ? WARM_TRAINS : IDLE_TRAINS;
     if (lane->capacity > limit)
         lane_resize(lane, limit, spare);
     else if (lane->kept == lane->capacity && lane->capacity < limit)
         lane_resize(lane, lane->capacity ? 2 * lane->capacity : FIRST_TRAINS, spare);
 }
 
-static inline void cusum_add(Cusum *cusum, float nats, uint64_t train) {
-    nats += cusum->nats;
-    cusum->nats = nats < 0 ? 0 : nats > CAP_NATS ? CAP_NATS : nats;
-    if (nats <= 0) cusum->onset = train;
-}
-
-static inline void count_repeats(Lane *lane, int64_t gap, unsigned size) {
-    uint8_t pattern = (nearest_slot(gap) & 1) | size << 1;
-    if (pattern != lane->pattern)
-        lane->repeats = 0;
-    else if (lane->repeats < MONOTONY)
-        lane->repeats++;
-    lane->pattern = pattern;
-}
-
-/* How well the latest train keeps the phase of those before it. Then it joins their mean. */
-static inline float phase_nats(Lane *lane) {
-    float x = cosine_of(lane->head);
-    float y = cosine_of(lane->head - TICKS / 4);
-    float agreement = x * lane->phase_x + y * lane->phase_y;
-    float strength = lane->phase_x * lane->phase_x + lane->phase_y * lane->phase_y;
-    lane->phase_x += (x - lane->phase_x) / PHASE_MEMORY;
-    lane->phase_y += (y - lane->phase_y) / PHASE_MEMORY;
-    return PHASE_GAIN * agreement - PHASE_COST * strength - PHASE_DRIFT;
-}
-
-/* Two tests, since paths differ: one that gaps are whole slots, which survives a wandering delay,
- * and one that trains keep a common phase, which survives more jitter and extra packets. */
-static inline void lane_screen(Lane *lane, int64_t gap, unsigned size) {
+/* Puts the train that has just begun to the tests, and the end of the one before it. */
+static inline void lane_test(Lane *lane, bool coarse) {
+    Rhythm *rhythm = &lane->rhythm;
+    uint64_t now = lane->trains;
+    int64_t gap = lane_train(lane, now - 1)->gap;
+    const Train *before = lane_train(lane, now - 2);
+    if (coarse) add_nats(rhythm, BY_LINE, line_nats(rhythm, lane->head, gap, before->gap), now);
     if (gap < TICKS / 2) return; /* short gaps are common in any flow */
-    count_repeats(lane, gap, size);
-    float veto = lane->repeats == MONOTONY ? 2 * CAP_NATS : 0;
-    cusum_add(&lane->gaps, GAP_GAIN * cosine_of(gap) - GAP_COST - veto, lane->trains);
-    cusum_add(&lane->phases, phase_nats(lane) - veto, lane->trains);
-
-    const Cusum *best = lane->gaps.nats > lane->phases.nats ? &lane->gaps : &lane->phases;
-    if (!lane->on_grid && best->nats >= PASS_NATS && lane->repeats < MONOTONY / 2) {
-        lane->on_grid = true;
-        lane->onset = best->onset;
-    } else if (best->nats < WARM_NATS) {
-        lane->on_grid = false;
-    }
+    add_nats(rhythm, BY_GAPS, gap_nats(gap), now);
+    add_nats(rhythm, BY_PHASES, phase_nats(rhythm, lane->head), now);
+    if (before->packets >= CROWD && lane->kept > 2)
+        add_nats(rhythm, BY_ENDS, gap_nats((int64_t)before->gap + before->length - lane_train(lane, now - 3)->length), now);
+    else
+        add_nats(rhythm, BY_ENDS, -GAP_GAIN, now);
+    if (coarse && abs(residual_of(gap)) > TICKS / 4) rhythm->repeats = 0; /* a relay's own train, and not jitter */
+    veto_monotony(rhythm, gap, before->packets, now);
 }
 
 /* Counts an offer of a look if `fresh` trains have come since the last. Offers depend on timing alone. */
@@ -173,35 +121,54 @@ static inline bool lane_offer(Lane *lane, unsigned fresh) {
     return true;
 }
 
+/* Follows the tests onto the grid and off it. A run that ends is offered a last look. */
+static inline int lane_judge(Lane *lane) {
+    const Cusum *best = best_test(&lane->rhythm);
+    if (!lane->on_grid && best->nats >= PASS_NATS && lane->rhythm.repeats < MONOTONY / 2) {
+        lane->on_grid = true;
+        lane->onset = best->onset;
+    } else if (lane->on_grid && best->nats < WARM_NATS) {
+        lane->on_grid = false;
+        if (!lane->offers && lane->kept < MIN_TRAINS) return NOTHING;
+        lane->offered_at = lane->trains;
+        lane->offers++;
+        return LEFT_GRID;
+    }
+    return lane_offer(lane, STRIDE) && lane->trains >= lane->wake_at ? LOOK_DUE : NOTHING;
+}
+
 /* Whether a packet that comes `space` ticks behind the last belongs to the same train. */
-static inline bool lane_joins(Lane *lane, int64_t space) {
+static inline bool lane_joins(Lane *lane, int64_t space, bool coarse) {
+    int crowd = coarse ? COARSE_CROWD : CROWD;
     if (space >= CROWD_TICKS) {
         lane->crowds += (lane->crowd - lane->crowds) / CROWD_MEMORY;
         lane->crowd = 1;
         return false;
     }
-    if (lane->crowd < 2 * CROWD) lane->crowd++; /* one huge crowd must not outweigh all later ones */
-    return space < TRAIN_TICKS || lane->crowd >= CROWD || lane->crowds > CROWD / 2;
+    if (lane->crowd < 2 * crowd) lane->crowd++; /* one huge crowd must not outweigh all later ones */
+    return space < TRAIN_TICKS || lane->crowd >= crowd || lane->crowds > crowd / 2;
 }
 
-/* Takes one packet, and says whether a look is due. */
-static inline bool lane_add(Lane *lane, int64_t tick, int64_t *spare) {
+/* Takes one packet. A lane is `coarse` if its slot is so long that ordinary jitter is a small part of it. */
+static inline int lane_add(Lane *lane, int64_t tick, bool bare, bool coarse, int64_t *spare) {
     if (lane->kept && tick < lane->tail && lane->tail - tick < REORDER_TICKS) tick = lane->tail;
     int64_t gap = tick - lane->head;
     int64_t space = tick - lane->tail;
     lane->tail = tick;
     if (space < 0 || gap >= MAX_GAP) lane->kept = 0;
-    unsigned size = lane->kept ? lane_train(lane, lane->trains - 1)->size : 0;
-    if (size && lane_joins(lane, space)) {
-        if (size < MAX_SIZE) lane_train(lane, lane->trains - 1)->size++;
-        return false;
+    if (lane->kept && lane_joins(lane, space, coarse)) {
+        Train *train = lane_train(lane, lane->trains - 1);
+        train->length = gap < UINT16_MAX ? gap : UINT16_MAX;
+        if (train->packets < UINT16_MAX) train->packets++;
+        train->bare &= bare;
+        return NOTHING;
     }
 
     lane_make_room(lane, spare);
-    if (!lane->ring) return false;
-    *lane_train(lane, lane->trains++) = (Train){.gap = size ? gap : 0, .size = 1};
+    if (!lane->ring) return NOTHING;
+    *lane_train(lane, lane->trains++) = (Train){.gap = lane->kept ? gap : 0, .bare = bare, .packets = 1};
     if (lane->kept < lane->capacity) lane->kept++;
     lane->head = tick;
-    if (size) lane_screen(lane, gap, size);
-    return lane_offer(lane, STRIDE) && lane->trains >= lane->wake_at;
+    if (lane->kept > 1) lane_test(lane, coarse);
+    return lane_judge(lane);
 }

@@ -68,7 +68,7 @@ INLINE void read_node(const Trellis *trellis, const Sweep *sweep, int n, int mod
     }
 }
 
-/* Hands node n's backward value along its edges. Returns the weight of the ways that enter the grid there. */
+/* Hands node n's backward value along its edges. Returns its mean over the offsets and modes. */
 INLINE float scatter(const Trellis *trellis, const Sweep *sweep, int n, int mode) {
     const Node *node = &trellis->nodes[n];
     int width = sweep->width;
@@ -86,24 +86,31 @@ INLINE float scatter(const Trellis *trellis, const Sweep *sweep, int n, int mode
     float sum = 0;
 #pragma omp simd reduction(+ : sum)
     for (int o = 0; o < width; o++) sum += back[o];
-    return sum * node->entry / (width * sweep->modes);
+    return sum / (width * sweep->modes);
 }
 
 VECTORISED static void backward(const Trellis *trellis, const Sweep *sweep, Soft *soft) {
-    float off = 1 / sweep->total; /* the weight of the ways on from off the grid */
-    float leaving = off;          /* that of leaving it after this train */
+    float end = 1 / sweep->total;
+    Outside onward = {.off = end, .foreign = end}; /* the weight of the ways on from there */
+    float leaving = end;                           /* that of the ways on that leave the code after this train */
     for (int j = trellis->trains; j-- > 0;) {
         const Stage *stage = &trellis->stages[j];
-        float entering = 0;
+        Outside entering = {0, 0};
         float likeliest = ON_PATH;
         for (int n = stage->first; n < stage[1].first; n++) {
             for (int mode = 0; mode < sweep->modes; mode++)
                 read_node(trellis, sweep, n, mode, leaving, &likeliest, soft);
             if (sweep->modes == 2)
                 switch_modes(row(sweep, n, PACED, SAME_SLOT), row(sweep, n, RIDING, SAME_SLOT), sweep->width);
-            for (int mode = 0; mode < sweep->modes; mode++) entering += scatter(trellis, sweep, n, mode);
+            for (int mode = 0; mode < sweep->modes; mode++) {
+                float back = scatter(trellis, sweep, n, mode);
+                entering.off += back * trellis->nodes[n].entry;
+                entering.foreign += back * OUT_OF_FOREIGN * trellis->nodes[n].mass;
+            }
         }
-        leaving = off * LEAVE * stage->scale * sweep->shrink[j];
-        off = (off * (1 - entry_chance(j)) * stage->scale + entering) * sweep->shrink[j];
+        float shrink = sweep->shrink[j];
+        leaving = (onward.off * LEAVE * stage->scale + onward.foreign * INTO_FOREIGN) * shrink;
+        onward.off = (onward.off * (1 - entry_chance(j)) * stage->scale + entering.off) * shrink;
+        onward.foreign = (onward.foreign + entering.foreign) * shrink;
     }
 }

@@ -21,6 +21,12 @@ _Static_assert(RING >= (LOOKBACK + 1) * TRAIN_NODES, "an edge's source must stil
 enum { PACED, RIDING, EITHER };
 #define SWITCH 0.004f /* the chance, at each train, that a path changes its mode */
 
+/* A stretch is foreign if it sits on the grid, but not by this code: another key's mark, or another rung's. The
+ * trellis explains its timing, and pilots say nothing of it. These are the weights of a path that... */
+#define FOREIGN_AT_FIRST 1e-3f /* ...begins in one, */
+#define INTO_FOREIGN 1e-3f     /* ...comes into one after a train, */
+#define OUT_OF_FOREIGN 0.02f   /* ...and leaves it at a train. */
+
 /* How the packets seen in a slot can mislead about its last rank, under PACED. */
 #define MISCOUNT 0.03f        /* on any path: one was a copy, or a burst has passed for a paced slot */
 #define EXTRA_IN_SLOT 1.5f    /* times the share of extra trains: one of several was extra */
@@ -50,14 +56,18 @@ typedef struct {
     const int8_t *pilots; /* by [rank * pitch + slot]: +1 for a 0, -1 for a 1, 0 for no pilot */
     ptrdiff_t pitch;
     int width, modes;
+    bool once;     /* count only paths that never come back to the code, and so read no symbol twice */
     bool whole;    /* keep every node, for a backward sweep; otherwise a ring of them */
     float *rows;   /* sweep_floats() of them */
     float *shrink; /* per train: what the values of the train before are scaled by */
     float *belief; /* per offset, where the latest trains lay; or NULL */
     float total;   /* the weight of the paths that end with the last train */
-    float rise;    /* the pilots' evidence since it was lowest, */
-    int trough;    /* which was at this train */
 } Sweep;
+
+/* Weights that belong to no node. */
+typedef struct {
+    float off, foreign;
+} Outside;
 
 INLINE size_t sweep_floats(const Sweep *sweep, int nodes) {
     size_t rows = (size_t)(sweep->whole ? nodes * ROWS : RING * FORWARD_ROWS) * sweep->modes;
@@ -135,11 +145,10 @@ INLINE float edge_weight(const Trellis *trellis, const Sweep *sweep, const Edge 
     return weight;
 }
 
-/* Fills node n's MASS row: the paths that enter the grid here, at any offset, and those that come by an edge. */
-INLINE void gather(const Trellis *trellis, const Sweep *sweep, int n, int mode, float off) {
+/* Fills node n's MASS row: the paths that enter here, at any offset, and those that come by an edge. */
+INLINE void gather(const Trellis *trellis, const Sweep *sweep, int n, int mode, float entering) {
     const Node *node = &trellis->nodes[n];
     int width = sweep->width;
-    float entering = off * node->entry / (width * sweep->modes);
     float *restrict mass = row(sweep, n, mode, MASS);
     for (int o = 0; o < width; o++) mass[o] = entering;
     for (const Edge *edge = node->edge; edge < node->edge + node->edges; edge++) {
@@ -152,16 +161,18 @@ INLINE void gather(const Trellis *trellis, const Sweep *sweep, int n, int mode, 
 }
 
 /* Fills node n's forward rows, and returns the weight of all paths that end there. */
-INLINE float forward_node(const Trellis *trellis, const Sweep *sweep, int n, float off) {
+INLINE float forward_node(const Trellis *trellis, const Sweep *sweep, int n, Outside outside) {
+    const Node *node = &trellis->nodes[n];
     int width = sweep->width;
+    float entering = (outside.off * node->entry + outside.foreign * OUT_OF_FOREIGN * node->mass) / (width * sweep->modes);
     float sum = 0;
-    for (int mode = 0; mode < sweep->modes; mode++) gather(trellis, sweep, n, mode, off);
+    for (int mode = 0; mode < sweep->modes; mode++) gather(trellis, sweep, n, mode, entering);
     if (sweep->modes == 2) switch_modes(row(sweep, n, PACED, MASS), row(sweep, n, RIDING, MASS), width);
     for (int mode = 0; mode < sweep->modes; mode++) {
         float *restrict mass = row(sweep, n, mode, MASS);
         float *restrict plain = row(sweep, n, mode, PLAIN);
         float *restrict voted = row(sweep, n, mode, VOTED);
-        pilot_fit(trellis, sweep, &trellis->nodes[n], mode, plain, voted);
+        pilot_fit(trellis, sweep, node, mode, plain, voted);
 #pragma omp simd reduction(+ : sum)
         for (int o = 0; o < width; o++) {
             sum += mass[o];
@@ -178,10 +189,18 @@ INLINE void sample_belief(const Sweep *sweep, int node, float total) {
     for (int o = 0; o < sweep->width; o++) belief[o] = BELIEF_KEEP * belief[o] + mass[o] / total;
 }
 
+/* Moves the paths that are outside the code on to train j, with those that leave it after the train before. */
+INLINE Outside stay_outside(Outside outside, float leaving, int j, const Stage *stage, float shrink) {
+    return (Outside){.off = (outside.off * (1 - entry_chance(j)) + leaving * LEAVE) * shrink * stage->scale,
+                     .foreign = (outside.foreign + leaving * INTO_FOREIGN) * shrink};
+}
+
 /* Returns the bits of evidence that the pilots add to the timing. */
 VECTORISED static double forward(const Trellis *trellis, Sweep *sweep) {
     float extra = DAMAGE[trellis->model.damage].extra;
     Standing standing = {.off = 1};
+    float foreign = FOREIGN_AT_FIRST;
+    Outside gone = {0, 0}; /* under `once`: paths that have left the code */
     float total = 1;
     double bits = 0;
     for (int j = 0; j < trellis->trains; j++) {
@@ -189,22 +208,18 @@ VECTORISED static double forward(const Trellis *trellis, Sweep *sweep) {
         float shrink = 1 / total;
         sweep->shrink[j] = shrink;
         float sum = 0;
-        for (int n = stage->first; n < stage[1].first; n++)
-            sum += forward_node(trellis, sweep, n, standing.off * shrink);
-        standing.off = (standing.off * (1 - entry_chance(j)) + standing.latest * LEAVE) * shrink * stage->scale;
+        Outside outside = {.off = standing.off * shrink, .foreign = foreign * shrink};
+        for (int n = stage->first; n < stage[1].first; n++) sum += forward_node(trellis, sweep, n, outside);
+        outside = stay_outside((Outside){standing.off, foreign}, sweep->once ? 0 : standing.latest, j, stage, shrink);
+        gone = stay_outside(gone, sweep->once ? standing.latest : 0, j, stage, shrink);
+        foreign = outside.foreign;
+        standing.off = outside.off;
         standing.pending = standing.pending * extra * shrink * stage->scale + sum;
         standing.latest = sum;
-        total = standing.pending + standing.off;
-
-        float gain = log2f(total);
-        bits += gain;
-        sweep->rise += gain;
-        if (sweep->rise < 0) {
-            sweep->rise = 0;
-            sweep->trough = j;
-        }
+        total = standing.pending + standing.off + foreign + gone.off + gone.foreign;
+        bits += log2f(total);
         if (sweep->belief && (trellis->trains - 1 - j) % BELIEF_STRIDE == 0) sample_belief(sweep, stage->first, total);
     }
-    sweep->total = standing.latest + standing.off;
+    sweep->total = standing.latest + standing.off + foreign;
     return bits;
 }

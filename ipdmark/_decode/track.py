@@ -1,10 +1,12 @@
 """One flow under one key and step: searching for a tag, then following it.
 
-| State     | At each offer                        | Goes to                                 |
-|-----------|--------------------------------------|-----------------------------------------|
-| SEARCHING | `look` searches for any tag          | FOLLOWING, once one has enough evidence |
-| FOLLOWING | `follow` checks the known tag        | LOST, once that no longer fits          |
-| LOST      | `look`, from where it stopped fitting | FOLLOWING, with that tag or another    |
+| State     | At each offer                         | Goes to                                        |
+|-----------|---------------------------------------|------------------------------------------------|
+| SEARCHING | `look` searches for any tag           | FOLLOWING, once one has enough evidence        |
+| FOLLOWING | `follow` checks the known tag         | LOST, once that no longer fits or the run ends |
+| LOST      | `look`, from where it stopped fitting | FOLLOWING, with that tag or another            |
+
+While it follows a tag, it gathers the signs of whether the flow is its carrier, until the ledger knows.
 
 A look's soft values depend only on the flow's timing and on pilots, and its share only on the screen's
 count of offers. What earlier looks found decides which looks are *made* and where the search begins, and
@@ -14,35 +16,42 @@ nothing else: the bound covers every look that could be made, and every tag.
 import math
 from collections.abc import Callable
 from enum import Enum, auto
+from functools import partial
 from typing import NamedTuple
 
-from .._code import TAG_BITS
 from ._screen import Offer
-from .align import NO_MODEL, RANKS, TICKS, Alignment, Trains, align, slots_needed
+from .align import RANKS, TICKS
 from .book import Book
-from .evidence import Evidence, share_of_look
+from .carrier import Signs
+from .evidence import ROUNDS, Evidence, Stretch, share_of_look
+from .expected import Expected
 from .findings import Detection, Tally
+from .hunt import Found, Prices, hunt
+from .ledger import Ledger
 from .measure import Measurement, measure
+from .reading import Reading, is_adrift, near, read, read_as, read_by_tag, refit_bits
 from .standing import Standing
+from .views import STARTS, Run, View
 
 STRIDE = 8  # trains between the screen's offers
 SHORT = 256  # trains in a short look; a long one takes the whole run
 ALWAYS_LONG = 2 * SHORT  # trains in a run up to which every look is long
 _LONG_GROWTH, _LAST_GROWTH = 12, 64  # beyond it, a run must grow by this part between long looks; less at a pause
-_MAX_SLOWING = 4  # a search that drags on makes looks up to this much rarer,
+_PATIENT_TRAINS, _MAX_SLOWING = 320, 4  # each so many trains of searching make looks rarer, up to this factor,
 _CHEAP_OFFSETS, _MAX_WIDE_SLOWING = 1024, 16  # and so does a wide window, by the root of its cost
 
-_FOLLOW = 64  # trains between checks of a known tag: fewer than a new tag would need
-_CONTEXT = 16  # earlier trains that such a check aligns with
-_NEAR = 8  # slots around the known offset that it tries
+_FOLLOW = 64  # releases between checks of a known tag: fewer than a new tag would need
+_FOLLOW_UNDECIDED = 16  # the same, while a report waits for them
+_CONTEXT = 16  # earlier releases that such a check aligns with
 _DOUBT = 8.0  # bits against a known tag that start a new search
-_KNOWN_TAGS = 64
+_RESUME_BITS = 20.0  # with which a known tag is followed again; that reports nothing, so it needs no bound
 
-_LUCK_DEVIATIONS, _LUCK_BITS = 2, TAG_BITS / 4  # a tag is searched for once this much luck would bring it through
-_LEAST_ATTEMPTS, _MORE_ATTEMPTS = 4, 60  # of the search; noisier values get more
+_FEW_CANDIDATES = 4  # are each worth a search of the whole window, where pilots are too few for it
+_GUIDED_SHARE = 1 / 8  # of such a look's allowance goes to those searches
+_ROUND_PILOT_BITS = 3.0  # with which a run that has ended is worth adding to later ones
 _MOST_SURPLUS = 512  # bits, so that a reported bound never rounds to zero
 
-History = Callable[[int], Trains]  # the latest trains, by their number
+History = Callable[[int], Run]  # the latest trains, by their number
 
 
 class State(Enum):
@@ -51,136 +60,186 @@ class State(Enum):
     LOST = auto()
 
 
+class Occasion(Enum):
+    """Why a look is offered. The values are the screen's."""
+
+    STRIDE = 0
+    PAUSE = 1
+    LEFT_GRID = 2
+
+
 class Terms(NamedTuple):
     """What all tracks of one key and step share."""
 
+    mark: int  # the number of its key and ladder, whose rungs share a ledger
     book: Book
     offsets: range
     false_alarm: float
     hypotheses: int  # keys and steps that divide the allowance
+    expected: Expected
     tally: Tally
 
 
-class Track:
-    __slots__ = ("_checked", "_long_at", "_model", "_offset", "_since", "_terms", "standing", "state", "tags")
+class _Lock(NamedTuple):
+    """What following a tag needs to know of the path."""
 
-    def __init__(self, terms: Terms) -> None:
-        self._terms = terms
+    tag: int
+    view: View
+    model: int
+    offset: int  # of the clocks, in slots
+    spread: float  # trains for each release
+
+
+class Track:
+    __slots__ = ("_checked", "_lock", "_long_at", "_rounds", "_signs", "_since", "ledger", "standing", "state", "terms")
+
+    def __init__(self, terms: Terms, ledger: Ledger) -> None:
+        self.terms, self.ledger = terms, ledger
         self.state = State.SEARCHING
         self.standing = Standing()
-        self.tags: tuple[int, ...] = ()  # reported so far, the latest last
         self._long_at = 0  # the train of the latest long look
-        self._checked = 0  # the train up to which the known tag has been checked
-        self._model = self._offset = 0  # FOLLOWING: the path's, and the clock's in slots
+        self._checked = 0  # the train up to which a known tag has been checked
+        self._rounds: tuple[Stretch, ...] = ()  # runs that ended with too little evidence
+        self._lock = _Lock(0, STARTS, 0, 0, 1)  # FOLLOWING and LOST
         self._since = 0  # LOST: the symbol at which the known tag stopped fitting
+        self._signs = Signs()
 
     def patience(self, offer: Offer) -> int:
         """Trains that may pass before the next look."""
         if self.state is State.FOLLOWING:
-            return _FOLLOW
+            waiting = self.ledger.role(self._lock.tag) == "undecided"
+            return round((_FOLLOW_UNDECIDED if waiting else _FOLLOW) * self._lock.spread)
         searched = offer.trains - self._checked if self.state is State.LOST else offer.run
-        wide = min(_MAX_WIDE_SLOWING, math.isqrt(len(self._terms.offsets) // _CHEAP_OFFSETS) or 1)
-        return STRIDE * min(_MAX_SLOWING, 1 + searched // SHORT) * wide
+        wide = min(_MAX_WIDE_SLOWING, math.isqrt(len(self.terms.offsets) // _CHEAP_OFFSETS) or 1)
+        return STRIDE * min(_MAX_SLOWING, 1 + searched // _PATIENT_TRAINS) * wide
 
-    def follow(self, offer: Offer, history: History) -> None:
-        """Checks the known tag on the new trains, cheaply. This can never report a tag."""
-        fresh = offer.trains - self._checked
-        if fresh < STRIDE:
-            return
-        trains = history(min(fresh + _CONTEXT, SHORT, offer.run))
-        offsets = self._terms.offsets
-        near = range(max(self._offset - _NEAR, offsets.start), min(self._offset + _NEAR, offsets.stop))
-        alignment = self._align(trains, near or offsets[:1], self._model)
-        gains = self._evidence(alignment).gains(self.tags[-1]).cumsum()
-        if len(gains) and gains[-1] >= max(1, gains.max() - _DOUBT):
-            self._measure(offer, trains, alignment, 0, fresh)
-        else:
+    def follow(self, offer: Offer, history: History) -> Detection | None:
+        """Checks the known tag on the new trains, cheaply. It returns a detection that had waited for a verdict."""
+        fresh, lock, offsets = offer.trains - self._checked, self._lock, self.terms.offsets
+        if fresh < STRIDE * lock.spread:
+            return None
+        run = history(min(fresh + round(_CONTEXT * lock.spread), round(SHORT * lock.spread), offer.run))
+        reading = read_as(self.terms.book, run, near(lock.offset, offsets), lock.view, lock.model)
+        gains = Evidence(reading.stretch).gains(lock.tag).cumsum()
+        if not len(gains) or gains[-1] < max(1, gains.max() - _DOUBT):
             self.state = State.LOST
-            self._since = int(alignment.symbols[gains.argmax()]) if len(gains) else 0
+            self._since = int(reading.stretch.symbols[gains.argmax()]) if len(gains) else 0
+            return None
+        self._measure(offer, reading, 0, fresh)
+        return self._settle(offer)
 
-    def look(self, offer: Offer, history: History, last: bool) -> Detection | None:
-        """Searches for a tag, and returns one that this flow has not shown before."""
-        terms = self._terms
+    def look(self, offer: Offer, history: History, occasion: Occasion) -> Detection | None:
+        """Searches for a tag. It returns one that is to be reported now, in the role that the ledger has for it."""
+        terms = self.terms
         terms.tally.looks += 1
-        growth = offer.run // (_LAST_GROWTH if last else _LONG_GROWTH)
-        long = offer.run <= ALWAYS_LONG or offer.trains - self._long_at >= growth
-        trains = history(offer.run if long else SHORT)
-        lengths = 1 if offer.run <= ALWAYS_LONG else 2  # that this look could have had
-        share = share_of_look(offer.number) / terms.hypotheses / lengths
-        needed = -math.log2(terms.false_alarm) - math.log2(share)
+        growth = offer.run // (_LONG_GROWTH if occasion is Occasion.STRIDE else _LAST_GROWTH)
+        long = offer.run <= ALWAYS_LONG or occasion is Occasion.LEFT_GRID or offer.trains - self._long_at >= growth
+        reading = read(terms.book, history(offer.run if long else SHORT), terms.offsets)
+        evidence = Evidence(reading.stretch, self._rounds)
 
-        alignment = self._align(trains, terms.offsets)
+        candidates = terms.expected.candidates(terms.book.key_id, terms.book.step, offer.time)
+        guided = 0 < len(candidates) <= _FEW_CANDIDATES and is_adrift(reading)
+        lengths = 1 if offer.run <= ALWAYS_LONG else 2  # that this look could have had
+        allowance = terms.false_alarm * share_of_look(offer.number) / terms.hypotheses / lengths
+        prices = Prices(candidates, -math.log2(allowance * (1 - _GUIDED_SHARE * guided)))
+
         if long:
             self._long_at = offer.trains
-            self.standing.diagnose(alignment, terms.book.step)
-            self.standing.evidence_bits, self.standing.needed_bits = 0.0, needed + TAG_BITS
-        if not len(alignment.symbols):
-            return None
-        evidence = self._evidence(alignment)
-        tag = self._search(evidence, needed, long)
-        if tag is None:
-            return None
-
-        weight = evidence.weigh(tag)
-        new = tag not in self.tags
-        self.tags = (*(known for known in self.tags[-_KNOWN_TAGS:] if known != tag), tag)
-        self.state = State.FOLLOWING
-        self._model, self._since = alignment.model, 0
-        self.standing.evidence_bits, self.standing.needed_bits = weight.bits + TAG_BITS, needed + TAG_BITS
-        fresh = len(trains.ticks) if new else offer.trains - self._checked
-        measured = self._measure(offer, trains, alignment, weight.first, fresh)
-        if not new:
-            return None
-        return Detection(
-            tag=tag,
-            false_alarm=terms.false_alarm * 2 ** max(needed - weight.bits, -_MOST_SURPLUS),
-            packets=offer.packets,
-            time=offer.time,
-            start=measured.start * terms.book.slot // TICKS,
-            symbols=measured.symbols,
-            symbol_errors=measured.errors,
-            jitter=measured.jitter,
-            clock_offset=-measured.offset * terms.book.slot,
-        )
-
-    def _align(self, trains: Trains, offsets: range, model: int = NO_MODEL) -> Alignment:
-        return align(trains, self._terms.book.pilots(*slots_needed(trains, offsets)), offsets, model)
-
-    def _evidence(self, alignment: Alignment) -> Evidence:
-        return Evidence(alignment, self._terms.book.words(alignment.symbols))
-
-    def _search(self, evidence: Evidence, needed: float, long: bool) -> int | None:
-        """A tag with enough bits: the known one if it still holds, else the best of the latest symbols."""
-        if self.state is State.LOST and evidence.weigh(self.tags[-1]).bits >= needed:
-            gains = evidence.gains(self.tags[-1]).cumsum()
-            if gains[-1] > gains.max() - _DOUBT / 2:
-                return self.tags[-1]
-            self._since = int(evidence.symbols[gains.argmax()])
-        if self._since > evidence.symbols[-1] + 2 * len(self._terms.offsets) * RANKS:
-            self._since = 0  # the clock stepped back
-        symbols = evidence.symbols[evidence.symbols.searchsorted(self._since) :]
-        if long and len(symbols):
-            self.standing.evidence_bits = evidence.promise(symbols[0]).mean + TAG_BITS
-        while len(symbols):
-            promise = evidence.promise(symbols[0])
-            if promise.mean + _LUCK_DEVIATIONS * promise.deviation + _LUCK_BITS < needed:
-                break
-            attempts = _LEAST_ATTEMPTS + min(_MORE_ATTEMPTS, int(promise.deviation**2) // 2)
-            tag = evidence.search(symbols[0], attempts, needed)
-            if evidence.weigh(tag).bits >= needed and tag not in self.tags[-1:]:
-                return tag
-            symbols = symbols[len(symbols) // 3 + 1 :]  # perhaps the tag began later
+            self.standing.diagnose(reading.alignment, terms.book.step)
+            self.standing.evidence_bits = evidence.promise(self._since).mean
+            self.standing.needed_bits = prices.lowest
+        if occasion is Occasion.LEFT_GRID and reading.alignment.pilot_bits > _ROUND_PILOT_BITS:
+            self._rounds = (*self._rounds, reading.stretch)[-ROUNDS:]
+        if found := self._find(reading, evidence, prices):
+            return self._take_up(offer, reading, evidence, found, prices)
+        if guided and self.ledger.latest is None:
+            return self._look_by_tags(offer, reading, Prices(candidates, -math.log2(allowance * _GUIDED_SHARE)))
         return None
 
-    def _measure(self, offer: Offer, trains: Trains, alignment: Alignment, since: int, fresh: int) -> Measurement:
-        """Measures the latest `fresh` gaps from the symbol `since` on, and adds them to the tally."""
+    def end_run(self, looked: bool) -> None:
+        """The flow has left the grid. Unless it was `looked` at just then, later looks cannot add this run."""
+        if not looked:
+            self._rounds = ()  # nor any before it: which runs a sum takes must follow from timing and pilots
+        if self.state is State.FOLLOWING:
+            self.state = State.LOST
+
+    def _find(self, reading: Reading, evidence: Evidence, prices: Prices) -> Found | None:
+        """The known tag if it still fits, which has no bits to report, or else one with enough."""
+        if not len(reading.stretch.symbols):
+            return None
+        known = self.ledger.latest
+        if known is not None and self._still_fits(Evidence(reading.stretch), known):
+            return Found(known, bits=0)
+        if self._since > evidence.symbols[-1] + 2 * len(self.terms.offsets) * RANKS:
+            self._since = 0  # the clock stepped back
+        return hunt(evidence, partial(refit_bits, self.terms.book, reading), prices, self._since, known)
+
+    def _look_by_tags(self, offer: Offer, reading: Reading, prices: Prices) -> Detection | None:
+        for tag in prices.candidates.tolist():
+            if fit := read_by_tag(self.terms.book, reading, self.terms.offsets, tag, prices.lowest):
+                bits, there = fit
+                return self._take_up(offer, there, Evidence(there.stretch), Found(tag, bits), prices)
+        return None
+
+    def _still_fits(self, evidence: Evidence, tag: int) -> bool:
+        if evidence.weigh(tag).bits < _RESUME_BITS:
+            return False
+        gains = evidence.gains(tag).cumsum()
+        if gains[-1] > gains.max() - _DOUBT / 2:
+            return True
+        self._since = int(evidence.symbols[gains.argmax()])
+        return False
+
+    def _take_up(
+        self, offer: Offer, reading: Reading, evidence: Evidence, found: Found, prices: Prices
+    ) -> Detection | None:
+        """Begins to follow a tag that is known or has had enough evidence."""
+        terms, tag, weight = self.terms, found.tag, evidence.weigh(found.tag)
+        again = self.state is State.LOST and tag == self._lock.tag
+        if not again:
+            self._signs = Signs()
+        spread = len(reading.run.starts) / len(reading.trains.ticks)
+        self._lock = _Lock(tag, reading.view, reading.alignment.model, self._lock.offset, spread)
+        self.state, self._since = State.FOLLOWING, 0
+        self.standing.evidence_bits, self.standing.needed_bits = found.bits or weight.bits, prices.of(tag)
+        measured = self._measure(offer, reading, weight.first, offer.trains - self._checked * again)
+        if found.bits >= prices.of(tag):
+            detection = Detection(
+                tag=tag,
+                false_alarm=terms.false_alarm * 2 ** max(prices.of(tag) - found.bits, -_MOST_SURPLUS),
+                packets=offer.packets,
+                time=offer.time,
+                start=measured.start * terms.book.slot // TICKS,
+                symbols=measured.symbols,
+                symbol_errors=measured.errors,
+                jitter=measured.jitter,
+                clock_offset=-measured.offset * terms.book.slot,
+                step=terms.book.step,
+                expected=prices.expects(tag),
+            )
+            self.ledger.enter(detection)
+        return self._settle(offer)
+
+    def _settle(self, offer: Offer) -> Detection | None:
+        tag = self._lock.tag
+        role = self._signs.verdict(doubted=self.ledger.role(tag) == "bystander")
+        if role == "bystander":
+            self._signs = Signs()  # it may yet be marked itself
+        return self.ledger.settle(tag, role, offer.packets, offer.time)
+
+    def _measure(self, offer: Offer, reading: Reading, since: int, fresh: int) -> Measurement:
+        """Takes in the gaps of the latest `fresh` trains, from the symbol `since` on."""
         self._checked = offer.trains
-        book, tally = self._terms.book, self._terms.tally
-        ticks, path = trains.ticks[-fresh - 1 :], alignment.path[-fresh - 1 :]
-        measured = measure(book, self.tags[-1], ticks, path, since)
+        book, tally, tag = self.terms.book, self.terms.tally, self._lock.tag
+        first = max(0, int(reading.trains.ticks.searchsorted(reading.run.starts[-fresh:][0])) - 1)
+        ticks, path = reading.trains.ticks[first:], reading.alignment.path[first:]
+        if self.ledger.role(tag) != "carrier":
+            self._signs.add(book, tag, reading, (reading.trains.ticks >= ticks[0]) & (reading.alignment.path >= since))
+        measured = measure(book, tag, ticks, path, since)
         if measured is None:
-            return Measurement(int(ticks[0]), 0, 0, self.standing.jitter or 0, self._offset)
-        self.standing.jitter, self._offset = measured.jitter, measured.offset
+            return Measurement(int(ticks[0]), 0, 0, self.standing.jitter or 0, self._lock.offset)
+        self.standing.jitter = measured.jitter
+        self._lock = self._lock._replace(offset=measured.offset)
         tally.symbols += measured.symbols
         tally.symbol_errors += measured.errors
         tally.jitters.append(measured.jitter)

@@ -1,4 +1,4 @@
-"""The three events that tracing needs, checked field by field, since a log may hold anything."""
+"""The events that tracing needs, checked field by field, since a log may hold anything."""
 
 import re
 import unicodedata
@@ -14,6 +14,7 @@ from .._units import MICROSECOND, SECOND, parse_tag
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 FOREVER = 2**62
+_MAX_CAUTIONS = 16
 
 _Value = TypeVar("_Value")
 
@@ -49,6 +50,8 @@ class Mark(NamedTuple):
 
 
 class Detection(NamedTuple):
+    """A `detection`, or a `bystander`."""
+
     time: int
     sighting: Sighting
     community_id: str | None
@@ -59,12 +62,14 @@ class Detection(NamedTuple):
     clock_offset: int | None
     false_alarm: float
     error_rate: float | None  # of its symbols
+    cautions: tuple[str, ...]  # the detector's own
+    bystander: bool
 
 
 def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
     """None for an event of another type."""
     kind = event["event_type"]
-    if kind not in ("mark_start", "mark_end", "detection"):
+    if kind not in ("mark_start", "mark_end", "detection", "bystander"):
         return None
     version = _optional(event, "format_version", _whole)
     if version is not None and version > FORMAT_VERSION:
@@ -87,12 +92,13 @@ def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
         _optional(details, "key_id", lambda value: _text(value).lower()),
     )
     step, start = _optional(details, "step_seconds", _duration), _optional(details, "start", _time)
-    if kind == "detection":
+    if kind in ("detection", "bystander"):
         offset = _optional(details, "clock_offset_seconds", _duration)
         bound = _required(details, "false_alarm", _chance)
         symbols, errors = (_optional(details, name, _whole) for name in ("symbols", "symbol_errors"))
         rate = errors / symbols if symbols and errors is not None else None
-        return Detection(*shared, step, min(start or time, time), offset, bound, rate)
+        cautions = _optional(details, "cautions", _words) or ()
+        return Detection(*shared, step, min(start or time, time), offset, bound, rate, cautions, kind == "bystander")
     selector = _optional(details, "selector", _text)
     steps = _optional(details, "ladder_seconds", _ladder) or (() if step is None else (step,))
     if kind == "mark_start":
@@ -128,6 +134,12 @@ def _text(value: Any) -> str:
     if not isinstance(value, str):
         raise TypeError
     return unicodedata.normalize("NFC", value.strip())
+
+
+def _words(value: Any) -> tuple[str, ...]:
+    if not isinstance(value, list) or len(value) > _MAX_CAUTIONS:
+        raise TypeError
+    return tuple(map(_text, value))
 
 
 @lru_cache(256)

@@ -16,8 +16,7 @@ SLACK = SECOND
 FAINT = 0.2  # of symbols wrong
 UNKNOWN_OFFSET = 2 * SECOND  # more slack, for a detection that does not give its clock offset
 
-Caution = Literal["faint", "spread"]
-Status = Literal["attributed", "ambiguous", "unknown"]
+Status = Literal["attributed", "ambiguous", "unknown", "bystander"]
 
 
 @dataclass(frozen=True)
@@ -33,28 +32,31 @@ class Span:
 @dataclass(frozen=True)
 class Attribution:
     detection: Detection
-    origins: list[Span]
+    origins: list[Span]  # for a bystander, the marked flows that passed by it
     reason: str | None = None  # why there is no origin
-    cautions: tuple[Caution, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     @property
     def status(self) -> Status:
+        if self.detection.bystander:
+            return "bystander"
         return "ambiguous" if len(self.origins) > 1 else "attributed" if self.origins else "unknown"
 
 
 def attribute(logs: Logs) -> list[Attribution]:
-    """One for each detection, in time order."""
+    """One for each detection, in time order, and then one for each bystander."""
     histories = {tag: _History(marks) for tag, marks in logs.marks.items()}
     absent = "no embedder logged this tag" if logs.has_marks else "these logs hold no embedder events"
     attributions = [
         histories[one.tag].attribute(one) if one.tag in histories else Attribution(one, [], absent)
         for one in sorted(logs.detections, key=_order)
     ]
-    return list(_with_cautions(attributions))
+    carriers = [each for each in attributions if not each.detection.bystander]
+    return [*_with_cautions(carriers), *(each for each in attributions if each.detection.bystander)]
 
 
 def _with_cautions(attributions: list[Attribution]) -> Iterator[Attribution]:
-    """A flow can pick up a mark from another that shares a saturated queue with it. These are the signs."""
+    """The detector cannot tell every bystander from a carrier, and older ones told none. These are further signs."""
     groups: dict[object, list[Detection]] = defaultdict(list)
     for each in attributions:
         groups[_group(each)].append(each.detection)
@@ -62,8 +64,8 @@ def _with_cautions(attributions: list[Attribution]) -> Iterator[Attribution]:
         one = each.detection
         at_once = (other for other in groups[_group(each)] if other.start <= one.time and one.start <= other.time)
         spread = each.status == "attributed" and any(_ends(other) != _ends(one) for other in at_once)
-        signs: dict[Caution, bool] = {"faint": (one.error_rate or 0) >= FAINT, "spread": spread}
-        yield replace(each, cautions=tuple(sign for sign, shown in signs.items() if shown))
+        signs = {"faint": (one.error_rate or 0) >= FAINT, "spread": spread}
+        yield replace(each, cautions=(*one.cautions, *(sign for sign, shown in signs.items() if shown)))
 
 
 def _group(attribution: Attribution) -> object:

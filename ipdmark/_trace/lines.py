@@ -5,10 +5,9 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import chain
 from typing import Any
 
-from .._source import Source, first_bytes
+from .._source import Source
 from .._text import encoding_of
 
 MAX_LINE = 1 << 20
@@ -19,21 +18,37 @@ _EVENT_START = re.compile(r'\{\s*"timestamp"')
 _FILLER = " \t\0\ufeff\x1a\x1e"  # zeros are what copytruncate leaves; byte-order marks come from `cat`
 _DECODER = json.JSONDecoder()
 _MAX_BREAKS = 4
+_TELLING_BYTES = 4
+
+
+class LineSplitter:
+    """Turns a log's bytes into lines as they come. A line longer than MAX_LINE is cut short."""
+
+    def __init__(self) -> None:
+        self._decoder: codecs.IncrementalDecoder | None = None
+        self._start = b""  # until there is enough to tell the encoding
+        self._rest = ""
+
+    def feed(self, chunk: bytes, last: bool = False) -> list[str]:
+        if self._decoder is None:
+            chunk = self._start = self._start + chunk
+            if len(chunk) < _TELLING_BYTES and not last:
+                return []
+            self._decoder, self._start = codecs.getincrementaldecoder(encoding_of(chunk))("replace"), b""
+        text = self._rest + self._decoder.decode(chunk)
+        held = "\r" if text.endswith("\r") else ""  # it may be half of a CRLF
+        *whole, rest = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        rest = rest.lstrip(_FILLER)[:MAX_LINE]
+        self._rest = rest + held
+        return [*whole, rest] if last and rest else whole
 
 
 def lines(source: Source) -> Iterator[str]:
-    """A line longer than MAX_LINE is cut short."""
+    splitter = LineSplitter()
     with closing(source.chunks()) as chunks:
-        start = first_bytes(chunks, 4)
-        decoder, rest = codecs.getincrementaldecoder(encoding_of(start))("replace"), ""
-        for chunk in chain([start], chunks):
-            text = rest + decoder.decode(chunk)
-            held = "\r" if text.endswith("\r") else ""  # it may be half of a CRLF
-            *whole, rest = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
-            yield from whole
-            rest = rest.lstrip(_FILLER)[:MAX_LINE] + held
-        if rest := rest.rstrip("\r"):
-            yield rest
+        for chunk in chunks:
+            yield from splitter.feed(chunk)
+    yield from splitter.feed(b"", last=True)
 
 
 def events(line: str) -> Iterator[tuple[dict[str, Any], str] | None]:

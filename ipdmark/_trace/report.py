@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from decimal import ROUND_CEILING, Context, Decimal
 from itertools import zip_longest
 from typing import Any
@@ -14,6 +14,7 @@ from .events import Detection, Mark, Sighting, moment_of
 from .join import Attribution, Span
 
 _CAUTIONS = {
+    "unconfirmed": "the flow ended before it could be told from a bystander",
     "faint": "a fifth or more of the symbols were wrong",
     "spread": "another flow here had the mark at the time",
 }
@@ -22,6 +23,11 @@ _WIDTH = 59  # of the last column, in a table of 80. The longest IPv6 address wi
 
 def as_json(attribution: Attribution) -> dict[str, Any]:
     detection = attribution.detection
+    marked = [
+        _flow_fields(span.mark)
+        | {"selector": span.mark.selector, "start": _timestamp(span.start), "end": _timestamp(span.end)}
+        for span in attribution.origins
+    ]
     return {
         "status": attribution.status,
         "reason": attribution.reason,
@@ -31,11 +37,7 @@ def as_json(attribution: Attribution) -> dict[str, Any]:
         "key_id": detection.key_id,
         "step_seconds": detection.step and detection.step / SECOND,
         "seen": _flow_fields(detection) | {"timestamp": _timestamp(detection.time)},
-        "origins": [
-            _flow_fields(span.mark)
-            | {"selector": span.mark.selector, "start": _timestamp(span.start), "end": _timestamp(span.end)}
-            for span in attribution.origins
-        ],
+        **({"origins": [], "passed": marked} if detection.bystander else {"origins": marked}),
     }
 
 
@@ -48,30 +50,45 @@ def _timestamp(time: int | None) -> str | None:
     return None if time is None else moment_of(time).strftime("%Y-%m-%dT%H:%M:%S.%f%z")
 
 
-def table(attributions: Iterable[Attribution]) -> Iterator[str]:
+def table(attributions: Sequence[Attribution]) -> Iterator[str]:
     """Lines of at most 80 columns. No address is cut or folded."""
-    yield _row("tag", "", "flow, host and time (UTC)")
-    for attribution in attributions:
-        detection = attribution.detection
-        bound = Context(2, ROUND_CEILING).create_decimal(Decimal(repr(detection.false_alarm)))
-        seen = f"at {detection.sighting.host or 'an unnamed host'}, {_clock(detection.time)}"
-        cells = _cells("seen", [*_flow_lines(detection.sighting), seen, f"false alarm bound {bound:.1e}"])
-        for span in attribution.origins:
-            cells += _cells("origin", [*_flow_lines(span.mark.sighting), *_origin_lines(span)])
-        if attribution.reason:
-            cells += _cells("origin", [f"none: {attribution.reason}"])
-        for caution in attribution.cautions:
-            cells += _cells(
-                "caution", [f"{_CAUTIONS[caution]}; this flow may only have shared a queue with the origin"]
-            )
-        yield "-" * 80
-        for first, cell in zip_longest([format_tag(detection.tag), attribution.status], cells, fillvalue=""):
-            yield _row(first, *cell)
+    carriers = [each for each in attributions if not each.detection.bystander]
+    bystanders = [each for each in attributions if each.detection.bystander]
+    if carriers:
+        yield _row("tag", "", "flow, host and time (UTC)")
+    for attribution in carriers:
+        yield from _entry(attribution, "origin")
+    if bystanders:
+        yield from [""] * bool(carriers)
+        yield "Bystanders. These flows are not marked and are not accused. Each shared a queue"
+        yield "with a marked flow, which shows where that flow passed."
+    for attribution in bystanders:
+        yield from _entry(attribution, "passed")
+
+
+def _entry(attribution: Attribution, role: str) -> Iterator[str]:
+    """`role` labels the marked flows."""
+    detection = attribution.detection
+    bound = Context(2, ROUND_CEILING).create_decimal(Decimal(repr(detection.false_alarm)))
+    seen = f"at {detection.sighting.host or 'an unnamed host'}, {_clock(detection.time)}"
+    cells = _cells("seen", [*_flow_lines(detection.sighting), seen, f"false alarm bound {bound:.1e}"])
+    for span in attribution.origins:
+        cells += _cells(role, [*_flow_lines(span.mark.sighting), *_origin_lines(span)])
+    if attribution.reason:
+        cells += _cells(role, [f"none: {attribution.reason}"])
+    for caution in attribution.cautions:
+        explained = f"{_CAUTIONS.get(caution)}; this flow may only have shared a queue with the origin"
+        cells += _cells("caution", [explained if caution in _CAUTIONS else caution])
+    yield "-" * 80
+    for first, cell in zip_longest([format_tag(detection.tag), attribution.status], cells, fillvalue=""):
+        yield _row(first, *cell)
 
 
 def totals(attributions: Sequence[Attribution]) -> str:
     counts = Counter(attribution.status for attribution in attributions)
-    return ", ".join(f"{counts[status]:,} {status}" for status in ("attributed", "ambiguous", "unknown"))
+    detections = ", ".join(f"{counts[status]:,} {status}" for status in ("attributed", "ambiguous", "unknown"))
+    bystanders = counts["bystander"]
+    return f"{detections}; {bystanders:,} bystander{'s' * (bystanders > 1)}" if bystanders else detections
 
 
 def _row(first: str, role: str = "", text: str = "") -> str:

@@ -15,11 +15,22 @@ from .site import FAR
 
 _VOICE_BYTES = 172  # 20 ms of G.711 behind an RTP header
 _MESSAGE_BYTES = 100
+_ANSWERED_EVERY = 12  # messages: about four a second, as often as the SSH rows type
+_PATIENCE = 30  # seconds; in a full queue a handshake can be lost several times over
+_DISCARD = struct.pack("ii", 1, 0)  # at closing, so that a backlog does not run on into the next run
 _SENT_AT = struct.Struct("d")
 
 
 class _Readable(Protocol):
     def fileno(self) -> int: ...
+
+
+def _stamped(size: int) -> bytes:
+    return _SENT_AT.pack(time.monotonic()).ljust(size)
+
+
+def _age(message: bytes) -> float:
+    return time.monotonic() - float(_SENT_AT.unpack_from(message)[0])
 
 
 def arrivals(run: Run, channel: _Readable) -> Iterator[None]:
@@ -49,7 +60,7 @@ def listen(host: Host, address: str, port: int) -> socket.socket:
     listener = host.socket(socket.AF_INET, socket.SOCK_STREAM)
     listener.bind((address, port))
     listener.listen()
-    listener.settimeout(10)
+    listener.settimeout(_PATIENCE)
     return listener
 
 
@@ -65,40 +76,66 @@ def call(run: Run) -> None:
 
     def hear() -> None:
         for _ in arrivals(run, caller):
-            (sent,) = _SENT_AT.unpack_from(caller.recv(_VOICE_BYTES))
-            run.meter.answered(time.monotonic() - sent)
+            run.meter.answered(_age(caller.recv(_VOICE_BYTES)))
 
     run.background(echo)
     run.background(hear)
-    _send(run, caller, lambda: GAP, lambda: _SENT_AT.pack(time.monotonic()).ljust(_VOICE_BYTES))
+    _send(run, caller, lambda: GAP, lambda: _stamped(_VOICE_BYTES))
 
 
-def stream(run: Run, listener: socket.socket, first_hop: str, delivered: Callable[[int], object]) -> None:
-    """Messages with uneven gaps over TCP, sent to the listener's port at `first_hop`."""
+def stream(
+    run: Run, listener: socket.socket, first_hop: str, delivered: Callable[[int], object], timed: bool = False
+) -> None:
+    """Messages with uneven gaps over TCP, sent to the listener's port at `first_hop`.
+
+    With `timed`, the receiver answers a few of them, which gives the round trip from end to end.
+    """
     rng, sender = random.Random(run.random.random()), run.inside.socket(socket.AF_INET, socket.SOCK_STREAM)
     sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    sender.settimeout(10)
+    sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _DISCARD)
+    sender.settimeout(_PATIENCE)
     sender.connect((first_hop, listener.getsockname()[1]))
+    _send(run, sender, lambda: uneven_gap(rng), lambda: _stamped(_MESSAGE_BYTES))
     receiver = run.enter_context(listener.accept()[0])
 
     def receive() -> None:
-        for _ in arrivals(run, receiver):
-            if not (data := receiver.recv(1 << 16)):
-                raise ConnectionError("the stream was closed")
-            delivered(len(data))
+        for number, message in enumerate(_messages(run, receiver)):
+            delivered(len(message))
+            if timed and number % _ANSWERED_EVERY == 0:
+                receiver.sendall(message)
+
+    def hear() -> None:
+        for message in _messages(run, sender):
+            run.meter.answered(_age(message))
 
     run.background(receive)
-    _send(run, sender, lambda: uneven_gap(rng), lambda: bytes(_MESSAGE_BYTES))
+    if timed:
+        run.background(hear)
+
+
+def _messages(run: Run, channel: socket.socket) -> Iterator[bytes]:
+    rest = b""
+    for _ in arrivals(run, channel):
+        if not (data := channel.recv(1 << 16)):
+            raise ConnectionError("the stream was closed")
+        rest += data
+        while len(rest) >= _MESSAGE_BYTES:
+            yield rest[:_MESSAGE_BYTES]
+            rest = rest[_MESSAGE_BYTES:]
 
 
 def crowd(run: Run, share: float) -> None:
     """Poisson packets of all sizes along the call's way, `share` as many as the call has."""
-    rng, (sender, _) = random.Random(run.random.random()), _datagrams(run, run.far, FAR, run.port + 5000)
+    rng, (sender, _) = random.Random(run.random.random()), _datagrams(run, run.far, FAR, run.unmarked_port())
     _send(run, sender, lambda: rng.expovariate(share / GAP), lambda: bytes(rng.randint(40, 1200)))
 
 
-def bystanders(run: Run, host: Host, address: str) -> None:
-    """Two unmarked flows past the detector. The first has gaps of 24 ms, which sit on a 16 ms step's grid."""
-    sender, _ = _datagrams(run, host, address, run.port + 10_000)
-    _send(run, sender, lambda: 0.024, lambda: bytes(_VOICE_BYTES))
-    stream(run, listen(host, address, run.port + 15_000), address, lambda size: None)
+def unmarked_voice(run: Run, host: Host, address: str, gap: float = GAP) -> None:
+    sender, _ = _datagrams(run, host, address, run.unmarked_port())
+    _send(run, sender, lambda: gap, lambda: bytes(_VOICE_BYTES))
+
+
+def unmarked_flows(run: Run, host: Host, address: str) -> None:
+    """Two flows past the detectors. The first has gaps of 24 ms, which sit on a 16 ms step's grid."""
+    unmarked_voice(run, host, address, 0.024)
+    stream(run, listen(host, address, run.unmarked_port()), address, lambda size: None)

@@ -1,10 +1,18 @@
 """What every row of the trial provides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal
 
+from ..host import Host
 from .run import Run
+
+
+def to_port(port: int) -> dict[str, object]:
+    return {"destination_port": port}
+
+
+def from_port(port: int) -> dict[str, object]:
+    return {"source_port": port}
 
 
 @dataclass(frozen=True)
@@ -12,6 +20,7 @@ class Passage:
     """A way from the inside host to the far side, ready for any number of runs."""
 
     start: Callable[[Run], None]  # starts the application
-    watched: Literal["monitor", "far"]  # the host whose eth0 the detector has
-    marked_by: Literal["source_port", "destination_port"] = "destination_port"  # where the run's port is
+    watched: Host  # whose eth0 the detectors have
+    address: str  # where the marked data is going as it passes them
+    selector: Callable[[int], Mapping[str, object]] = to_port  # names the flow of the run that has this port
     outer_port: int | None = None  # of the tunnel that hides the run's port

@@ -2,61 +2,83 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 
+from ipdmark._units import MILLISECOND
+
+from .chain import chain
+from .covert import dns_tunnel, icmp_tunnel
 from .https import upload
 from .passage import Passage
+from .queue import Filler
 from .site import Site
 from .socat import relays
 from .ssh import session
 from .tunnels import openvpn, voice, wireguard
 
+Build = Callable[[Site], Passage]
+
+
+class Load(Enum):
+    """How a row shares the CPUs. The value is how many sites may run at once."""
+
+    BULK = 1  # it takes all that there is
+    FINE = 6  # read at the smallest step; with more, relays wait for the CPU and add jitter of their own
+    QUEUE = 9
+    COARSE = 27  # few packets, and long runs
+
 
 @dataclass(frozen=True)
 class Row:
+    """The limits are seconds from the application's start, after which a run has failed."""
+
     title: str
-    build: Callable[[Site], Passage]
-    limit: int = 20  # seconds from the application's start, after which a run has failed
-    alone: bool = False  # it takes all the CPU that there is
-    slow: bool = False  # it may often run to its limit, so it should begin first
-    extra: bool = False  # it runs only when asked for by name
+    build: Build
+    load: Load = Load.FINE
+    limit: int = 20  # with expected tags
+    blind_limit: int = 180
+    least: int = 0  # seconds that a marked run lasts even once its tag is read
 
 
-def _distant(title: str, build: Callable[[Site], Passage]) -> Row:
+def _distant(title: str, build: Build, milliseconds: int) -> Row:
     """With a round trip on its onward leg, a relay that uses Nagle's algorithm re-times small packets."""
 
     def build_distant(site: Site) -> Passage:
-        site.lengthen_last_leg()
+        site.lengthen_last_leg(milliseconds * MILLISECOND)
         return build(site)
 
-    return Row(f"{title}, distant far side", build_distant, extra=True)
+    return Row(f"{title}, {milliseconds} ms beyond", build_distant, Load.COARSE, 60)
+
+
+def _queue(title: str, rate: str | None, filler: Filler = "tcp") -> Row:
+    """Each run goes on into the top rung, so that the unmarked flows have every chance to be accused."""
+    return Row(title, partial(upload, rate=rate, filler=filler), Load.QUEUE, 60, least=60)
 
 
 ROWS = {
-    "ssh-jump": Row("SSH, jump host", partial(session, nested=False)),
-    "ssh-nested": Row("SSH, two nested logins", partial(session, nested=True)),
-    "socat": Row("TCP, three socat relays", relays),
-    "https-limited": Row("HTTPS, rate-limited", partial(upload, limited=True, bottleneck=False)),
-    "https-limited-bottleneck": Row(
-        "HTTPS, rate-limited, bottleneck", partial(upload, limited=True, bottleneck=True), slow=True
-    ),
-    "https-unlimited": Row("HTTPS, unlimited", partial(upload, limited=False, bottleneck=False), 10, alone=True),
-    "https-unlimited-bottleneck": Row(
-        "HTTPS, unlimited, bottleneck", partial(upload, limited=False, bottleneck=True), slow=True
-    ),
+    **{f"ssh-jump-{beyond}": _distant("SSH jump host", session, beyond) for beyond in (20, 40, 80)},
+    **{f"socat-{beyond}": _distant("Three socat relays", relays, beyond) for beyond in (20, 40, 80)},
+    "chain": Row("SSH, socat and WireGuard, 20 ms apart", chain, Load.COARSE, 60),
+    "icmp": _distant("ICMP tunnel", icmp_tunnel, 20),
+    "dns": _distant("DNS tunnel", dns_tunnel, 20),
+    "queue-1": _queue("Full queue, 1 Mbit/s marked", "125000"),
+    "queue-8": _queue("Full queue, 8 Mbit/s marked", "1M"),
+    "queue-unlimited": _queue("Full queue, unlimited marked", None),
+    "queue-udp": _queue("Queue with 16 Mbit/s of UDP, 8 Mbit/s marked", "1M", "udp"),
+    "queue-voice": _queue("Queue with only voice and messages, unlimited marked", None, "marked"),
+    "ssh-jump-near": Row("SSH jump host, near", session),
+    "ssh-nested-near": Row("Two nested SSH logins, near", partial(session, nested=True)),
+    "socat-near": Row("Three socat relays, near", relays),
+    "https-limited": Row("HTTPS, 8 Mbit/s", partial(upload, rate="1M")),
+    "https-unlimited": Row("HTTPS, unlimited", partial(upload, rate=None), Load.BULK, 10),
     "wireguard": Row("Voice, WireGuard", partial(voice, layers=[wireguard])),
     "openvpn": Row("Voice, OpenVPN", partial(voice, layers=[openvpn])),
     "openvpn-in-wireguard": Row("Voice, OpenVPN in WireGuard", partial(voice, layers=[wireguard, openvpn])),
     **{
         f"wireguard-{percent}": Row(
-            f"Voice, WireGuard, {percent}% other traffic",
-            partial(voice, layers=[wireguard], others=percent / 100),
-            slow=percent >= 50,
+            f"Voice, WireGuard, {percent}% other traffic", partial(voice, layers=[wireguard], others=percent / 100)
         )
         for percent in (10, 50, 100)
     },
-    "ssh-jump-distant": _distant("SSH, jump host", partial(session, nested=False)),
-    "ssh-nested-distant": _distant("SSH, two nested logins", partial(session, nested=True)),
-    "socat-distant": _distant("TCP, three socat relays", relays),
-    "socat-nodelay-distant": _distant("TCP, three socat relays with nodelay", partial(relays, options=",nodelay")),
 }

@@ -1,5 +1,6 @@
 """One run's threads, sockets and processes, and what its application experiences."""
 
+import itertools
 import random
 import re
 import subprocess
@@ -7,44 +8,65 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 
 from .site import Lease, Site
 
-WARM_UP, MEASURED = 1.0, 3.0  # seconds
+# Runs have ports from FIRST_PORT on. Each one's unmarked flows have ports that are multiples of PORT_SPACING higher.
+FIRST_PORT, PORT_SPACING = 10_000, 5000
+UNMARKED_PORTS = FIRST_PORT + PORT_SPACING
+
+_WARM_UP, _MEASURED = 1.0, 3.0  # seconds
+_SETTLING = 12  # steps more for each, since a large step gives few samples and TCP's estimate follows them slowly
 
 
-class Meter:
-    """Counts over the same stretch of every run, from its first delivery, so that runs of any length compare."""
+@dataclass
+class Cost:
+    """What the application experienced on one rung."""
 
-    def __init__(self) -> None:
-        self.round_trips: list[float] = []
-        self._first: float | None = None
-        self._bytes = 0
-
-    def _age(self) -> float:
-        return 0 if self._first is None else time.monotonic() - self._first
-
-    @property
-    def done(self) -> bool:
-        return self._age() >= WARM_UP + MEASURED
-
-    @property
-    def measuring(self) -> bool:
-        return WARM_UP <= self._age() < WARM_UP + MEASURED
+    seconds: float
+    round_trips: list[float] = field(default_factory=list)  # seconds
+    delivered: int = 0  # bytes
 
     @property
     def bits_per_second(self) -> float:
-        return 8 * self._bytes / MEASURED
+        return 8 * self.delivered / self.seconds
+
+
+class Meter:
+    """Counts over the same stretch of each rung, from its first delivery, so that runs of any length compare."""
+
+    def __init__(self) -> None:
+        self.costs: dict[float, Cost] = {}  # by step in seconds, or 0 while unmarked; only whole stretches
+        self._lock = threading.Lock()
+        self._step: float | None = None
+        self._begins: float | None = None
+        self._cost = Cost(0)
+
+    def enter(self, step: float) -> None:
+        """Says which step the flow is on."""
+        with self._lock:
+            if step != self._step:
+                self._step, self._begins, self._cost = step, None, Cost(_MEASURED + _SETTLING * step)
+
+    @property
+    def measuring(self) -> bool:
+        return self._begins is not None and 0 <= time.monotonic() - self._begins < self._cost.seconds
 
     def delivered(self, size: int) -> None:
-        if self._first is None:
-            self._first = time.monotonic()
-        if self.measuring:
-            self._bytes += size
+        with self._lock:
+            if self._step is None:
+                return
+            if self._begins is None:
+                self._begins = time.monotonic() + _WARM_UP + _SETTLING * self._step
+            if self.measuring:
+                self._cost.delivered += size
+            elif time.monotonic() > self._begins:
+                self.costs.setdefault(self._step, self._cost)
 
     def answered(self, seconds: float) -> None:
         if self.measuring:
-            self.round_trips.append(seconds)
+            self._cost.round_trips.append(seconds)
 
 
 class Run(ExitStack):
@@ -57,8 +79,12 @@ class Run(ExitStack):
         self._threads: list[threading.Thread] = []
         self._faults: list[Exception] = []
         self._programs: list[subprocess.Popen[str]] = []
+        self._ports = itertools.count(port + PORT_SPACING, PORT_SPACING)
         self.callback(self._join)
         self.inside, self.monitor, self.far = (Lease(host, self) for host in (site.inside, site.monitor, site.far))
+
+    def unmarked_port(self) -> int:
+        return next(self._ports)
 
     @property
     def over(self) -> bool:

@@ -20,6 +20,8 @@ DELAY, JITTER = 10 * MILLISECOND, MILLISECOND  # each way
 FAR, FAR_GATEWAY = "203.0.113.2", "203.0.113.1"
 _CUBIC = "congctl", "cubic"  # on a route: Debian's congestion control, whatever this kernel prefers
 
+Ends = tuple[str, str]  # the addresses of a link or tunnel, the one nearer to the inside host first
+
 
 class Lease(Host):
     """The same namespace as `host`, but its sockets and processes end with `stack`."""
@@ -46,12 +48,13 @@ class Site(Lab):
 
     def _build(self) -> None:
         super()._build()
+        self.router.run("ip", "link", "delete", "wan")
         self._taps = self._tap_pair(self.router, "wan", self.monitor, "eth0")
         self._link = self.enter_context(ExitStack())
         self.reseed(0)
         self.monitor.configure("eth0", f"{MONITOR[4]}/24", f"{MONITOR[6]}/64", txqlen=10_000)
         self.set_up_router()
-        self.inside.run("ip", "route", "replace", "default", "via", GATEWAY[4], *_CUBIC)
+        self.route_with_cubic(self.inside, "default", GATEWAY[4])
 
         self.far = Host(self)
         self.monitor.connect("lan", self.far, "eth0")
@@ -66,18 +69,33 @@ class Site(Lab):
         self.far.route(FAR_GATEWAY)
 
     def _tap_pair(self, one: Host, its: str, other: Host, theirs: str) -> tuple[int, int]:
-        """Takes the place of a veth pair."""
-        one.run("ip", "link", "delete", its)
         taps = open_tap(one, its), open_tap(other, theirs)
         for tap in taps:
             self.callback(os.close, tap)
         return taps
 
-    def lengthen_last_leg(self) -> None:
-        """Gives the way from the monitor to the far host the link's delay too, without jitter."""
-        taps = self._tap_pair(self.monitor, "lan", self.far, "eth0")
-        self.monitor.spawn(self.compile("lab/link.c"), *taps, DELAY, 0, 0, pass_fds=taps)
+    def _leg(self, near: Host, distant: Host, round_trip: int) -> None:
+        """A link with delay and no jitter, from `lan` of one host to `eth0` of the other."""
+        taps = self._tap_pair(near, "lan", distant, "eth0")
+        near.spawn(self.compile("lab/link.c"), *taps, round_trip // 2, 0, 0, pass_fds=taps)
+
+    def lengthen_last_leg(self, round_trip: int) -> None:
+        """Moves the far host away from the monitor."""
+        self.monitor.run("ip", "link", "delete", "lan")
+        self._leg(self.monitor, self.far, round_trip)
         self._set_up_last_leg()
+
+    def host_beyond(self, near: Host, ends: Ends, round_trip: int) -> Host:
+        """One more host, which routes through `near`."""
+        host = Host(self)
+        self._leg(near, host, round_trip)
+        near.configure("lan", f"{ends[0]}/30")
+        host.configure("eth0", f"{ends[1]}/30")
+        host.route(ends[0])
+        return host
+
+    def route_with_cubic(self, host: Host, address: str, gateway: str) -> None:
+        host.run("ip", "route", "replace", address, "via", gateway, *_CUBIC)
 
     def reseed(self, seed: int) -> None:
         """Replaces the link. Frames that are on it are lost."""

@@ -12,16 +12,15 @@ from .site import FAR, Site
 _RELAYS = MONITOR[4], "203.0.113.65", "203.0.113.66"
 
 
-def relays(site: Site, options: str = "") -> Passage:
-    """`options` are for each onward connection."""
+def relays(site: Site) -> Passage:
     site.monitor.configure("lo", *(f"{address}/32" for address in _RELAYS[1:]))
 
     def start(run: Run) -> None:
         for here, onward in pairwise((*_RELAYS, FAR)):
-            ends = f"TCP-LISTEN:{run.port},bind={here}", f"TCP:{onward}:{run.port}{options}"
+            ends = f"TCP-LISTEN:{run.port},bind={here}", f"TCP:{onward}:{run.port}"
             run.depend_on(run.monitor.spawn("socat", *ends, stderr=subprocess.PIPE))
             run.monitor.await_listener(here, run.port)
         stream(run, listen(run.far, FAR, run.port), _RELAYS[0], run.meter.delivered)
         run.sample_round_trip()
 
-    return Passage(start, "far")
+    return Passage(start, site.far, FAR)

@@ -16,9 +16,9 @@ from pathlib import Path
 from ..network import INSIDE, OUTSIDE
 from . import output
 from .messages import arrivals
-from .passage import Passage
+from .passage import Passage, from_port
 from .run import Run
-from .site import FAR_GATEWAY, Lease, Site
+from .site import FAR, FAR_GATEWAY, Lease, Site
 
 _USER = "field"
 _KEYSTROKE = b"#"
@@ -80,23 +80,29 @@ def _attend(run: Run, client: "subprocess.Popen[str]") -> None:
     run.background(read)
 
 
-def session(site: Site, nested: bool) -> Passage:
-    """With `nested` the client logs in to the monitor and runs ssh there; otherwise it uses `ssh -J`."""
-    home = _write_files(site)
-    forward = f"-t nat -A PREROUTING -i wan -p tcp -j DNAT --to-destination {INSIDE[4]}"
-    site.router.run("iptables", *forward.split())
+class Logins:
+    """Servers on the inside host and the monitor, and a client that reaches the one through the other."""
 
-    def start(run: Run) -> None:
-        _serve(run.inside, home, INSIDE[4], run.port)
-        _serve(run.monitor, home, FAR_GATEWAY, run.port)
-        ssh = ["ssh", "-F", str(home / "ssh_config"), "-tt", "-p", str(run.port)]
+    def __init__(self, site: Site) -> None:
+        self._home = _write_files(site)
+        forward = f"-t nat -A PREROUTING -i wan -p tcp -j DNAT --to-destination {INSIDE[4]}"
+        site.router.run("iptables", *forward.split())
+
+    def start(self, run: Run, client_host: Lease, monitor: str = FAR_GATEWAY, nested: bool = False) -> None:
+        """With `nested` the client logs in to the monitor and runs ssh there; otherwise it uses `ssh -J`."""
+        _serve(run.inside, self._home, INSIDE[4], run.port)
+        _serve(run.monitor, self._home, FAR_GATEWAY, run.port)
+        ssh = ["ssh", "-F", str(self._home / "ssh_config"), "-tt", "-p", str(run.port)]
         program = shlex.join([sys.executable, "-IS", output.__file__, str(run.random.random()), str(run.seconds)])
         if nested:
-            command = [*ssh, FAR_GATEWAY, shlex.join([*ssh, OUTSIDE[4], program])]
+            command = [*ssh, monitor, shlex.join([*ssh, OUTSIDE[4], program])]
         else:
-            command = [*ssh, "-J", f"{FAR_GATEWAY}:{run.port}", OUTSIDE[4], program]
-        client = run.far.spawn(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+            command = [*ssh, "-J", f"{monitor}:{run.port}", OUTSIDE[4], program]
+        client = client_host.spawn(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
         run.depend_on(client)
         _attend(run, client)
 
-    return Passage(start, "far", marked_by="source_port")
+
+def session(site: Site, nested: bool = False) -> Passage:
+    logins = Logins(site)
+    return Passage(lambda run: logins.start(run, run.far, nested=nested), site.far, FAR, from_port)

@@ -1,43 +1,59 @@
-"""Runs one row again and again on one site, with one pair of daemons."""
+"""Runs one row again and again on one site. Two detectors see the same traffic: one has the embedder's log."""
 
 import json
 import secrets
 import shutil
 import tempfile
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from enum import Enum, auto
 from pathlib import Path
 
 from ipdmark import Key
-from ipdmark._units import format_tag
+from ipdmark._units import MILLISECOND, SECOND, format_duration, parse_duration
 
 from .. import daemons
-from ..network import INSIDE, MONITOR
+from ..network import INSIDE
 from ..traffic import Recording
-from .messages import bystanders
+from .messages import unmarked_flows
 from .rows import Row
-from .run import Meter, Run
-from .site import FAR, Site
-from .verdict import Truth, Verdict, judge
+from .run import FIRST_PORT, Cost, Meter, Run
+from .site import Lease, Site
+from .verdict import Event, Truth, Verdict, judge
 
-MAX_RUNS = 4000  # marked ones. Every run has a port, and its other flows have ports 5,000 apart
-_FIRST_PORT = 10_000
 _NOTHING = {"name": "field", "destination_port": 9}  # an embedder needs a selector, and no flow meets this one
 _GRACE = 15  # seconds beyond the limit after which a run's loads stop by themselves
-_REPORTING = 0.3  # seconds that the detector may take to log what it saw within the limit
+_REPORTING = 0.5  # seconds that a detector may take to log what it saw within the limit
+_POLL = 0.25  # seconds
+_LEAST_BUDGET, _BUDGET_ROOM = 100 * MILLISECOND, 16 * MILLISECOND
 
 
 @dataclass(frozen=True)
 class Marking:
-    step: str = "16ms"
+    steps: tuple[str, ...] = ("16ms", "96ms", "384ms")
     rule: str = "auto"
+
+    @property
+    def top(self) -> int:
+        return max(map(parse_duration, self.steps))
+
+    @property
+    def budget(self) -> str:
+        return format_duration(max(_LEAST_BUDGET, self.top + _BUDGET_ROOM))
+
+
+class Kind(Enum):
+    UNMARKED = auto()  # lasts until its cost is measured
+    MARKED = auto()  # until both detectors have read the tag, or have run out of time
+    WHOLE_LADDER = auto()  # the same, and until the top rung's cost is measured
 
 
 @dataclass(frozen=True)
 class Outcome:
-    verdict: Verdict
-    round_trips: list[float]  # seconds
-    bits_per_second: float
+    marked: bool
+    expected: Verdict
+    blind: Verdict
+    costs: dict[float, Cost]  # by step in seconds, or 0 if unmarked
 
 
 @dataclass(frozen=True)
@@ -48,36 +64,40 @@ class _Record:
     folder: Path  # with its key, and its capture if there is one
 
 
+def _findings(detector: daemons.Daemon) -> list[Event]:
+    return detector.events("detection") + detector.events("bystander")
+
+
 class Trial:
-    """With `keep`, each run that fails, reports wrongly or needs over half its limit leaves a folder there."""
+    """With `keep`, each run that fails or reports wrongly leaves a folder there."""
 
     def __init__(self, site: Site, row: Row, marking: Marking, keep: Path | None = None) -> None:
-        self._step = marking.step
-        self._site, self._row, self._keep = site, row, keep
+        self._site, self._row, self._marking, self._keep = site, row, marking, keep
         self._passage = row.build(site)
-        self._address = FAR if self._passage.watched == "far" else MONITOR[4]
-        self._embedder = daemons.embedder(site, [_NOTHING], marking.step, rule=marking.rule).start()
-        self._detector = daemons.detector(site, marking.step, host=getattr(site, self._passage.watched)).start()
+        steps, watched = marking.steps, self._passage.watched
+        self._embedder = daemons.embedder(site, [_NOTHING], steps, rule=marking.rule, budget=marking.budget).start()
+        expecting = daemons.detector(site, steps, host=watched, expect_log=self._embedder.event_log).start()
+        blind = daemons.detector(site, steps, host=watched, metrics="off").start()
+        self._limits = {expecting: row.limit, blind: row.blind_limit}
         self._records: list[_Record] = []
 
-    def run(self, marked: bool = True) -> None:
-        """Lasts until the cost is measured and, if it is marked, until the tag is read or the limit is reached."""
-        site, passage, limit = self._site, self._passage, self._row.limit
-        port, seed = _FIRST_PORT + len(self._records), secrets.randbits(31)
-        tag = format_tag(secrets.randbits(32)) if marked else None
+    def run(self, kind: Kind = Kind.MARKED) -> None:
+        site, passage = self._site, self._passage
+        port, seed = FIRST_PORT + len(self._records), secrets.randbits(31)
         folder = site.folder / f"run-{len(self._records)}"
         folder.mkdir()
-        key_id = self._rekey(folder / "key", port, tag)
+        selector = {"name": "field", "source": INSIDE[4], **passage.selector(port)}
+        key_id = self._rekey(folder / "key", _NOTHING if kind is Kind.UNMARKED else selector)
         site.reseed(seed)
 
-        with Run(site, port, seed, limit + _GRACE) as run:
+        with Run(site, port, seed, self._row.blind_limit + _GRACE) as run:
             try:
-                watched = getattr(run, passage.watched)
-                recording = Recording(site, watched, "eth0", "ip") if self._keep else None
-                bystanders(run, watched, self._address)
+                watched = Lease(passage.watched, run)
+                recording = Recording(site, watched, "eth0", "ip", immediate=False) if self._keep else None
+                unmarked_flows(run, watched, passage.address)
                 passage.start(run)
-                truth = Truth(key_id, tag, port, passage.outer_port or port, self._address, time.time(), limit)
-                self._await_end(run, truth)
+                truth = Truth(key_id, None, passage.outer_port or port, passage.address, time.time())
+                truth = self._attend(run, truth, kind)
             finally:
                 run.stop_traffic()
         if recording:
@@ -87,41 +107,62 @@ class Trial:
     def finish(self) -> list[Outcome]:
         """Stops the daemons, which gives every flow its last look, and judges all runs by the whole logs."""
         self._embedder.stop()
-        self._detector.stop()
-        logs = self._embedder.event_log, self._detector.event_log
-        trace = json.loads(self._site.monitor.run(daemons.BIN / "ipdmark", "trace", "--json", *logs).stdout)
-        detections, outcomes = self._detector.events("detection"), []
-        for record in self._records:
-            verdict = judge(record.truth, detections, trace)
-            outcomes.append(Outcome(verdict, record.meter.round_trips, record.meter.bits_per_second))
-            slow = verdict.tag and (verdict.seconds is None or verdict.seconds > self._row.limit / 2)
-            if self._keep and (slow or verdict.wrong):
-                self._save(self._keep, record, verdict)
+        expected, blind = (self._judge(detector, limit) for detector, limit in self._limits.items())
+        outcomes = []
+        for record, *verdicts in zip(self._records, expected, blind, strict=True):
+            outcomes.append(outcome := Outcome(bool(record.truth.tag), verdicts[0], verdicts[1], record.meter.costs))
+            if self._keep and any(
+                each.wrong or each.misnamed or (outcome.marked and not each.success) for each in verdicts
+            ):
+                self._save(self._keep, record, outcome)
         return outcomes
 
-    def _rekey(self, key_file: Path, port: int, tag: str | None) -> str:
+    def _judge(self, detector: daemons.Daemon, limit: int) -> list[Verdict]:
+        detector.stop()
+        logs = self._embedder.event_log, detector.event_log
+        trace = json.loads(self._site.monitor.run(daemons.BIN / "ipdmark", "trace", "--json", *logs).stdout)
+        return [judge(record.truth, limit, _findings(detector), trace) for record in self._records]
+
+    def _rekey(self, key_file: Path, selector: daemons.Table) -> str:
         """A detector that is given another key forgets every flow."""
         key = Key.generate()
         key.save(key_file)
-        selector = {"name": "field", "source": INSIDE[4], self._passage.marked_by: port, "tag": tag}
-        self._embedder.settings["select"] = [selector if tag else _NOTHING]
-        for daemon in (self._embedder, self._detector):
+        self._embedder.settings["select"] = [selector]
+        for daemon in (*self._limits, self._embedder):
             daemon.mark["key_file"] = key_file
             daemon.reload()
         return key.id
 
-    def _await_end(self, run: Run, truth: Truth) -> None:
-        settled = truth.tag is None
-        while time.time() < truth.start + truth.limit + _REPORTING:
-            time.sleep(0.1)
+    def _attend(self, run: Run, truth: Truth, kind: Kind) -> Truth:
+        """Waits for the run's end, and returns the truth with the tag that the embedder gave."""
+        while (elapsed := time.time() - truth.start) < self._row.blind_limit + _REPORTING:
+            time.sleep(_POLL)
             run.check()
-            if run.meter.done and (settled or any(map(truth.is_success, self._detector.events("detection")))):
-                return
-        if not run.meter.done:
-            raise RuntimeError(f"the application delivered nothing, or began too late, in {truth.limit} s")
+            if kind is Kind.UNMARKED:
+                run.meter.enter(0)
+                if run.meter.costs:
+                    return truth
+                continue
+            for flow in self._embedder.status()["flows"]:
+                if "tag" in flow:
+                    truth = replace(truth, tag=flow["tag"])
+                    run.meter.enter(flow["step_seconds"])
+            climbed = kind is Kind.MARKED or self._marking.top / SECOND in run.meter.costs
+            if climbed and elapsed >= self._row.least and self._is_settled(truth, elapsed):
+                return truth
+        if truth.tag is None:
+            raise RuntimeError("the application delivered nothing, or its flow was never marked")
+        return truth
 
-    def _save(self, keep: Path, record: _Record, verdict: Verdict) -> None:
-        facts = {"step": self._step, "link_seed": record.seed, **asdict(record.truth), **asdict(verdict)}
+    def _is_settled(self, truth: Truth, elapsed: float) -> bool:
+        return all(
+            elapsed > limit + _REPORTING or any(truth.is_success(event, limit) for event in _findings(detector))
+            for detector, limit in self._limits.items()
+        )
+
+    def _save(self, keep: Path, record: _Record, outcome: Outcome) -> None:
+        verdicts = {"expected": asdict(outcome.expected), "blind": asdict(outcome.blind)}
+        facts = {"step": self._marking.steps, "link_seed": record.seed, **asdict(record.truth), **verdicts}
         (record.folder / "run.json").write_text(json.dumps(facts, indent=2) + "\n")
         keep.mkdir(parents=True, exist_ok=True)
         target = tempfile.mkdtemp(prefix=f"{record.folder.name}-", dir=keep)

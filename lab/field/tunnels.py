@@ -16,9 +16,7 @@ from ..network import INSIDE, MONITOR, OUTSIDE
 from .messages import call, crowd
 from .passage import Passage
 from .run import Run
-from .site import FAR, Lease, Site
-
-Ends = tuple[str, str]  # the router's address, then the monitor's
+from .site import FAR, Ends, Lease, Site
 
 
 class Tunnel(NamedTuple):
@@ -38,10 +36,11 @@ def _start_wireguard(site: Site, host: Host, tunnel: Tunnel, address: str, confi
     host.configure(tunnel.interface, f"{address}/30")
 
 
-def wireguard(site: Site, outer: Ends) -> Tunnel:
+def wireguard(site: Site, outer: Ends, hosts: tuple[Host, Host] | None = None) -> Tunnel:
+    """Between these hosts, or else the router and the monitor."""
     tunnel = Tunnel("wg0", 51820, ("203.0.113.129", "203.0.113.130"))
     secrets = [site.router.run("wg", "genkey").stdout.strip() for _ in outer]
-    for own, host in enumerate((site.router, site.monitor)):
+    for own, host in enumerate(hosts or (site.router, site.monitor)):
         peer = site.router.run("wg", "pubkey", input=secrets[1 - own]).stdout.strip()
         config = (
             f"[Interface]\nPrivateKey = {secrets[own]}\nListenPort = {tunnel.port}\n"
@@ -90,4 +89,4 @@ def voice(site: Site, layers: Sequence[Callable[[Site, Ends], Tunnel]], others: 
             crowd(run, others)
         call(run)
 
-    return Passage(start, "monitor", outer_port=tunnels[0].port)
+    return Passage(start, site.monitor, MONITOR[4], outer_port=tunnels[0].port)

@@ -1,4 +1,4 @@
-"""Judges a run by the detector's events and by what `ipdmark trace` makes of them."""
+"""Judges a run by one detector's events and by what `ipdmark trace` makes of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,61 +10,75 @@ from ..network import INSIDE
 Event = dict[str, Any]
 
 
+def _details(event: Event) -> Event:
+    details: Event = event[event["event_type"]]
+    return details
+
+
 @dataclass(frozen=True)
 class Truth:
     """What was done in a run. No other run has its key."""
 
     key_id: str
-    tag: str | None  # None: nothing was marked
-    port: int  # at one end of the marked flow, as the router has it
-    seen_port: int  # the same, as the detector has it
-    seen_address: str  # where the marked data is going as it passes the detector
+    tag: str | None  # as the embedder logged it. None: nothing was marked
+    seen_port: int  # at one end of the marked flow, as the detectors have it
+    seen_address: str  # where the marked data is going as it passes them
     start: float  # wall-clock seconds
-    limit: float
 
     def owns(self, event: Event) -> bool:
-        return bool(event["detection"]["key_id"] == self.key_id)
+        return bool(_details(event)["key_id"] == self.key_id)
 
     def is_right(self, event: Event) -> bool:
         """The run's tag, on the marked flow or on its acknowledgements or echo."""
-        return event["detection"]["tag"] == self.tag and self.seen_port in _ports(event)
+        ports = event.get("src_port"), event.get("dest_port")
+        return _details(event)["tag"] == self.tag and self.seen_port in ports
 
-    def is_success(self, event: Event) -> bool:
-        """Only the data's own direction counts, and only in time."""
-        forward = event["dest_ip"] == self.seen_address
-        return self.owns(event) and self.is_right(event) and forward and self.elapsed(event) <= self.limit
+    def is_data(self, event: Event) -> bool:
+        return self.owns(event) and self.is_right(event) and event["dest_ip"] == self.seen_address
+
+    def is_success(self, event: Event, limit: float) -> bool:
+        """Only a detection counts, in the data's own direction, in time and with no caution."""
+        plain = event["event_type"] == "detection" and not _details(event)["cautions"]
+        return plain and self.is_data(event) and self.elapsed(event) <= limit
 
     def elapsed(self, event: Event) -> float:
         return datetime.fromisoformat(event["timestamp"]).timestamp() - self.start
 
 
 @dataclass(frozen=True)
+class Success:
+    seconds: float
+    step: float  # in seconds
+    traced: bool  # to the inside host alone
+
+
+@dataclass(frozen=True)
 class Verdict:
-    tag: str | None  # that was embedded
-    read: str | None
-    packets: int | None
-    seconds: float | None
-    wrong: list[Event]
-    traced: bool
-
-
-def _ports(flow: Event) -> tuple[int | None, int | None]:
-    return flow.get("src_port"), flow.get("dest_port")
+    success: Success | None
+    wrong: list[Event]  # detections of an unmarked flow, or of another tag
+    bystanders: int  # unmarked flows that were reported as such
+    misnamed: int  # `bystander` events for the marked flow
 
 
 def _names_origin(truth: Truth, detection: Event, traced: Event) -> bool:
-    return (
+    return bool(
         (traced["key_id"], traced["tag"], traced["status"]) == (truth.key_id, truth.tag, "attributed")
         and traced["seen"]["community_id"] == detection["community_id"]
         and traced["origins"][0]["src_ip"] == INSIDE[4]
-        and truth.port in _ports(traced["origins"][0])
     )
 
 
-def judge(truth: Truth, detections: Sequence[Event], trace: Sequence[Event]) -> Verdict:
-    wrong = [event for event in detections if truth.owns(event) and not truth.is_right(event)]
-    found = next(filter(truth.is_success, detections), None)
-    if found is None:
-        return Verdict(truth.tag, None, None, None, wrong, False)
-    details, traced = found["detection"], any(_names_origin(truth, found, entry) for entry in trace)
-    return Verdict(truth.tag, details["tag"], details["packets"], truth.elapsed(found), wrong, traced)
+def judge(truth: Truth, limit: float, events: Sequence[Event], trace: Sequence[Event]) -> Verdict:
+    """`events` are detections and bystanders."""
+    own = [event for event in events if truth.owns(event)]
+    bystanders = [event for event in own if event["event_type"] == "bystander"]
+    success = None
+    if found := next((event for event in own if truth.is_success(event, limit)), None):
+        traced = any(_names_origin(truth, found, entry) for entry in trace)
+        success = Success(truth.elapsed(found), _details(found)["step_seconds"], traced)
+    return Verdict(
+        success=success,
+        wrong=[event for event in own if event["event_type"] == "detection" and not truth.is_right(event)],
+        bystanders=sum(not truth.is_right(event) for event in bystanders),
+        misnamed=sum(map(truth.is_data, bystanders)),
+    )

@@ -1,26 +1,44 @@
-"""Runs rows side by side, each in a process of its own so that none waits for another's interpreter."""
+"""Runs sites side by side, each in a process of its own so that none waits for another's interpreter."""
 
 import multiprocessing
 import signal
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from subprocess import SubprocessError
+from typing import NamedTuple
 
-from .rows import ROWS
+from .rows import ROWS, Load
 from .site import Site
-from .trial import Marking, Outcome, Trial
+from .trial import Kind, Marking, Outcome, Trial
 
 Result = list[Outcome] | str  # or what went wrong
-_UNMARKED_EVERY = 7  # marked runs
-_AT_ONCE = 6  # rows; with more, relays on two cores wait for the CPU and add jitter of their own
+_SHARE = 7  # marked runs on one site, at most
+_STAGGER = 0.5  # seconds between sites, so that they do not all start their programs at once
 
 
-def schedule(runs: int) -> list[bool]:
-    """Whether each run is marked. The unmarked ones are spread out, to meet the same conditions."""
-    return [marked for number in range(runs) for marked in ([True] if number % _UNMARKED_EVERY else [False, True])]
+class Shift(NamedTuple):
+    """One site's share of a row."""
+
+    row: str
+    runs: list[Kind]
+
+
+def batches(names: Sequence[str], runs: int) -> Iterator[list[Shift]]:
+    """Shifts that can run at once. Each begins unmarked and ends with the whole ladder, which give the costs."""
+    shares = [min(_SHARE, runs - done) for done in range(0, runs, _SHARE)]
+    for load in Load:
+        shifts = [
+            Shift(name, [Kind.UNMARKED, *[Kind.MARKED] * (share - 1), Kind.WHOLE_LADDER])
+            for share in shares
+            for name in names
+            if ROWS[name].load is load
+        ]
+        for first in range(0, len(shifts), load.value):
+            yield shifts[first : first + load.value]
 
 
 def _disregard(*_: object) -> None:
@@ -34,7 +52,7 @@ def interrupt_once(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def _work(pipe: Connection, name: str, runs: int, marking: Marking, keep: Path | None) -> None:
+def _work(pipe: Connection, shift: Shift, marking: Marking, keep: Path | None) -> None:
     """Sends None when it is ready, waits for the word, sends None after each run, and then a Result."""
     signal.signal(signal.SIGINT, _disregard)
     signal.signal(signal.SIGTERM, interrupt_once)
@@ -42,11 +60,11 @@ def _work(pipe: Connection, name: str, runs: int, marking: Marking, keep: Path |
         try:
             with Site() as site:
                 try:
-                    trial = Trial(site, ROWS[name], marking, keep / name if keep else None)
+                    trial = Trial(site, ROWS[shift.row], marking, keep / shift.row if keep else None)
                     pipe.send(None)
                     pipe.recv()
-                    for marked in schedule(runs):
-                        trial.run(marked)
+                    for kind in shift.runs:
+                        trial.run(kind)
                         pipe.send(None)
                     result: Result = trial.finish()
                 finally:
@@ -65,35 +83,34 @@ def _receive(pipe: Connection) -> Result | None:
 
 
 def side_by_side(
-    names: Sequence[str], runs: int, marking: Marking, keep: Path | None, advance: Callable[[], None]
-) -> dict[str, Result]:
-    """Rows begin in the order given, once all are set up: starting daemons takes enough CPU to disturb a run."""
-    context, results = multiprocessing.get_context("spawn"), dict[str, Result]()
+    shifts: Sequence[Shift], marking: Marking, keep: Path | None, advance: Callable[[], None]
+) -> list[tuple[str, Result]]:
+    """They begin once all are set up: starting daemons takes enough CPU to disturb a run."""
+    context, results = multiprocessing.get_context("spawn"), list[tuple[str, Result]]()
     pipes: dict[Connection, str] = {}
     processes: list[BaseProcess] = []
     with ExitStack() as stack:
         stack.callback(_end_all, processes)
-        for name in names:
+        for shift in shifts:
             ours, theirs = context.Pipe()
-            process = context.Process(target=_work, args=(theirs, name, runs, marking, keep))
+            process = context.Process(target=_work, args=(theirs, shift, marking, keep))
             process.start()
             processes.append(process)
             theirs.close()
-            pipes[ours] = name
-        for pipe in list(pipes):
-            if (failure := _receive(pipe)) is not None:
-                results[pipes.pop(pipe)] = failure
-        waiting = list(pipes)
+            if (failure := _receive(ours)) is None:
+                pipes[ours] = shift.row
+            else:
+                results.append((shift.row, failure))
+        for pipe in pipes:
+            with suppress(BrokenPipeError):  # reading from it will tell
+                pipe.send(None)
+            time.sleep(_STAGGER)
         while pipes:
-            while waiting and len(pipes) - len(waiting) < _AT_ONCE:
-                with suppress(BrokenPipeError):  # reading from it will tell
-                    waiting.pop(0).send(None)
-            running = [pipe for pipe in pipes if pipe not in waiting]
-            for pipe in filter(wait(running).__contains__, running):
+            for pipe in filter(wait(list(pipes)).__contains__, list(pipes)):
                 if (result := _receive(pipe)) is None:
                     advance()
                 else:
-                    results[pipes.pop(pipe)] = result
+                    results.append((pipes.pop(pipe), result))
     return results
 
 

@@ -142,7 +142,7 @@ def test_an_undecoded_flow_says_why(rng, key, cause):
 
 
 def test_a_faint_grid_is_put_down_to_jitter(rng, key):
-    flows = [Channel(4.5, noise="laplace").carry(rng, marked(rng, key, 1000)) for _ in range(20)]
+    flows = [Channel(4.5, noise="laplace").carry(rng, marked(rng, key, 1000)) for _ in range(40)]
     causes = [state.cause for state in findings(Decoder([(key, STEP)]), *flows) if not isinstance(state, Detected)]
     assert causes.count("too_much_jitter") > len(causes) / 2 > 5
 

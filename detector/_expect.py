@@ -1,0 +1,182 @@
+"""Keeps the expected tags in step with embedders' logs: followed as they grow, or read beside a capture."""
+
+import heapq
+import os
+import stat
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+
+from ipdmark._decode.expected import Expected, Marked
+from ipdmark._decode.limits import MAX_EXPECTED
+from ipdmark._errors import Error
+from ipdmark._source import CHUNK, Source, distinct_sources, packing_of
+from ipdmark._trace.events import Detection, Mark
+from ipdmark._trace.lines import LineSplitter, lines
+from ipdmark._trace.logs import LogReader
+
+Warn = Callable[[str], None]
+
+_READ_AHEAD = 5000  # marks beyond a capture's time; an end that is read early can stand in for a start that is missing
+_BEGINNING = 256  # bytes by which a file is known to have been emptied and written again
+_FULL = f"more than {MAX_EXPECTED:,} marks are open at once; the oldest are left to the blind search"
+
+
+def _note(expected: Expected, event: Mark) -> None:
+    mark = Marked(hash(event.sighting), event.tag, event.key_id, event.steps or None)
+    if event.end is None:
+        expected.begin(mark, event.time)
+    else:
+        expected.end(mark, event.start, event.end + event.max_dwell)
+
+
+def _marks(reader: LogReader, text: Iterable[str]) -> Iterator[Mark]:
+    """Detections are passed over. A tag that the detector has itself proposed would bend its bound."""
+    return (event for event, _ in reader.read(text) if not isinstance(event, Detection))
+
+
+class StoredLogs:
+    """Logs that are complete, in any order. They may be far longer than the marks that fit in memory."""
+
+    def __init__(self, paths: Sequence[str], expected: Expected, warn: Warn) -> None:
+        self._expected, self._warn = expected, warn
+        self._events = heapq.merge(*map(self._read, distinct_sources(paths, warn)), key=lambda event: event.time)
+        self._next = next(self._events, None)
+
+    def cover(self, first: int, last: int) -> None:
+        """Readies the expected tags for packets of these times."""
+        expected, dropped = self._expected, self._expected.dropped
+        expected.forget(first)
+        while self._next and (self._next.time <= last + expected.margin or len(expected) < _READ_AHEAD):
+            _note(expected, self._next)
+            self._next = next(self._events, None)
+        if expected.dropped and not dropped:
+            self._warn(_FULL)
+
+    def _read(self, source: Source) -> Iterator[Mark]:
+        reader, marks = LogReader(source.name), 0
+        for mark in _marks(reader, lines(source)):
+            marks += 1
+            yield mark
+        if (trouble := reader.trouble(source.damage)) and not reader.usable:
+            raise Error(f"no events could be read; a log has one JSON object a line, as from jq -c. {trouble}")
+        if trouble:
+            self._warn(trouble)
+        if not marks:
+            self._warn(f"{source.name} holds no marks; the expected tags come from an embedder's log")
+
+
+class _OpenLog:
+    """One file, wherever it is moved to."""
+
+    def __init__(self, path: str) -> None:
+        self._file = open(path, "rb", 0, opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK))  # noqa: SIM115
+        self.status = os.fstat(self._file.fileno())
+        self._path = path
+        self._restart()
+        if not stat.S_ISREG(self.status.st_mode):
+            self.close()
+            raise Error(f"{path} is not a plain file, so it cannot be followed")
+
+    def _restart(self) -> None:
+        self._beginning, self._position = b"", 0
+        self._splitter, self.reader = LineSplitter(), LogReader(self._path)
+
+    def read(self) -> tuple[list[Mark], bool]:
+        """The marks of one more chunk, and whether there was one."""
+        descriptor = self._file.fileno()
+        beginning = os.pread(descriptor, _BEGINNING, 0)
+        if packing := packing_of(beginning):
+            raise Error(f"{self._path} is packed, so it cannot be followed; unpack it with {packing}")
+        if os.fstat(descriptor).st_size < self._position or not beginning.startswith(self._beginning):
+            self._restart()
+        self._beginning = beginning
+        chunk = os.pread(descriptor, CHUNK, self._position)
+        self._position += len(chunk)
+        return list(_marks(self.reader, self._splitter.feed(chunk))), bool(chunk)
+
+    @property
+    def deleted(self) -> bool:
+        return not os.fstat(self._file.fileno()).st_nlink
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _Follower:
+    """One path. After a rotation the old file is read on, since its writer may take a moment to notice."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._logs: list[_OpenLog] = []  # the rotated one first
+        with suppress(OSError, Error):  # it holds the starts of the marks that have lasted since before
+            self._logs.append(_OpenLog(f"{path}.1"))
+
+    def read(self) -> tuple[list[Mark], bool]:
+        """Some marks, and whether more may be waiting."""
+        for log in self._logs:
+            try:
+                marks, more = log.read()
+            except (OSError, Error):
+                self._drop(log)
+                raise
+            if more:
+                return marks, True
+        for log in [log for log in self._logs if log.deleted]:
+            self._drop(log)
+        if self._logs and os.path.samestat(os.stat(self._path), self._logs[-1].status):
+            return [], False
+        self._logs.append(_OpenLog(self._path))
+        for log in self._logs[:-2]:
+            self._drop(log)
+        return self._logs[-1].read()
+
+    @property
+    def bad_lines(self) -> str | None:
+        return next(filter(None, (log.reader.first_problem for log in reversed(self._logs))), None)
+
+    def _drop(self, log: _OpenLog) -> None:
+        self._logs.remove(log)
+        log.close()
+
+    def close(self) -> None:
+        for log in self._logs[:]:
+            self._drop(log)
+
+
+class GrowingLogs:
+    """Logs that are being written. A log that is missing or bad only leaves its marks to the blind search."""
+
+    def __init__(self, paths: Sequence[str], expected: Expected, warn: Warn) -> None:
+        self._expected, self._warn = expected, warn
+        self._followers = {path: _Follower(path) for path in paths}
+        self._said: dict[str, str | None] = {}  # by path, the latest trouble
+        self.unreadable = 0  # logs, as of the latest poll
+
+    def poll(self, now: int) -> bool:
+        """Reads a bounded part of each log, and says whether more may be waiting."""
+        expected, waiting = self._expected, False
+        expected.forget(now)
+        self.unreadable = 0
+        for path, follower in self._followers.items():
+            try:
+                marks, more = follower.read()
+            except (OSError, Error) as error:
+                self.unreadable += 1
+                cause = f"cannot read {path}: {error.strerror}" if isinstance(error, OSError) else str(error)
+                self._say(path, f"{cause}; its tags are not expected until that changes")
+                continue
+            for mark in marks:
+                _note(expected, mark)
+            self._say(path, follower.bad_lines)
+            waiting |= more
+        self._say("", _FULL if expected.dropped else None)
+        return waiting
+
+    def _say(self, subject: str, trouble: str | None) -> None:
+        if trouble and trouble != self._said.get(subject):
+            self._warn(trouble)
+        self._said[subject] = trouble
+
+    def close(self) -> None:
+        for follower in self._followers.values():
+            follower.close()

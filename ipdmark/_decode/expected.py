@@ -1,0 +1,90 @@
+"""The tags that are thought to be on the air, and when."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._units import SECOND
+from .limits import MAX_EXPECTED
+
+_FOREVER = 2**62
+_REFRESH = SECOND  # how long a list of candidates serves
+_FEW_MARKS = 2000  # up to which a new mark joins the lists at once; making them anew costs a pass over all
+
+
+class Marked(NamedTuple):
+    """One flow's mark. None stands for whatever the log does not say."""
+
+    flow: Hashable
+    tag: int
+    key_id: str | None
+    steps: tuple[int, ...] | None
+
+
+@dataclass(slots=True)
+class _Span:
+    start: int
+    end: int = _FOREVER
+
+
+class Expected:
+    """A mark is expected from its start to its end, and for `margin` on either side, since clocks differ."""
+
+    def __init__(self, fixed: Iterable[int] = (), margin: int = 0) -> None:
+        self.reset(fixed, margin)
+
+    def reset(self, fixed: Iterable[int], margin: int) -> None:
+        """`fixed` tags are expected at all times, under every key and step."""
+        self.margin = margin
+        self.dropped = 0  # marks, for lack of room
+        self._fixed = set(fixed)
+        self._spans: dict[Marked, _Span] = {}  # in the order of their starts
+        self._lists: dict[tuple[str, int], NDArray[np.uint32]] = {}
+        self._period = 0  # for which the lists hold
+        self._present = 0  # the latest time that was given to `forget`
+
+    def __len__(self) -> int:
+        return len(self._fixed) + len(self._spans)
+
+    def begin(self, mark: Marked, start: int) -> None:
+        earlier = self._spans.pop(mark, None)
+        self._spans[mark] = _Span(min(start, earlier.start) if earlier else start)
+        if len(self._spans) > MAX_EXPECTED:
+            del self._spans[next(iter(self._spans))]
+            self.dropped += 1
+        if len(self._spans) <= _FEW_MARKS:
+            self._lists.clear()
+
+    def end(self, mark: Marked, start: int | None, end: int) -> None:
+        """`start` serves if the mark's beginning was missed."""
+        if end + self.margin < self._present:
+            self._spans.pop(mark, None)
+            return
+        if mark not in self._spans:
+            self.begin(mark, start or 0)
+        self._spans[mark].end = end
+
+    def forget(self, now: int) -> None:
+        """Drops the marks that have ended. It may be called at any rate."""
+        if abs(now - self._present) >= _REFRESH:
+            self._present = now
+            self._spans = {mark: span for mark, span in self._spans.items() if span.end + self.margin >= now}
+
+    def candidates(self, key_id: str, step: int, now: int) -> NDArray[np.uint32]:
+        """Ascending, and each once."""
+        if self._period != now // _REFRESH:
+            self._period = now // _REFRESH
+            self._lists.clear()
+        if (key_id, step) not in self._lists:
+            earliest, latest = self._period * _REFRESH - self.margin, (self._period + 1) * _REFRESH + self.margin
+            logged = (
+                mark.tag
+                for mark, span in self._spans.items()
+                if span.start <= latest and earliest <= span.end
+                if mark.key_id in (None, key_id) and (mark.steps is None or step in mark.steps)
+            )
+            self._lists[key_id, step] = np.unique(np.array([*self._fixed, *logged], np.uint32))
+        return self._lists[key_id, step]

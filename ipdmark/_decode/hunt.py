@@ -1,0 +1,78 @@
+"""Looks through a look's evidence for a tag that has enough: first among the expected tags, then among all."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._code import TAG_BITS
+from .evidence import Evidence, Promise
+
+# The part of a look's allowance that the expected tags divide, if there are any. All tags divide the rest. Each
+# side pays one bit for the other.
+_EXPECTED_SHARE = 0.5
+
+_LUCK_DEVIATIONS, _LUCK_BITS = 2, TAG_BITS / 4  # a tag is searched for once this much luck would bring it through
+_LEAST_ATTEMPTS, _MORE_ATTEMPTS = 4, 60  # of the search; noisier values get more
+_REFIT_REACH = 32  # bits by which a tag may fall short and still be worth aligning anew
+
+Refit = Callable[[int], float]  # a tag's bits when it helps the alignment
+
+
+class Found(NamedTuple):
+    tag: int
+    bits: float
+
+
+class Prices(NamedTuple):
+    """The bits that a tag must have in one look."""
+
+    candidates: NDArray[np.uint32]  # ascending, each once
+    base: float  # for a tag that had the look's whole allowance
+
+    @property
+    def blind(self) -> float:
+        return self.base + TAG_BITS - math.log2(1 - _EXPECTED_SHARE if len(self.candidates) else 1)
+
+    @property
+    def lowest(self) -> float:
+        return self.base + math.log2(len(self.candidates) / _EXPECTED_SHARE) if len(self.candidates) else self.blind
+
+    def expects(self, tag: int) -> bool:
+        at = self.candidates.searchsorted(np.uint32(tag))
+        return bool(at < len(self.candidates) and self.candidates[at] == tag)
+
+    def of(self, tag: int) -> float:
+        return self.lowest if self.expects(tag) else self.blind
+
+
+def _within_reach(promise: Promise, price: float) -> bool:
+    return promise.mean + _LUCK_DEVIATIONS * promise.deviation + _LUCK_BITS >= price
+
+
+def worth(evidence: Evidence, refit: Refit, tag: int, price: float) -> float:
+    """log2 E, or less where that makes no difference. E is the mean of two measures, and the second costs a sweep."""
+    bits = evidence.weigh(tag).bits
+    if price - _REFIT_REACH <= bits < price + 1:
+        bits = float(np.logaddexp2(bits, refit(tag)))
+    return bits - 1
+
+
+def hunt(evidence: Evidence, refit: Refit, prices: Prices, since: int, besides: int | None) -> Found | None:
+    """Goes by the symbols from `since` on. The tag `besides` is known to have stopped fitting."""
+    for tag in _likeliest(evidence, prices, since):
+        if tag != besides and (bits := worth(evidence, refit, tag, prices.of(tag))) >= prices.of(tag):
+            return Found(tag, bits)
+    return None
+
+
+def _likeliest(evidence: Evidence, prices: Prices, since: int) -> Iterator[int]:
+    if len(prices.candidates) and _within_reach(evidence.promise(since), prices.lowest):
+        yield evidence.best_of(prices.candidates, since)
+    symbols = evidence.symbols[evidence.symbols.searchsorted(since) :]
+    while len(symbols) and _within_reach(promise := evidence.promise(symbols[0]), prices.blind):
+        attempts = _LEAST_ATTEMPTS + min(_MORE_ATTEMPTS, int(promise.deviation**2) // 2)
+        yield evidence.search(symbols[0], attempts, prices.blind)
+        symbols = symbols[len(symbols) // 3 + 1 :]  # perhaps the tag began later

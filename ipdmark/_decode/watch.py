@@ -1,0 +1,152 @@
+"""One flow that has shown the grid: its tracks for every key and step, and the work that it may cost."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._flow import Flow
+from .._units import SECOND
+from ._screen import Offer, Screen
+from .align import TICKS
+from .findings import Bystander, Detected, Detection, Finding, FlowState
+from .ledger import Ledger
+from .track import ALWAYS_LONG, SHORT, Occasion, State, Terms, Track
+from .views import Run
+
+_SPAN = 2**17 * TICKS  # a look reaches back at most this far: 13 minutes at a step of 12 ms
+
+# Work is counted in trains aligned. Each lane of a flow starts with enough to decode on a poor path,
+# and then earns more with the passing of time, however many packets it sends.
+_CREDIT = 100_000
+_CREDIT_PER_SECOND = 500
+_URGENT_WORK = 16 * SHORT  # that a flow gets even while packets are waiting: enough on a good path
+
+
+class _Lane:
+    """The flow at one step."""
+
+    __slots__ = ("credit", "offer", "searched", "tracks")
+
+    def __init__(self, offer: Offer, tracks: list[Track]) -> None:
+        self.offer, self.tracks = offer, tracks
+        self.credit = float(_CREDIT)
+        self.searched = 0  # the train of the latest search
+
+    @property
+    def following(self) -> list[Track]:
+        return [track for track in self.tracks if track.state is State.FOLLOWING]
+
+
+class Watch:
+    __slots__ = ("_index", "_lanes", "_ledgers", "_screen")
+
+    def __init__(self, screen: Screen, index: int) -> None:
+        self._screen, self._index = screen, index
+        self._lanes: dict[int, _Lane] = {}
+        self._ledgers: dict[int, Ledger] = {}  # by the number of the key and ladder
+
+    @property
+    def decoded(self) -> bool:
+        return any(ledger.latest is not None for ledger in self._ledgers.values())
+
+    def attend(self, number: int, terms: Sequence[Terms], occasion: Occasion, behind: bool) -> Iterator[Finding]:
+        """Takes up the offer of a look at one lane. `behind` says that packets are waiting."""
+        offer = self._screen.describe(self._index, number)
+        if number not in self._lanes:
+            tracks = [Track(each, self._ledgers.setdefault(each.mark, Ledger())) for each in terms]
+            self._lanes[number] = _Lane(offer, tracks)
+        lane = self._lanes[number]
+        lane.credit = min(_CREDIT, lane.credit + max(0, offer.time - lane.offer.time) * _CREDIT_PER_SECOND / SECOND)
+        lane.offer = offer
+
+        def history(count: int) -> Run:
+            return self._history(number, count)
+
+        def charged(count: int) -> Run:
+            lane.credit -= count / len(lane.tracks)
+            return history(count)
+
+        for track in lane.following:
+            if detection := track.follow(offer, history):
+                yield _finding(offer, track, detection)
+        looking = not lane.following and not self._busy_elsewhere(lane) and _affords(lane, occasion, behind)
+        if looking:
+            lane.searched = offer.trains
+            for track in lane.tracks:
+                if detection := track.look(offer, charged, occasion):
+                    lane.credit = _CREDIT
+                    yield _finding(offer, track, detection)
+        if occasion is Occasion.LEFT_GRID:
+            for track in lane.tracks:
+                track.end_run(looking)
+        else:
+            patience = min(track.patience(offer) for track in lane.following or lane.tracks)
+            self._screen.snooze(self._index, number, patience)
+
+    def end(self) -> Iterator[Finding]:
+        """What is left to say of a flow that is over."""
+        offer = max((lane.offer for lane in self._lanes.values()), key=lambda offer: offer.time)
+        keys = {track.ledger: track.terms.book.key_id for lane in self._lanes.values() for track in lane.tracks}
+        for ledger, key_id in keys.items():
+            for detection in ledger.unconfirmed():
+                yield Detected(Flow.unpack(offer.name), key_id, detection)
+        if not self.decoded and (state := self.state()).cause != "no_grid":
+            yield state
+
+    def state(self, offer: Offer | None = None) -> FlowState:
+        """The flow as its most promising key and step see it."""
+        lane, track = max(
+            ((lane, track) for lane in self._lanes.values() for track in lane.tracks),
+            key=lambda each: (
+                each[1].state is State.FOLLOWING,
+                each[1].ledger.latest is not None,
+                each[1].standing.grid_seen,
+                each[1].standing.evidence_bits,
+            ),
+        )
+        offer, standing, tag = offer or lane.offer, track.standing, track.ledger.latest
+        return FlowState(
+            flow=Flow.unpack(offer.name),
+            packets=offer.packets,
+            time=offer.time,
+            step=track.terms.book.step,
+            tag=tag,
+            cause=None if tag is not None else standing.cause if standing.grid_seen else "no_grid",
+            jitter=standing.jitter,
+            evidence_bits=standing.evidence_bits,
+            needed_bits=standing.needed_bits,
+            role=None if tag is None else track.ledger.role(tag),
+        )
+
+    def _busy_elsewhere(self, lane: _Lane) -> bool:
+        """A flow is on one rung at a time. While it is known to carry a tag on another, this one has nothing."""
+        carried = {
+            track.ledger
+            for other in self._lanes.values()
+            for track in other.following
+            if track.ledger.latest is not None and track.ledger.role(track.ledger.latest) == "carrier"
+        }
+        return all(track.ledger in carried for track in lane.tracks)
+
+    def _history(self, number: int, count: int) -> Run:
+        table = np.empty((len(Run._fields), count), np.int64)
+        self._screen.history(self._index, number, table)
+        return Run(*table[:, table[0].searchsorted(table[0, -1] - _SPAN) :])
+
+
+def _finding(offer: Offer, track: Track, detection: Detection) -> Finding:
+    kind = Detected if track.ledger.role(detection.tag) == "carrier" else Bystander
+    return kind(Flow.unpack(offer.name), track.terms.book.key_id, detection)
+
+
+def _affords(lane: _Lane, occasion: Occasion, behind: bool) -> bool:
+    shed = lane.tracks[0].terms.tally.shed
+    if lane.searched == lane.offer.trains and lane.offer.run <= ALWAYS_LONG and occasion is not Occasion.LEFT_GRID:
+        return False  # nothing new to see
+    if lane.credit < 0:
+        shed["flow_credit"] += 1
+    elif behind and lane.credit < _CREDIT - _URGENT_WORK:
+        shed["behind"] += 1
+    else:
+        return True
+    return False

@@ -1,0 +1,44 @@
+"""A bottleneck after the embedder, and unmarked flows that share its queue with the marked one."""
+
+import json
+import subprocess
+from typing import Literal
+
+from ..host import wait_for
+from ..network import MONITOR
+from .messages import unmarked_voice
+from .run import Run
+from .site import Site
+
+Filler = Literal["tcp", "udp", "marked"]  # what keeps the queue full
+
+_BOTTLENECK = "rate 20mbit burst 4kb latency 50ms"
+_FILLING_UDP, _LIGHT_UDP = "16M", "2M"  # bits a second
+_QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+
+
+def narrow(site: Site) -> None:
+    site.router.run("tc", "qdisc", "add", "dev", "wan", "root", "tbf", *_BOTTLENECK.split())
+
+
+def _drops(site: Site) -> int:
+    return int(json.loads(site.router.run("tc", "-s", "-json", "qdisc", "show", "dev", "wan").stdout)[0]["drops"])
+
+
+def _iperf(run: Run, *options: str) -> None:
+    port = run.unmarked_port()
+    run.monitor.spawn("iperf3", "--server", "--one-off", "--bind", MONITOR[4], "--port", port, **_QUIET)
+    run.monitor.await_listener(MONITOR[4], port)
+    client = "iperf3", "--client", MONITOR[4], "--port", str(port), "--time", str(run.seconds), *options
+    run.depend_on(run.inside.spawn(*client, **_QUIET))
+
+
+def share(site: Site, run: Run, filler: Filler) -> None:
+    """Starts a voice call and constant-rate UDP, and for "tcp" a bulk flow, which fills the queue first."""
+    unmarked_voice(run, run.monitor, MONITOR[4])
+    if filler != "marked":
+        _iperf(run, "--udp", "--bitrate", _FILLING_UDP if filler == "udp" else _LIGHT_UDP)
+    if filler == "tcp":
+        before = _drops(site)
+        _iperf(run)
+        wait_for(lambda: _drops(site) > before, "the bottleneck to fill")
