@@ -6,6 +6,8 @@ The signs are z-scores against the keyed bits, never against the observed gaps.
 """
 
 import math
+from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,32 +16,42 @@ from .._code import bits_of
 from .align import RANKS, TICKS
 from .book import Book
 from .evidence import Evidence
-from .findings import Role
 from .reading import Reading
 from .views import Run
 
 # A flow's packets are counted from each release up to these times, in ticks. After a 1, a busy flow's next release
-# is one slot later. The first two counts end before that, and the others take it in.
+# is one slot later. The first count ends well before that, and the last well after.
 _HORIZONS = (np.array([0.5, 0.75, 1, 1.25, 1.5]) * TICKS).astype(np.int64)
-_ECHOES = slice(2, None)
 _MIDDLE = np.array([0.6, 1.4]) * TICKS  # after a 0 a carrier sends nothing in here
 
 _DENSE = 2.0  # packets within the last horizon, on average, from which their counts can tell anything
 _BUSY = 0.4  # share of 0s with packets in the middle, from which a flow is taken to send between releases
 
-_SURE_SHADOW = 4.0
-_FAINT_SHADOW = 2.5
-_SURE_ECHO = 2.5  # beyond the shadow times this weight:
-_SHADOW_WEIGHT = 1.5
-_LEAST_CORRELATION = 0.35  # a bystander's shadow is at least this times the root of its releases, less _FAINT_SHADOW
+_LEAST_RELEASES = 45  # before the lack of a sign means anything; a tag needs more, unless earlier rounds helped
+
+_SURE_SHADOW, _FAINT_SHADOW = 4.0, 2.5
+_SURE_ECHO, _FAINT_ECHO = 2.5, 0.5
+_OUTWEIGHING = 1.5  # times one sign is taken off the opposite one
+_CLUMPED_CORRELATION = (
+    0.55  # at least, for a bystander that is not busy: a longer gap makes a larger clump
+)
 _SURE_RANK_BITS = 10.0  # from symbols above rank 0
+_FAINT_PACING = 1.5  # from here on, pacing is taken to explain as much of the shadow
 _OVERTURNING = 2  # times the usual evidence, to call a flow a carrier that was called a bystander
 
 _SHIFTS = 7  # slots by which the alignment of a sparse bystander may run ahead of the releases that move it
 _SCHEDULE_DEPTH = 10  # earlier slots whose bits all but settle whether a busy flow releases in a slot
 _ON_SCHEDULE = 2 / 3  # of all slots
-_SURE_LOCKSTEP, _FAINT_LOCKSTEP = 5.0, 2.8
-_MOST_STRAYS = 0.25  # a bystander is off the schedule at most this often, against a carrier's 1
+# A sign of lockstep is a z-score, with at most this share of the strays that a carrier would have.
+_SURE_LOCKSTEP = 5.0, 0.45
+_FAINT_LOCKSTEPS = (3.3, 0.45), (2.0, 0.05)
+
+
+class Verdict(Enum):
+    CARRIER = auto()
+    UNDECIDED = auto()
+    SUSPECT = auto()  # undecided, with a faint sign of being a bystander
+    BYSTANDER = auto()
 
 
 def _packets_by(run: Run, ticks: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -69,6 +81,25 @@ def _on_schedule(zeros: NDArray[np.float64]) -> NDArray[np.float64]:
     return chances[:, :_SHIFTS]
 
 
+class _Correlation:
+    """Between packet counts and keyed values, added up batch by batch."""
+
+    __slots__ = ("_product", "_variance")
+
+    def __init__(self) -> None:
+        self._product = self._variance = 0.0
+
+    def add(self, counts: NDArray[np.float64], keyed: NDArray[Any]) -> None:
+        if len(counts) > 1:
+            ranks = _centred_ranks(counts)
+            self._product += float(ranks @ keyed)
+            self._variance += float(ranks @ ranks * keyed.var(ddof=1))
+
+    @property
+    def score(self) -> float:
+        return self._product / math.sqrt(self._variance) if self._variance else 0.0
+
+
 class Signs:
     """Sums over the releases of one flow, at one step and with one tag."""
 
@@ -76,8 +107,8 @@ class Signs:
         self._rank_bits = 0.0
         self._releases = self._zeros = self._busy_zeros = 0
         self._packets = 0.0
-        self._products = np.zeros(len(_HORIZONS))  # of ranked counts and bits as ±1
-        self._squares = np.zeros(len(_HORIZONS))
+        self._with_bit = [_Correlation() for _ in _HORIZONS]  # positive if a 1 brings more packets
+        self._pacing = _Correlation()  # of a train's size with the 0s in its slot's higher ranks
         self._strays = np.zeros(_SHIFTS)  # releases that are off the schedule,
         self._fair_strays = np.zeros(_SHIFTS)  # how many a carrier would have,
         self._stray_variance = np.ones(_SHIFTS)  # and its variance, with 1 added so that few releases prove nothing
@@ -87,21 +118,24 @@ class Signs:
         ticks, path = reading.trains.ticks, reading.alignment.path
         if not (fresh := fresh & (ticks + _HORIZONS[-1] <= reading.run.ends[-1])).any():
             return
+        slots, ranks = np.divmod(path[fresh], RANKS)
         stretch = reading.stretch
-        higher = (stretch.symbols % RANKS > 0) & (stretch.symbols >= path[fresh].min() // RANKS * RANKS)
+        higher = (stretch.symbols % RANKS > 0) & (stretch.symbols >= slots.min() * RANKS)
         self._rank_bits += float(Evidence(stretch).gains(tag)[higher].sum())
-        self._count(reading.run, ticks[fresh], bits_of(book.words(path[fresh]), tag) == 1)
-        self._compare(book, tag, np.unique(path[fresh] // RANKS), path // RANKS)
+        bits = bits_of(book.words(slots[:, None] * RANKS + np.arange(RANKS)), tag)
+        self._count(reading.run, ticks[fresh], bits[np.arange(len(ranks)), ranks], (bits == 0).cumprod(1).sum(1))
+        self._compare(book, tag, np.unique(slots), path // RANKS)
 
-    def _count(self, run: Run, ticks: NDArray[np.int64], ones: NDArray[np.bool_]) -> None:
-        before, *counts = _packets_by(run, ticks + np.array([-0.5, *_HORIZONS])[:, None])
-        for number, count in enumerate(counts):
-            ranks = _centred_ranks(count - before)
-            self._products[number] += ranks @ np.where(ones, 1, -1)
-            self._squares[number] += ranks @ ranks
-        opening, closing = _packets_by(run, ticks[~ones] + _MIDDLE[:, None])
+    def _count(self, run: Run, ticks: NDArray[np.int64], bits: NDArray[np.uint8], zero_runs: NDArray[np.int64]) -> None:
+        """`bits` are those of the gaps. `zero_runs` count the 0s of each slot, from rank 0 up to its first 1."""
+        before, *later = _packets_by(run, ticks + np.array([-0.5, *_HORIZONS])[:, None])
+        counts = [each - before for each in later]
+        for correlation, count in zip(self._with_bit, counts, strict=True):
+            correlation.add(count, bits)
+        self._pacing.add(counts[0][zero_runs > 0], zero_runs[zero_runs > 0])
+        opening, closing = _packets_by(run, ticks[bits == 0] + _MIDDLE[:, None])
         self._releases += len(ticks)
-        self._packets += float((counts[-1] - before).sum())
+        self._packets += float(counts[-1].sum())
         self._zeros += len(opening)
         self._busy_zeros += int(np.count_nonzero(closing - opening >= 1))
 
@@ -115,31 +149,42 @@ class Signs:
         self._fair_strays += (1 - fair).sum(axis=0)
         self._stray_variance += (fair * (1 - fair)).sum(axis=0)
 
-    def verdict(self, doubted: bool) -> Role:
+    def verdict(self, doubted: bool) -> Verdict:
         """`doubted` says that the flow has been called a bystander."""
         strictness = _OVERTURNING if doubted else 1
         if self._rank_bits >= strictness * _SURE_RANK_BITS:
-            return "carrier"  # its very number of packets in a slot spells bits, which no queue brings about
-        if self._packets < _DENSE * self._releases or not self._releases:
+            return Verdict.CARRIER  # its very number of packets in a slot spells bits, which no queue brings about
+        if self._packets <= _DENSE * self._releases:
             return self._sparse_verdict(doubted)
-        if self._rank_bits >= _SURE_RANK_BITS / 2:
-            return "undecided"  # paced packets would cast a shadow of their own
 
-        scores = self._products / np.sqrt(np.maximum(self._squares, 1 / 12))  # one rank's variance
-        shadow, echo = max(0, -scores.min()), scores[_ECHOES].max()
-        if shadow >= _SURE_SHADOW:
-            return "bystander"
-        if echo - _SHADOW_WEIGHT * shadow >= strictness * _SURE_ECHO:
-            return "carrier"
-        if self._busy_zeros < _BUSY * self._zeros:
-            unshadowed = shadow < _FAINT_SHADOW
-        else:
-            unshadowed = shadow < _LEAST_CORRELATION * math.sqrt(self._releases) - _FAINT_SHADOW
-        return "carrier" if unshadowed and shadow < _FAINT_SHADOW and not doubted else "undecided"
+        scores = [correlation.score for correlation in self._with_bit]
+        echo = scores[-1]
+        foresight = scores[0] - _OUTWEIGHING * max(0, echo)  # when trains' ends are read, the echo begins this early
+        # A paced carrier casts a shadow of its own, since a 0 keeps its next packet in the same train.
+        paced = self._pacing.score if self._pacing.score >= _FAINT_PACING else 0
+        shadow = max(0, -min(scores) - paced, foresight)
+        busy = self._busy_zeros > _BUSY * self._zeros
+        clumped = _CLUMPED_CORRELATION * math.sqrt(self._releases)
 
-    def _sparse_verdict(self, doubted: bool) -> Role:
+        if shadow >= (_SURE_SHADOW if busy else max(_SURE_SHADOW, clumped)):
+            return Verdict.BYSTANDER
+        if echo - _OUTWEIGHING * shadow >= strictness * _SURE_ECHO:
+            return Verdict.CARRIER
+        if busy:  # a bystander's shadow can be as faint as the marked flow is small, so only an echo will do
+            suspect = self._releases >= _LEAST_RELEASES and (shadow >= _FAINT_SHADOW or echo < _FAINT_ECHO)
+            return Verdict.SUSPECT if suspect else Verdict.UNDECIDED
+        return self._by_default(doubted) if shadow < max(_FAINT_SHADOW, clumped - _FAINT_SHADOW) else Verdict.UNDECIDED
+
+    def _sparse_verdict(self, doubted: bool) -> Verdict:
         scores = (self._fair_strays - self._strays) / np.sqrt(self._stray_variance)
-        lockstep = scores[self._strays < _MOST_STRAYS * self._fair_strays].max(initial=0)
-        if lockstep >= _SURE_LOCKSTEP:
-            return "bystander"
-        return "undecided" if doubted or lockstep >= _FAINT_LOCKSTEP else "carrier"
+
+        def in_lockstep(score: float, share: float) -> bool:
+            return bool(((scores >= score) & (self._strays < share * self._fair_strays)).any())
+
+        if in_lockstep(*_SURE_LOCKSTEP):
+            return Verdict.BYSTANDER
+        return Verdict.SUSPECT if any(in_lockstep(*sign) for sign in _FAINT_LOCKSTEPS) else self._by_default(doubted)
+
+    def _by_default(self, doubted: bool) -> Verdict:
+        """For a flow with no sign of being a bystander."""
+        return Verdict.UNDECIDED if doubted or self._releases < _LEAST_RELEASES else Verdict.CARRIER

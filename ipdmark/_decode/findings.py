@@ -7,7 +7,7 @@ from typing import Literal
 from .._flow import Flow
 
 Cause = Literal["too_few_packets", "too_much_jitter", "wrong_key_or_clock"]
-Caution = Literal["unconfirmed"]  # the flow ended before it could be told from a bystander
+Caution = Literal["unconfirmed"]  # the flow ended before it could be told for sure which it was
 Role = Literal["carrier", "bystander", "undecided"]
 
 

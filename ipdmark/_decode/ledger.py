@@ -1,16 +1,20 @@
 """The tags that one flow has shown under one key, on any rung of a ladder, and what has been said of them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from .carrier import Verdict
 from .findings import Detection, Role
 
 _KNOWN_TAGS = 64
+_ROLES: dict[Verdict, Role] = {Verdict.CARRIER: "carrier", Verdict.BYSTANDER: "bystander"}
 
 
 @dataclass(slots=True)
 class _Entry:
     detection: Detection
     role: Role = "undecided"
+    suspect: bool = False
 
 
 class Ledger:
@@ -34,18 +38,21 @@ class Ledger:
         if len(self._entries) > _KNOWN_TAGS:
             del self._entries[next(iter(self._entries))]
 
-    def settle(self, tag: int, role: Role, packets: int, time: int) -> Detection | None:
+    def settle(self, tag: int, verdict: Verdict, packets: int, time: int) -> Detection | None:
         """Takes a verdict, as of the flow's latest packet, and returns what it gives to report."""
         entry = self._entries.get(tag)
         if entry is None or entry.role == "carrier":
             return None
         entry.detection = replace(entry.detection, packets=packets, time=time)
-        if role in ("undecided", entry.role):
+        entry.suspect |= verdict is Verdict.SUSPECT
+        if (role := _ROLES.get(verdict, entry.role)) == entry.role:
             return None
         entry.role = role
         return entry.detection
 
-    def unconfirmed(self) -> list[Detection]:
-        """What is left to report when the flow ends."""
-        waiting = (entry.detection for entry in self._entries.values() if entry.role == "undecided")
-        return [replace(detection, cautions=("unconfirmed",)) for detection in waiting]
+    def close(self) -> Iterator[Detection]:
+        """The flow is over. Each tag that still waits takes its likelier role, and is reported with a caution."""
+        for entry in self._entries.values():
+            if entry.role == "undecided":
+                entry.role = "bystander" if entry.suspect else "carrier"
+                yield replace(entry.detection, cautions=("unconfirmed",))

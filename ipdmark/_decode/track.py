@@ -22,7 +22,7 @@ from typing import NamedTuple
 from ._screen import Offer
 from .align import RANKS, TICKS
 from .book import Book
-from .carrier import Signs
+from .carrier import Signs, Verdict
 from .evidence import ROUNDS, Evidence, Stretch, share_of_look
 from .expected import Expected
 from .findings import Detection, Tally
@@ -222,10 +222,10 @@ class Track:
 
     def _settle(self, offer: Offer) -> Detection | None:
         tag = self._lock.tag
-        role = self._signs.verdict(doubted=self.ledger.role(tag) == "bystander")
-        if role == "bystander":
+        verdict = self._signs.verdict(doubted=self.ledger.role(tag) == "bystander")
+        if verdict is Verdict.BYSTANDER:
             self._signs = Signs()  # it may yet be marked itself
-        return self.ledger.settle(tag, role, offer.packets, offer.time)
+        return self.ledger.settle(tag, verdict, offer.packets, offer.time)
 
     def _measure(self, offer: Offer, reading: Reading, since: int, fresh: int) -> Measurement:
         """Takes in the gaps of the latest `fresh` trains, from the symbol `since` on."""
@@ -233,15 +233,16 @@ class Track:
         book, tally, tag = self.terms.book, self.terms.tally, self._lock.tag
         first = max(0, int(reading.trains.ticks.searchsorted(reading.run.starts[-fresh:][0])) - 1)
         ticks, path = reading.trains.ticks[first:], reading.alignment.path[first:]
-        if self.ledger.role(tag) != "carrier":
+        if (role := self.ledger.role(tag)) != "carrier":
             self._signs.add(book, tag, reading, (reading.trains.ticks >= ticks[0]) & (reading.alignment.path >= since))
         measured = measure(book, tag, ticks, path, since)
         if measured is None:
             return Measurement(int(ticks[0]), 0, 0, self.standing.jitter or 0, self._lock.offset)
         self.standing.jitter = measured.jitter
         self._lock = self._lock._replace(offset=measured.offset)
-        tally.symbols += measured.symbols
-        tally.symbol_errors += measured.errors
-        tally.jitters.append(measured.jitter)
-        tally.clock_offsets.append(-measured.offset * book.slot)
+        if role != "bystander":  # whose errors say nothing of how well marks arrive
+            tally.symbols += measured.symbols
+            tally.symbol_errors += measured.errors
+            tally.jitters.append(measured.jitter)
+            tally.clock_offsets.append(-measured.offset * book.slot)
         return measured

@@ -86,10 +86,9 @@ class Watch:
     def end(self) -> Iterator[Finding]:
         """What is left to say of a flow that is over."""
         offer = max((lane.offer for lane in self._lanes.values()), key=lambda offer: offer.time)
-        keys = {track.ledger: track.terms.book.key_id for lane in self._lanes.values() for track in lane.tracks}
-        for ledger, key_id in keys.items():
-            for detection in ledger.unconfirmed():
-                yield Detected(Flow.unpack(offer.name), key_id, detection)
+        for lane in self._lanes.values():
+            for track in lane.tracks:
+                yield from (_finding(offer, track, detection) for detection in track.ledger.close())
         if not self.decoded and (state := self.state()).cause != "no_grid":
             yield state
 

@@ -52,7 +52,8 @@ def attribute(logs: Logs) -> list[Attribution]:
         for one in sorted(logs.detections, key=_order)
     ]
     carriers = [each for each in attributions if not each.detection.bystander]
-    return [*_with_cautions(carriers), *(each for each in attributions if each.detection.bystander)]
+    bystanders = [each for each in attributions if each.detection.bystander]
+    return [*_with_cautions(carriers), *(replace(each, cautions=each.detection.cautions) for each in bystanders)]
 
 
 def _with_cautions(attributions: list[Attribution]) -> Iterator[Attribution]:

@@ -14,7 +14,7 @@ from .events import Detection, Mark, Sighting, moment_of
 from .join import Attribution, Span
 
 _CAUTIONS = {
-    "unconfirmed": "the flow ended before it could be told from a bystander",
+    "unconfirmed": "the flow ended before carrier could be told from bystander",
     "faint": "a fifth or more of the symbols were wrong",
     "spread": "another flow here had the mark at the time",
 }
@@ -77,8 +77,8 @@ def _entry(attribution: Attribution, role: str) -> Iterator[str]:
     if attribution.reason:
         cells += _cells(role, [f"none: {attribution.reason}"])
     for caution in attribution.cautions:
-        explained = f"{_CAUTIONS.get(caution)}; this flow may only have shared a queue with the origin"
-        cells += _cells("caution", [explained if caution in _CAUTIONS else caution])
+        doubt = "carry the mark itself" if detection.bystander else "only have shared a queue with the origin"
+        cells += _cells("caution", [f"{_CAUTIONS.get(caution, caution)}; this flow may {doubt}"])
     yield "-" * 80
     for first, cell in zip_longest([format_tag(detection.tag), attribution.status], cells, fillvalue=""):
         yield _row(first, *cell)

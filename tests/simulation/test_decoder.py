@@ -8,9 +8,10 @@ import pytest
 from bench.channels import EPOCH, STEP, Channel, lognormal_flow, packets_needed
 from ipdmark import Key, Policy, decode, embed
 from ipdmark._channel import delay_each_packet
-from ipdmark._decode.decoder import Decoder, as_packets
+from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.findings import Detected
 from ipdmark._units import MILLISECOND, SECOND
+from tests.simulation.flows import as_flows, findings
 
 TAG, OTHER = 0xC0FFEE42, 0x00000001
 
@@ -27,20 +28,6 @@ def marked(rng, key, packets, tag=TAG, after=EPOCH, step=STEP, **policy):
 
 def jittered(rng, times, ratio=10.3):
     return delay_each_packet(times, rng.normal(0, STEP / ratio / 2**0.5, len(times)))
-
-
-def as_flows(*flows):
-    packets = np.concatenate([as_packets(times) for times in flows])
-    names = packets.view(np.uint8).reshape(len(packets), -1)
-    names[:, 8:12] = (
-        np.repeat(np.arange(len(flows), dtype=">u4"), [len(times) for times in flows]).view(np.uint8).reshape(-1, 4)
-    )
-    names[:, 45] = 4
-    return packets[np.argsort(packets["time"], kind="stable")]
-
-
-def findings(decoder, *flows):
-    return [*decoder.feed(as_flows(*flows)), *decoder.finish()]
 
 
 @pytest.mark.parametrize(

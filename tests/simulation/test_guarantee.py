@@ -3,6 +3,7 @@
 A whole flow's bound is slack, as each look gets a small share. One look at about 40 symbols is nearly tight.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -10,11 +11,17 @@ import pytest
 
 from bench.channels import EPOCH, STEP, lognormal_flow, real_flows
 from ipdmark import Key, Policy, decode, embed
-from ipdmark._code import MASK, PAD, PILOT, Code
-from ipdmark._decode.align import TICKS, Trains, align, slots_needed
+from ipdmark._code import MASK, PAD, PILOT, TAG_BITS, Code
+from ipdmark._decode.align import NO_MODEL, TICKS, Trains, refit, slots_needed
 from ipdmark._decode.book import Book
-from ipdmark._decode.evidence import Evidence, share_of_look
+from ipdmark._decode.decoder import Decoder
+from ipdmark._decode.evidence import Evidence, Stretch, share_of_look
+from ipdmark._decode.expected import Expected
+from ipdmark._decode.findings import FlowState
+from ipdmark._decode.reading import read_as, refit_bits
+from ipdmark._decode.views import STARTS, Run
 from ipdmark._units import MILLISECOND, SECOND
+from tests.simulation.flows import findings
 
 KEYS, TAG = 2000, 0xC0FFEE42
 WINDOW = 6 * MILLISECOND  # narrow, so that the decoder always settles on an offset and goes on to search
@@ -42,22 +49,28 @@ def timing(request):
     return draw
 
 
+def reading_of(times, key, slot=STEP // 2):
+    ticks, sizes = np.unique(times // slot * TICKS + times % slot * TICKS // slot, return_counts=True)
+    book = Book(key, STEP)
+    return book, read_as(book, Run(ticks, ticks, sizes, 0 * sizes), range(-1, 2), STARTS, model=0)
+
+
 def one_look(times, key):
-    ticks, sizes = np.unique(
-        times // (STEP // 2) * TICKS + times % (STEP // 2) * TICKS // (STEP // 2), return_counts=True
-    )
-    trains, book, offsets = Trains(ticks, sizes.astype(np.uint8)), Book(key, STEP), range(-1, 2)
-    alignment = align(trains, book.pilots(*slots_needed(trains, offsets)), offsets, model=0)
-    return alignment, book.words(alignment.symbols)
+    return reading_of(times, key)[1].stretch
 
 
-def wrong_bits(alignment, words):
-    """The most that the search gets for a tag that the flow does not carry."""
-    if not len(words):
+def wrong_bits(stretch):
+    """The most that the search gets for a tag that the flow does not carry, less the price of searching."""
+    if not len(stretch.symbols):
         return -math.inf
-    evidence = Evidence(alignment, words)
+    evidence = Evidence(stretch)
     tag = evidence.search(0, 2, math.inf)
-    return -math.inf if tag == TAG else evidence.weigh(tag).bits
+    return -math.inf if tag == TAG else evidence.weigh(tag).bits - TAG_BITS
+
+
+def fixed_bits(stretch):
+    """What one wrong tag gets from the eight surest symbols: no union to hide behind."""
+    return Evidence(stretch).gains(TAG ^ 1)[np.argsort(-np.abs(stretch.values), kind="stable")[:8]].sum()
 
 
 def within(count, bound):
@@ -69,9 +82,9 @@ def test_one_look_keeps_its_bound(timing):
     rng, best, fixed = np.random.default_rng(1), [], []
     for _ in range(KEYS):
         key = Key(rng.bytes(32))
-        alignment, words = one_look(timing(rng, key, 62), key)
-        best.append(wrong_bits(alignment, words))
-        fixed.append(Evidence(alignment, words).gains(TAG ^ 1)[:8].sum())  # one wrong tag: no union to hide behind
+        stretch = one_look(timing(rng, key, 62), key)
+        best.append(wrong_bits(stretch))
+        fixed.append(fixed_bits(stretch))
     for bits in (np.array(best), np.array(fixed)):
         for bound in (0.1, 0.01):
             assert within((bits >= -math.log2(bound)).sum(), bound)
@@ -89,6 +102,63 @@ def test_whole_flows_keep_their_bound(timing):
         assert within((np.array(bounds) <= bound).sum(), bound)
 
 
+@pytest.mark.parametrize("timing", KINDS, indirect=True)
+def test_an_expected_tag_that_the_flow_does_not_carry_keeps_the_bound(timing):
+    """Above all for "marked", whose pilots fit. Few packets keep each statistic near its bound."""
+    rng, bits = np.random.default_rng(6), []
+    for _ in range(KEYS):
+        key, wrong = Key(rng.bytes(32)), TAG ^ 1 << int(rng.integers(TAG_BITS))
+        book, reading = reading_of(timing(rng, key, 12), key)
+        if len(reading.stretch.symbols):
+            window = range(-3, 4)
+            guided = refit(
+                reading.trains, *book.with_tag(*slots_needed(reading.trains, window), wrong), window, NO_MODEL
+            )
+            bits.append([Evidence(reading.stretch).weigh(wrong).bits, refit_bits(book, reading, wrong), guided.bits])
+    for statistic in np.transpose(bits):
+        for bound in (0.25, 0.1, 0.01):
+            assert within((statistic >= -math.log2(bound)).sum(), bound)
+        assert statistic.max() > 2, "the test never came near the bound"
+
+
+def test_a_refit_has_a_mean_of_at_most_one_over_all_of_a_tags_bits(key):
+    """Exactly, on a few gaps: it is what lets a path read no symbol twice."""
+    rng = np.random.default_rng(8)
+    ticks = EPOCH // (STEP // 2) * TICKS + np.array([0, 1, 2, 4, 5, 6]) * TICKS + rng.integers(40, 90, 6)
+    trains, offsets = Trains(ticks, np.ones(6, np.uint8)), range(-1, 2)
+    pilots, _ = Book(key, STEP).with_tag(*slots_needed(trains, offsets), TAG)
+    first = int(ticks[0]) // TICKS - pilots.start
+    free = [column for column in range(first - 2, first + 9) if not pilots.signs[0, column]]
+    for model in (NO_MODEL, *range(8)):
+        ratios = []
+        for signs in itertools.product((1, -1), repeat=len(free)):
+            table = pilots.signs.copy()
+            table[0, free] = signs
+            ratios.append(2 ** refit(trains, pilots, table, offsets, model).bits)
+        assert 0.9 < np.mean(ratios) <= 1 + 1e-5 < max(ratios)
+
+
+@pytest.mark.parametrize("timing", KINDS, indirect=True)
+def test_whole_flows_keep_their_bound_with_wrong_tags_expected(timing):
+    rng, wrong = np.random.default_rng(9), 0
+    for _ in range(KEYS // 2):
+        key, candidates = Key(rng.bytes(32)), [TAG ^ 1 << bit for bit in range(rng.choice([1, 4, 32]))]
+        decoder = Decoder([(key, STEP)], false_alarm=0.1, window=WINDOW, expected=Expected(candidates))
+        shown = (each for each in findings(decoder, timing(rng, key, 140)) if not isinstance(each, FlowState))
+        wrong += any(each.detection.tag != TAG for each in shown)
+    assert within(2 * wrong, 0.1)
+
+
+def test_rounds_that_overlap_count_no_symbol_twice():
+    def stretch(first, end):
+        return Stretch(np.arange(first, end), np.full(end - first, 0.5), np.zeros(end - first, np.uint64))
+
+    evidence = Evidence(stretch(50, 60), [stretch(0, 30), stretch(70, 80), stretch(20, 55)])
+    assert evidence.symbols.tolist() == list(range(60))
+    *rounds, latest = (stretch(first, first + 10)._replace(values=np.zeros(10)) for first in range(0, 50, 10))
+    assert Evidence(latest, rounds).weigh(TAG).bits == pytest.approx(0, abs=1e-9), "the weights must sum to 1"
+
+
 @pytest.mark.parametrize("timing", ["replayed"], indirect=True)
 def test_a_replay_does_not_give_even_its_own_tag(timing):
     rng = np.random.default_rng(3)
@@ -96,35 +166,36 @@ def test_a_replay_does_not_give_even_its_own_tag(timing):
     assert not any(decode(timing(rng, key, 200), key, STEP, false_alarm=1e-3) for key in keys)
 
 
-@pytest.mark.parametrize("timing", ["periodic"], indirect=True)
+@pytest.mark.parametrize("timing", ["marked"], indirect=True)
 def test_counting_a_symbol_twice_would_break_the_bound(timing):
+    """With the look and the statistic of test_one_look_keeps_its_bound, so that test can fail."""
     rng, wrong = np.random.default_rng(4), 0
-    for _ in range(100):
+    for _ in range(KEYS):
         key = Key(rng.bytes(32))
-        alignment, words = one_look(timing(rng, key, 62), key)
-        twice = alignment._replace(symbols=alignment.symbols.repeat(2), values=alignment.values.repeat(2))
-        wrong += wrong_bits(twice, words.repeat(2)) >= -math.log2(0.01)
-    assert wrong > 20
+        twice = Stretch(*(column.repeat(2) for column in one_look(timing(rng, key, 62), key)))
+        wrong += fixed_bits(twice) >= -math.log2(0.01)
+    assert not within(wrong, 0.01)
 
 
 def test_soft_values_name_each_symbol_once_and_ignore_masks_and_pads(key, monkeypatch):
     rng = np.random.default_rng(5)
     sent = embed(lognormal_flow(rng, 400, 5 * MILLISECOND), key, TAG, Policy(STEP)).releases
     times = np.sort(sent + rng.normal(0, STEP / 12, len(sent)).astype(np.int64))
-    alignment, words = one_look(times, key)
-    assert len(words) > 200 and (np.diff(alignment.symbols) > 0).all() and not (words & PILOT).any()
+    symbols, values, words = one_look(times, key)
+    assert len(words) > 200 and (np.diff(symbols) > 0).all() and not (words & PILOT).any()
 
     def scrambled(self, number, block=Code._block):
         words = block(self, number)
         return np.where(words & PILOT, words, rng.integers((PAD | MASK) + 1, size=words.shape, dtype=np.uint64))
 
     monkeypatch.setattr(Code, "_block", scrambled)
-    again, other_words = one_look(times, key)
-    assert (other_words != words).all()
-    assert (again.symbols == alignment.symbols).all() and (again.values == alignment.values).all()
+    again = one_look(times, key)
+    assert (again.words != words).all()
+    assert (again.symbols == symbols).all() and (again.values == values).all()
 
 
 def test_the_looks_shares_sum_to_at_most_one():
     shares = [share_of_look(number) for number in range(1, 200_001)]
     assert min(shares) > 0
-    assert math.fsum(shares) == pytest.approx(1 - math.log(16) / math.log(200_016))
+    rest = 0.75 * 32 / 200_032 + 0.25 * math.log(16) / math.log(200_016)  # of both series, for all later looks
+    assert math.fsum(shares) == pytest.approx(1 - rest)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bench.channels import EPOCH, STEP, TARGETS, Channel, packets_needed, real_flows, seconds_needed
+from bench.channels import EPOCH, EXPECTED_TARGETS, STEP, TARGETS, Channel, packets_needed, real_flows, seconds_needed
 from ipdmark import Policy, embed
 from ipdmark._rules import RULES
 from ipdmark._units import MILLISECOND
@@ -15,6 +15,12 @@ from ipdmark._units import MILLISECOND
 @pytest.mark.parametrize(("channel", "limit"), TARGETS)
 def test_each_channel_decodes_within_its_target(channel, limit, per):
     assert sum(packets_needed(replace(channel, per=per), seed, limit) <= limit for seed in range(30)) >= 29
+
+
+@pytest.mark.parametrize("row", range(len(TARGETS)))
+def test_an_expected_tag_decodes_within_its_target(row):
+    channel, limit = replace(TARGETS[row][0], per="packet"), EXPECTED_TARGETS[row]
+    assert sum(packets_needed(channel, seed, limit, candidates=1) <= limit for seed in range(30)) >= 29
 
 
 @pytest.mark.parametrize(("name", "step"), [("starlink_uplink_owd", 48), ("5g_public_rtt", 32)])
