@@ -44,7 +44,8 @@ def _tcp_count(channel: socket.socket, place: int) -> int:
 class Stream:
     """Numbered messages to the monitor with lognormal gaps (CV 0.5), until `finish` or `count` of them.
 
-    `via` is a port on the monitor where a relay listens, and `prepare` may set options on the sending socket.
+    `via` is a port on the monitor where a relay listens, and `sink` is a host and address beyond that relay.
+    `prepare` may set options on the sending socket.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Stream:
         size: int = 100,
         source: Host | None = None,
         via: int | None = None,
+        sink: tuple[Host, str] | None = None,
         prepare: Callable[[socket.socket], object] | None = None,
     ) -> None:
         self.port, self.kind, self._size = port, kind, size
@@ -69,9 +71,10 @@ class Stream:
         protocol = PORTLESS if kind == "portless" else 0
         self._skip = 20 if protocol and version == 4 else 0  # a raw IPv4 socket gives the header too
 
-        self._in = lab.monitor.socket(family, style, protocol)
+        receiver, address = sink or (lab.monitor, MONITOR[version])
+        self._in = receiver.socket(family, style, protocol)
         self._in.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 32 << 20)
-        self._in.bind((MONITOR[version], 0 if protocol else port))
+        self._in.bind((address, 0 if protocol else port))
         self._out = (source or lab.inside).socket(family, style, protocol)
         if prepare:
             prepare(self._out)

@@ -101,6 +101,29 @@ def test_an_overloaded_flow_overflows_but_dwell_stays_within_the_budget(lab, emb
     assert end["max_dwell_seconds"] == 0.05 and end["rho"] > 1 and end["overflows"] > 200
 
 
+def test_flows_climb_a_ladder_and_start_again_unharmed(lab, embedder):
+    ladder = ["8ms", "24ms"]
+    marker = embedder([{"destination_port": "5001-5002"}], ladder, budget="24ms").start()
+    upper = daemons.detector(lab, "24ms", expect_log=marker.event_log).start()
+    streams = Stream(lab, 5001, gap=0.01, count=20_000), Stream(lab, 5002, "tcp", gap=0.01, count=20_000)
+    for step, name in ((0.008, "8ms"), (0.024, "24ms"), (0.008, "8ms")):
+        wait_for(lambda name=name: marker.metric("rung_flows", step=name) == 2, f"both flows on the {name} rung")
+        assert [flow["step_seconds"] for flow in marker.status()["flows"]] == [step] * 2
+    assert all(stream.finish().intact for stream in streams)
+    assert marker.metric("overflows_total") == 0
+    marker.stop()
+    upper.stop()
+
+    for end in (event["mark_end"] for event in marker.events("mark_end")):
+        assert end["ladder_seconds"] == [0.008, 0.024] and 0.02 < end["max_dwell_seconds"] <= 0.024
+    traced = json.loads(run("ipdmark", "trace", "--json", marker.event_log, upper.event_log).stdout)
+    outbound = [each for each in traced if each["seen"]["dest_ip"] == MONITOR[4]]
+    assert sorted((each["seen"]["dest_port"], each["origins"][0]["dest_port"]) for each in outbound) == [
+        (5001, 5001),
+        (5002, 5002),
+    ]
+
+
 def test_the_live_embedder_does_what_plan_predicts(lab, embedder):
     marker = embedder([{"destination_port": "5001-5008"}], "24ms", rule="packet", budget="40ms").start()
     arrivals = Recording(lab, lab.router, "lan", "udp")
@@ -239,7 +262,7 @@ def test_the_demo_succeeds_and_cleans_up_on_ctrl_c(lab):
     (scratch := lab.folder / "tmp").mkdir()
     options = {"cwd": ROOT, "env": os.environ | {"TMPDIR": str(scratch)}, "text": True, "stdout": subprocess.PIPE}
     done = subprocess.run([sys.executable, "-m", "lab.demo"], **options)
-    assert done.returncode == 0 and done.stdout.count(TAG) == 2, done.stdout
+    assert done.returncode == 0 and done.stdout.count(TAG) == done.stdout.count("0xfa12fa12") == 2, done.stdout
 
     with subprocess.Popen([sys.executable, "-m", "lab.demo"], **options) as demo:
         started = wait_for(lambda: len(children := children_of(demo)) >= 4 and children, "the demo's daemons")
