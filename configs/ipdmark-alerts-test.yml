@@ -180,6 +180,18 @@ tests:
         exp_samples:
           - {labels: '{alertname="IpdmarkCaptureDrops", instance="monitor"}', value: 1}
 
+  - name: a log that stays unreadable, and one that is missing only while it rotates
+    interval: 1m
+    input_series:
+      - {series: 'ipdmark_detector_unreadable_logs{instance="monitor"}', values: 1x20}
+      - {series: 'ipdmark_detector_unreadable_logs{instance="fine"}', values: 1 1 0x18}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 14m, exp_samples: []}
+      - expr: *firing
+        eval_time: 16m
+        exp_samples:
+          - {labels: '{alertname="IpdmarkLogUnreadable", instance="monitor"}', value: 1}
+
   - name: 15% symbol errors, and 2%
     interval: 1m
     input_series:

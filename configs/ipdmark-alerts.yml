@@ -119,6 +119,14 @@ groups:
           summary: "The detector at {{ $labels.instance }} misses {{ $value | humanize }} packets a second."
           action: Set a filter, add workers, or raise buffer_mib.
 
+      - alert: IpdmarkLogUnreadable
+        expr: ipdmark_detector_unreadable_logs > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The detector at {{ $labels.instance }} cannot read a file of expect_log, so tags take longer to read."
+          action: "`journalctl -u ipdmark-detector` names the file and the cause."
+
       - alert: IpdmarkSymbolErrors
         expr: rate(ipdmark_detector_symbol_errors_total[5m]) / rate(ipdmark_detector_symbols_total[5m]) > 0.1
         for: 15m

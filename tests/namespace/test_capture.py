@@ -102,6 +102,31 @@ def test_a_reload_adds_a_key_and_a_bad_one_changes_nothing(lab):
     assert detector.metric("undecoded_flows_total", cause="wrong_key_or_clock") == 1
 
 
+def test_a_routers_log_is_followed_through_rotation_and_a_reload_keeps_what_flows_have_shown(lab):
+    log = lab.folder / "router.jsonl"
+    detector = daemons.detector(lab, workers=2, expect_log=log).start()
+    wait_for(lambda: detector.metric("unreadable_logs") == 1, "the log to be missed")
+    marker = daemons.embedder(lab, [{"destination_port": "5001-5002"}], events=log, idle_timeout="1s").start()
+    for port in (5001, 5002):
+        stream = Stream(lab, port)
+        wait_for(lambda port=port: detector.tags(port), "the tag")
+        assert detector.metric("unreadable_logs") == 0
+        if port == 5001:
+            log.rename(f"{log}.1")
+            log.touch()
+            stream.finish()
+    assert [event["detection"]["expected"] for event in detector.events("detection")] == [True, True]
+    wait_for(lambda: detector.metric("expected_tags") == 1, "the first mark to be forgotten")
+    assert detector.log().count(f"cannot read {log}") == 1
+
+    detector.settings |= {"expect": [1, 2, 3], "expect_log": None}
+    detector.reload()
+    wait_for(lambda: detector.metric("expected_tags") == 3, "the new tags")
+    stream.go_on(200)
+    marker.stop()
+    assert summary(detector)["detections"] == 2
+
+
 @pytest.mark.parametrize(
     ("prefix", "interface", "cause"),
     [([], "eth9", "this host has lo, eth0"), (["setpriv", "--bounding-set", "-net_raw"], "eth0", "CAP_NET_RAW")],

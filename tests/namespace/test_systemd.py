@@ -43,12 +43,12 @@ class Router(Container):
     def install(self, arguments="", check=True):
         return self.run(f"umask 077; /root/ipdmark/scripts/install {arguments}", check, online=True)
 
-    def configure(self, tag=TAG, key="key", also=None, **settings):
+    def configure(self, tag=TAG, key="key", also=None, expect_log=None, **settings):
         """With the settings that need something of the sandbox."""
         select = [{"name": "lab", "protocol": "udp", "destination_port": "5001-5999", "tag": tag}]
         embedder = {"cpus": [max(os.sched_getaffinity(0))], "select": select, **settings}
         detector = {"interface": "wan", "filter": "udp", "workers": 2, "events": f"/{EVENT_LOG}"}
-        detector["also"] = also and [{"key_file": also, "step": STEP}]
+        detector |= {"also": also and [{"key_file": also, "step": STEP}], "expect_log": expect_log}
         tables = {"mark": {"key_file": key, "step": STEP}, "embedder": embedder, "detector": detector}
         (self.root / "etc/ipdmark/ipdmark.toml").write_text(as_toml(tables))
 
@@ -183,6 +183,18 @@ def reloads(router):
     assert stream.finish().intact
 
 
+def reads_a_shipped_log(router):
+    """With the owner and mode that Debian's rsyslog gives a file."""
+    router.run(f"journalctl --unit {EMBEDDER} > /var/log/router.log; chgrp adm /var/log/router.log")
+    router.run("chmod 640 /var/log/router.log")
+    router.configure(expect_log="/var/log/router.log")
+    router.run(f"systemctl reload {DETECTOR}")
+    router.wait_for_line(DETECTOR, "cannot read /var/log/router.log: Permission denied")
+    with router.overriding(DETECTOR, "SupplementaryGroups=adm"):
+        router.run(f"systemctl restart {DETECTOR}")
+        wait_for(lambda: router.metric(DETECTOR, "expected_tags"), "the open mark to be expected")
+
+
 def rotates_keys(router):
     router.run("ipdmark keygen /etc/ipdmark/key.next")
     router.configure(also="key.next")
@@ -310,6 +322,7 @@ def test_the_life_of_an_install(lab):
         runs_in_real_time(router)
         marks_and_detects(router)
         reloads(router)
+        reads_a_shipped_log(router)
         rotates_keys(router)
         refuses_bad_keys(router)
         leaves_the_operators_rules(router)

@@ -80,6 +80,17 @@ def test_a_packet_names_its_flow_however_it_is_cut(packet):
     assert set(cuts["flow"][cuts["kind"] == parse.WHOLE].tolist()) == {flow.identity()}
 
 
+@pytest.mark.parametrize("ip", [IP(), IP(options=[IPOption_NOP()] * 8), inet6.IPv6() / inet6.IPv6ExtHdrDestOpt()])
+@pytest.mark.parametrize("options", [[], [("Timestamp", (1, 2))]])
+def test_tcp_with_no_payload_is_known_by_its_lengths_and_stays_in_its_flow(ip, options):
+    bare = bytes(ip / TCP(options=options, chksum=0))
+    data = bytes(ip / TCP(options=options, chksum=0) / b"x")
+    padded, snapped, ports_only = bare + bytes(6), data[: len(bare)], bare[: len(ip) + 4]
+    entries = parsed(101, [bare, padded, data, snapped, ports_only])
+    assert [entry["icmp"].tobytes()[0] for entry in entries] == [1, 1, 0, 0, 0]
+    assert len(set(map(flow_of, entries))) == 1
+
+
 @given(packets(more=True))
 def test_a_first_fragment_names_its_flow(packet):
     link, frame, flow, number, _ = packet

@@ -5,13 +5,14 @@ import subprocess
 import numpy as np
 import pytest
 
-from bench.channels import lognormal_flow
+from bench.channels import EPOCH, lognormal_flow
 from ipdmark import Key
 from ipdmark._capture import Reader
-from ipdmark._events import community_id
+from ipdmark._events import community_id, timestamp
 from ipdmark._flow import Flow
 from tests.unit.captures import ARP, pcap, udp
 from tests.unit.commands import events_of, run
+from tests.unit.logs import start
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +69,26 @@ def test_several_keys_and_steps_are_tried_at_once(folder):
     assert found == [(Key.load(folder / "key").id, 0.012)] * 2
 
 
+def test_expected_tags_come_from_flags_a_log_or_the_config_and_need_fewer_packets(folder):
+    def read(*arguments):
+        events = events_of(detect(folder, "--read", "marked", *arguments), "detection")
+        assert [event["detection"]["tag"] for event in events] == ["0xc0ffee42"] * 2
+        return [(event["detection"]["expected"], event["detection"]["packets"]) for event in events]
+
+    (folder / "conf").mkdir()
+    (folder / "conf/log").write_text(start(0, timestamp=timestamp(EPOCH), key_id=Key.load(folder / "key").id))
+    mark = '[mark]\nkey_file = "../key"\nstep = "12ms"\n[detector]\n'
+    (folder / "conf/tags").write_text(mark + 'expect = ["0xc0ffee42"]')
+    (folder / "conf/logs").write_text(mark + 'expect_log = "log"')
+    flags = "--key-file", "key", "--step", "12ms"
+
+    expected = read(*flags, "--expect", "0xc0ffee42")
+    assert all(known and packets < 80 for known, packets in expected)
+    assert read(*flags, "--expect-log", "conf/log") == read("--config", "conf/tags") == expected
+    assert read("--config", "conf/logs") == expected
+    assert all(not known and packets > 93 for known, packets in read("--config", "conf/tags", "--expect", "0x1"))
+
+
 @pytest.mark.parametrize(
     ("arguments", "status", "cause"),
     [
@@ -77,6 +98,9 @@ def test_several_keys_and_steps_are_tried_at_once(folder):
         ("--read marked --key-file key --step 12ms --false-alarm nan", 2, "false_alarm"),
         ("--read marked --key-file key --step 12ms --window 9h", 2, "window"),
         ("--read marked --key-file key --step 12ms --events /dev/full", 1, "No space"),
+        ("--read marked --key-file key --step 12ms --expect coffee", 2, "not a tag"),
+        ("--read marked --key-file key --step 12ms --expect-log none", 1, "No such file"),
+        ("--read marked --key-file key --step 12ms --expect-log marked", 1, "no events could be read"),
         ("--read marked --step 12ms", 2, "--key-file"),
         ("--key-file key --step 12ms", 2, "--interface or --read"),
         ("--interface lo --key-file key --step 12ms --filter port --check", 2, "bad capture filter"),

@@ -5,7 +5,6 @@ import json
 import subprocess
 import sys
 import tracemalloc
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
@@ -14,43 +13,7 @@ from click.testing import CliRunner
 from ipdmark import Error
 from ipdmark._cli import ipdmark
 from ipdmark._trace import logs, read_logs
-
-FIELDS = {"timestamp", "format_version", "host", "src_ip", "src_port", "dest_ip", "dest_port", "proto"}
-
-
-def at(seconds):
-    return (datetime(2027, 1, 15, 8, tzinfo=UTC) + timedelta(seconds=seconds)).strftime("%Y-%m-%dT%H:%M:%S.%f%z")
-
-
-def event(kind, time, changes, **defaults):
-    values = {"timestamp": at(time), "format_version": 1, "host": "router", "src_ip": "192.0.2.10"}
-    values |= {"src_port": 40000, "dest_ip": "198.51.100.7", "dest_port": 53, "proto": "UDP"}
-    values |= {"tag": "0xc0ffee42", "key_id": "0123abcd", "step_seconds": 0.012} | defaults | changes
-    values = {name: value for name, value in values.items() if value is not None}
-    top = {name: value for name, value in values.items() if name in FIELDS}
-    details = {name: value for name, value in values.items() if name not in FIELDS}
-    return json.dumps(top | {"event_type": kind, kind: details}, ensure_ascii=False) + "\n"
-
-
-def start(time, **changes):
-    return event("mark_start", time, changes, selector="lab")
-
-
-def end(first, last, logged=None, **changes):
-    return event("mark_end", logged or last + 60, changes, selector="lab", start=at(first), last_packet=at(last))
-
-
-def detection(time, **changes):
-    outside = {"host": "monitor", "src_ip": "203.0.113.1", "src_port": 61000}
-    return event(
-        "detection",
-        time,
-        changes,
-        **outside,
-        false_alarm=3.21e-12,
-        start=at(time - 3),
-        clock_offset_seconds=0,
-    )
+from tests.unit.logs import at, detection, end, start
 
 
 @pytest.fixture(autouse=True)
@@ -281,3 +244,24 @@ REPLY = {"src_ip": "198.51.100.7", "src_port": 53, "dest_ip": "203.0.113.1", "de
 def test_signs_of_a_mark_picked_up_in_a_shared_queue_give_a_caution(detections, cautions):
     assert [found["cautions"] for found in trace(start(0), *detections)[0]] == [cautions] * len(detections)
     assert ("caution" in trace(start(0), *detections, options=())[0]) == bool(cautions)
+
+
+def test_a_bystander_is_listed_apart_and_accuses_nobody():
+    seen = detection(9, "bystander", src_port=7) + detection(10)
+    (carrier, bystander), _ = trace(start(0), seen)
+    assert (carrier["status"], carrier["cautions"], "passed" in carrier) == ("attributed", [], False)
+    assert (bystander["status"], bystander["seen"]["src_port"], bystander["origins"]) == ("bystander", 7, [])
+    assert bystander["passed"] == carrier["origins"]
+
+    above, below = trace(start(0), seen, options=())[0].split("Bystanders.")
+    assert ":7 " not in above and "origin" not in below and "passed   UDP 192.0.2.10:40000" in below
+    assert below.endswith("1 attributed, 0 ambiguous, 0 unknown; 1 bystander\n")
+
+
+@pytest.mark.parametrize(("kind", "doubt"), [("detection", "shared a queue"), ("bystander", "carry the mark itself")])
+def test_a_detectors_own_cautions_are_shown_even_those_of_a_later_release(kind, doubt):
+    seen = detection(10, kind, cautions=["unconfirmed", "new\x1b[31m"])
+    assert trace(start(0), seen)[0][0]["cautions"] == ["unconfirmed", "new\x1b[31m"]
+    table = " ".join(trace(start(0), seen, options=())[0].split())
+    assert "ended before carrier could be told from bystander" in table and doubt in table
+    assert "caution new" in table and "\x1b" not in table

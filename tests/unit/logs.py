@@ -1,0 +1,43 @@
+"""Made-up lines of event logs. Times are seconds after T0."""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+_BEGINNING = datetime(2027, 1, 15, 8, tzinfo=UTC)
+T0, KEY_ID = int(_BEGINNING.timestamp()) * 10**9, "0123abcd"
+FIELDS = {"timestamp", "format_version", "host", "src_ip", "src_port", "dest_ip", "dest_port", "proto"}
+
+
+def at(seconds):
+    return (_BEGINNING + timedelta(seconds=seconds)).strftime("%Y-%m-%dT%H:%M:%S.%f%z")
+
+
+def event(kind, time, changes, **defaults):
+    values = {"timestamp": at(time), "format_version": 1, "host": "router", "src_ip": "192.0.2.10"}
+    values |= {"src_port": 40000, "dest_ip": "198.51.100.7", "dest_port": 53, "proto": "UDP"}
+    values |= {"tag": "0xc0ffee42", "key_id": KEY_ID, "step_seconds": 0.012} | defaults | changes
+    values = {name: value for name, value in values.items() if value is not None}
+    top = {name: value for name, value in values.items() if name in FIELDS}
+    details = {name: value for name, value in values.items() if name not in FIELDS}
+    return json.dumps(top | {"event_type": kind, kind: details}, ensure_ascii=False) + "\n"
+
+
+def start(time, **changes):
+    return event("mark_start", time, changes, selector="lab")
+
+
+def end(first, last, logged=None, **changes):
+    return event("mark_end", logged or last + 60, changes, selector="lab", start=at(first), last_packet=at(last))
+
+
+def detection(time, kind="detection", **changes):
+    outside = {"host": "monitor", "src_ip": "203.0.113.1", "src_port": 61000}
+    return event(
+        kind,
+        time,
+        changes,
+        **outside,
+        false_alarm=3.21e-12,
+        start=at(time - 3),
+        clock_offset_seconds=0,
+    )
