@@ -4,19 +4,20 @@ import argparse
 import os
 import sys
 
-from . import detector, embedder, field, picture, sensitivity, soak
+from . import detector, embedder, field, picture, queues, sensitivity, soak
 from .report import hardware
 
 _WITHOUT_ROOT = {
     "sensitivity": sensitivity.sensitivity,
     "traces": sensitivity.traces,
+    "queues": queues.queues,
     "reading": detector.reading,
     "crowd": detector.crowd,
 }
 _BENCHMARKS = _WITHOUT_ROOT | {
     "speed": embedder.speed,
     "lateness": embedder.lateness,
-    "bystanders": embedder.bystanders,
+    "unselected": embedder.unselected,
     "bulk": embedder.bulk,
     "embedder-memory": embedder.memory,
     "live": detector.live,

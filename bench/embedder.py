@@ -153,7 +153,7 @@ def _iperf(lab: Lab, *options: str | int) -> float:
     return float(result["end"]["sum_received"]["bits_per_second"] / 1e6)
 
 
-def bystanders(repeats: int) -> None:
+def unselected(repeats: int) -> None:
     """The effect is smaller than the host's noise, so it takes many short runs by turns, in several labs."""
     comparisons()
     runs = []

@@ -1,13 +1,13 @@
 """Does a flow carry the tag that it shows, or does it only share a queue with the flow that does?
 
 A release's keyed bit says when the next one comes, and nothing else in a carrier depends on it. A bystander is
-moved by the other flow's releases, and that shows in ways that a carrier cannot. docs/mark.md explains each sign.
+moved by the other flow's releases, and that shows in ways that a carrier cannot. docs/bystanders.md explains each sign.
 The signs are z-scores against the keyed bits, never against the observed gaps.
 """
 
 import math
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +29,10 @@ _BUSY = 0.4  # share of 0s with packets in the middle, from which a flow is take
 
 _LEAST_RELEASES = 45  # before the lack of a sign means anything; a tag needs more, unless earlier rounds helped
 
-_SURE_SHADOW, _FAINT_SHADOW = 4.0, 2.5
-_SURE_ECHO, _FAINT_ECHO = 2.5, 0.5
+_SURE_SHADOW = 4.0  # chance gives this once in 30,000 tries
+_FAINT_SHADOW = 2.5  # enough to wait for more
+_SURE_ECHO = 2.5  # a bystander's echo is negative, not zero, so this needs less
+_FAINT_ECHO = 0.5  # with less, a busy flow that ends undecided is taken for a bystander
 _OUTWEIGHING = 1.5  # times one sign is taken off the opposite one
 _CLUMPED_CORRELATION = (
     0.55  # at least, for a bystander that is not busy: a longer gap makes a larger clump
@@ -42,9 +44,15 @@ _OVERTURNING = 2  # times the usual evidence, to call a flow a carrier that was 
 _SHIFTS = 7  # slots by which the alignment of a sparse bystander may run ahead of the releases that move it
 _SCHEDULE_DEPTH = 10  # earlier slots whose bits all but settle whether a busy flow releases in a slot
 _ON_SCHEDULE = 2 / 3  # of all slots
-# A sign of lockstep is a z-score, with at most this share of the strays that a carrier would have.
-_SURE_LOCKSTEP = 5.0, 0.45
-_FAINT_LOCKSTEPS = (3.3, 0.45), (2.0, 0.05)
+
+
+class _Lockstep(NamedTuple):
+    score: float  # at least
+    strays: float  # at most, as a share of those that a carrier would have
+
+
+_SURE_LOCKSTEP = _Lockstep(score=5.0, strays=0.45)
+_FAINT_LOCKSTEPS = _Lockstep(score=3.3, strays=0.45), _Lockstep(score=2.0, strays=0.05)
 
 
 class Verdict(Enum):
@@ -178,12 +186,12 @@ class Signs:
     def _sparse_verdict(self, doubted: bool) -> Verdict:
         scores = (self._fair_strays - self._strays) / np.sqrt(self._stray_variance)
 
-        def in_lockstep(score: float, share: float) -> bool:
-            return bool(((scores >= score) & (self._strays < share * self._fair_strays)).any())
+        def shows(sign: _Lockstep) -> bool:
+            return bool(((scores >= sign.score) & (self._strays < sign.strays * self._fair_strays)).any())
 
-        if in_lockstep(*_SURE_LOCKSTEP):
+        if shows(_SURE_LOCKSTEP):
             return Verdict.BYSTANDER
-        return Verdict.SUSPECT if any(in_lockstep(*sign) for sign in _FAINT_LOCKSTEPS) else self._by_default(doubted)
+        return Verdict.SUSPECT if any(map(shows, _FAINT_LOCKSTEPS)) else self._by_default(doubted)
 
     def _by_default(self, doubted: bool) -> Verdict:
         """For a flow with no sign of being a bystander."""

@@ -14,8 +14,9 @@ ROUNDS = 4  # earlier runs on the grid that a look can add to its own
 
 # Most of a flow's allowance goes to its first looks, since most tags are read in those. The rest fades so slowly
 # that a mark which begins after a million looks is still found.
-_EARLY_SHARE, _EARLY_LOOKS = 0.75, 32
-_LATE_LOOKS = 16
+_EARLY_SHARE = 0.75
+_EARLY_LOOKS = 32  # get half of that share
+_LATE_LOOKS = 16  # from which the rest fades
 
 # The weights of the places where a tag may have begun. What these two leave is spread over the look's symbols.
 _FROM_START = 0.5  # its first symbol

@@ -14,8 +14,12 @@ from .evidence import Evidence, Promise
 # side pays one bit for the other.
 _EXPECTED_SHARE = 0.5
 
-_LUCK_DEVIATIONS, _LUCK_BITS = 2, TAG_BITS / 4  # a tag is searched for once this much luck would bring it through
-_LEAST_ATTEMPTS, _MORE_ATTEMPTS = 4, 60  # of the search; noisier values get more
+# A tag is searched for once this much luck would bring it through.
+_LUCK_DEVIATIONS = 2
+_LUCK_BITS = TAG_BITS / 4
+
+_LEAST_ATTEMPTS = 4  # of the search
+_MORE_ATTEMPTS = 60  # at most, for noisier values
 _REFIT_REACH = 32  # bits by which a tag may fall short and still be worth aligning anew
 
 Refit = Callable[[int], float]  # a tag's bits when it helps the alignment

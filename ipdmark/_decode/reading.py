@@ -14,8 +14,10 @@ _PLAINER_BITS = 1.0  # by which a view must beat a plainer one
 _WORSE_SHARE = 0.25  # of a refit, for a worse path than was chosen: a few pilots often make one look too clean
 _NEAR = 8  # slots around a known offset that are tried
 
-# A reading is adrift if its gaps and its pilots are below these, and it has the trains that such a path needs.
-_POOR_COHERENCE, _LOCKED_BITS, _LEAST_ADRIFT = 0.6, 12.0, 120
+# A reading is adrift if...
+_POOR_COHERENCE = 0.6  # ...its gaps keep to the grid less than this,
+_LOCKED_BITS = 12.0  # ...its pilots fit with fewer bits than this,
+_LEAST_ADRIFT = 120  # ...and it has the trains that a tag needs on such a path.
 
 
 class Reading(NamedTuple):

@@ -36,9 +36,13 @@ from .views import STARTS, Run, View
 STRIDE = 8  # trains between the screen's offers
 SHORT = 256  # trains in a short look; a long one takes the whole run
 ALWAYS_LONG = 2 * SHORT  # trains in a run up to which every look is long
-_LONG_GROWTH, _LAST_GROWTH = 12, 64  # beyond it, a run must grow by this part between long looks; less at a pause
-_PATIENT_TRAINS, _MAX_SLOWING = 320, 4  # each so many trains of searching make looks rarer, up to this factor,
-_CHEAP_OFFSETS, _MAX_WIDE_SLOWING = 1024, 16  # and so does a wide window, by the root of its cost
+_LONG_GROWTH = 12  # beyond it, a run must grow by this part between long looks,
+_LAST_GROWTH = 64  # or by this part at a pause, which may be its end
+
+_PATIENT_TRAINS = 320  # each so many trains of searching make looks rarer,
+_MAX_SLOWING = 4  # up to this factor
+_CHEAP_OFFSETS = 1024  # so does a window with more offsets, by the root of its cost,
+_MAX_WIDE_SLOWING = 16  # up to this factor
 
 _FOLLOW = 64  # releases between checks of a known tag: fewer than a new tag would need
 _FOLLOW_UNDECIDED = 16  # the same, while a report waits for them

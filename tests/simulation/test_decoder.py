@@ -11,7 +11,7 @@ from ipdmark._channel import delay_each_packet
 from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.findings import Detected
 from ipdmark._units import MILLISECOND, SECOND
-from tests.simulation.flows import as_flows, findings
+from bench.flows import as_flows, findings
 
 TAG, OTHER = 0xC0FFEE42, 0x00000001
 

@@ -21,7 +21,7 @@ from ipdmark._decode.findings import FlowState
 from ipdmark._decode.reading import read_as, refit_bits
 from ipdmark._decode.views import STARTS, Run
 from ipdmark._units import MILLISECOND, SECOND
-from tests.simulation.flows import findings
+from bench.flows import findings
 
 KEYS, TAG = 2000, 0xC0FFEE42
 WINDOW = 6 * MILLISECOND  # narrow, so that the decoder always settles on an offset and goes on to search

@@ -11,7 +11,7 @@ from ipdmark._decode.expected import Expected
 from ipdmark._decode.findings import Bystander, Detected, FlowState
 from ipdmark._units import MILLISECOND as MS
 from ipdmark._units import SECOND
-from tests.simulation.flows import as_flows, as_tcp, findings, noisy, through_nagle, through_queue
+from bench.flows import as_flows, as_tcp, behind_releases, findings, noisy, periodic, through_nagle, through_queue
 
 TAG, OTHER = 0xC0FFEE42, 0x00000001
 LADDER = 16 * MS, 96 * MS, 384 * MS
@@ -22,10 +22,6 @@ FULL_SIZE = 600_000  # nanoseconds for a packet of 1,500 bytes at 20 Mbit/s
 def marked(rng, key, seconds, step=LADDER, gap=20 * MS, rule="auto", tag=TAG, start=EPOCH):
     arrivals = lognormal_flow(rng, seconds * SECOND // gap, gap)
     return embed(arrivals - arrivals[0] + start, key, tag, Policy(step, 400 * MS, rule)).releases
-
-
-def periodic(rng, seconds, gap):
-    return EPOCH + int(rng.integers(gap)) + np.arange(seconds * SECOND // gap) * gap
 
 
 def roles(key, step, *flows, expect=(TAG,)):
@@ -129,12 +125,10 @@ def test_a_busy_flow_in_the_same_queue_is_a_bystander(gap, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("step", "gap"), [(16, 20), (16, 24), (16, 40), (96, 20), (384, 20)])
 def test_voice_behind_a_marked_flow_that_fills_the_link_is_a_bystander(step, gap, seed):
-    """Each release tops up the queue, so the voice leaves at the ends of the marked trains."""
     rng = np.random.default_rng(seed)
     key = Key(rng.bytes(32))
-    releases = np.unique(marked(rng, key, 60, step * MS, 2 * MS, "burst"))
-    voice = periodic(rng, 58, gap * MS) + SECOND
-    seen = noisy(rng, releases[releases.searchsorted(voice) - 1] + 400 * MS)
+    releases = marked(rng, key, 60, step * MS, 2 * MS, "burst")
+    seen = noisy(rng, behind_releases(periodic(rng, 58, gap * MS) + SECOND, releases) + 400 * MS)
     assert roles(key, step * MS, seen) == [["Bystander"]]
     assert decode(seen, key, step * MS, expect=[TAG]) == []
 
@@ -178,8 +172,7 @@ def test_a_report_waits_while_the_test_is_undecided_and_has_a_caution_if_the_flo
 
 def test_a_bystander_that_is_then_marked_itself_is_detected(key):
     rng, step = np.random.default_rng(6), LADDER[1]
-    releases = np.unique(marked(rng, key, 20, step, 2 * MS, "burst"))
-    moved = releases[releases.searchsorted(periodic(rng, 18, 20 * MS) + SECOND) - 1]
+    moved = behind_releases(periodic(rng, 18, 20 * MS) + SECOND, marked(rng, key, 20, step, 2 * MS, "burst"))
     own = marked(rng, key, 30, step, rule="burst", start=moved[-1] + 96 * MS)
     found = list(Decoder([(key, step)]).feed(as_packets(noisy(rng, np.concatenate([moved, own]))), 2**62))
     assert [type(each) for each in found] == [Bystander, Detected]

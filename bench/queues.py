@@ -1,0 +1,73 @@
+"""What the detector says of simulated carriers, and of simulated flows that only share a queue with one."""
+
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from ipdmark import Key, Policy, embed
+from ipdmark._decode.decoder import Decoder
+from ipdmark._decode.expected import Expected
+from ipdmark._decode.findings import Detected, FlowState
+from ipdmark._rules import Rule
+from ipdmark._units import MILLISECOND, SECOND
+
+from .channels import EPOCH, Times, lognormal_flow
+from .flows import behind_releases, findings, noisy, periodic, through_queue
+from .report import heading, row
+
+_TRIALS, _SECONDS, _TAG = 100, 60, 0xC0FFEE42
+_BULK_GAP = 2 * MILLISECOND  # 6 Mbit/s of full packets
+_FULL_PACKET = 600_000  # nanoseconds for 1,500 bytes at 20 Mbit/s
+_QUEUE = 50 * MILLISECOND
+_OUTCOMES = "`detection`", "`detection`, unconfirmed", "`bystander`", "`bystander`, unconfirmed", "Nothing"
+
+Draw = Callable[[Generator, Key, int], Times]  # a flow, given the step
+
+
+def _carrier(gap: int, rule: Rule, rng: Generator, key: Key, step: int) -> Times:
+    arrivals = lognormal_flow(rng, _SECONDS * SECOND // gap, gap)
+    return embed(arrivals - arrivals[0] + EPOCH, key, _TAG, Policy(step, 400 * MILLISECOND, rule)).releases
+
+
+def _beside(gap: int, which: int, rng: Generator, key: Key, step: int) -> Times:
+    """A marked flow and an even one share a link. `which` is 0 for the first."""
+    flows = [_carrier(_BULK_GAP, "burst", rng, key, step), periodic(rng, _SECONDS, gap)]
+    return through_queue(flows, [_FULL_PACKET] * 2, _QUEUE)[which]
+
+
+def _behind(gap: int, rng: Generator, key: Key, step: int) -> Times:
+    return behind_releases(periodic(rng, _SECONDS, gap), _carrier(_BULK_GAP, "burst", rng, key, step))
+
+
+def _outcome(draw: Draw, step: int, seed: int) -> str:
+    """The worst that is said of a bystander, which is also the best that is said of a carrier."""
+    rng = np.random.default_rng(seed)
+    key = Key(rng.bytes(32))
+    decoder = Decoder([(key, step)], expected=Expected([_TAG]))
+    said = (each for each in findings(decoder, noisy(rng, draw(rng, key, step))) if not isinstance(each, FlowState))
+    places = (2 * (not isinstance(each, Detected)) + bool(each.detection.cautions) for each in said)
+    return _OUTCOMES[min(places, default=-1)]
+
+
+def _row(title: str, draw: Draw, milliseconds: int) -> None:
+    with ProcessPoolExecutor() as pool:
+        counts = Counter(pool.map(partial(_outcome, draw, milliseconds * MILLISECOND), range(_TRIALS), chunksize=5))
+    row(title, milliseconds, *(counts[outcome] for outcome in _OUTCOMES))
+
+
+def queues(repeats: int) -> None:
+    heading("Bystander", "Step, ms", *_OUTCOMES)
+    for rate in (4, 16):
+        _row(f"{rate} Mbit/s, beside 6 Mbit/s marked", partial(_beside, 12 * MILLISECOND // rate, 1), 96)
+    for step, gap in ((16, 12), (16, 20), (16, 40), (96, 20), (96, 72), (96, 200), (384, 20)):
+        _row(f"A packet every {gap} ms, behind a full link", partial(_behind, gap * MILLISECOND), step)
+
+    heading("Carrier", "Step, ms", *_OUTCOMES)
+    for rate in (4, 16):
+        _row(f"6 Mbit/s, beside {rate} Mbit/s", partial(_beside, 12 * MILLISECOND // rate, 0), 96)
+    for step, gap in ((16, 2), (16, 12), (16, 20), (96, 20), (96, 72), (384, 20)):
+        _row(f"A packet every {gap} ms on average", partial(_carrier, gap * MILLISECOND, "auto"), step)
