@@ -78,4 +78,4 @@ def through_queue(flows: Sequence[Times], costs: Sequence[int], limit: int) -> l
 def behind_releases(times: Times, releases: Times) -> Times:
     """A marked flow fills the link: each of its releases tops up the queue, and these packets leave behind it."""
     within = times[(releases[0] < times) & (times <= releases[-1])]
-    return releases[releases.searchsorted(within) - 1]
+    return np.asarray(releases[releases.searchsorted(within) - 1])

@@ -32,11 +32,10 @@ _LEAST_RELEASES = 45  # before the lack of a sign means anything; a tag needs mo
 _SURE_SHADOW = 4.0  # chance gives this once in 30,000 tries
 _FAINT_SHADOW = 2.5  # enough to wait for more
 _SURE_ECHO = 2.5  # a bystander's echo is negative, not zero, so this needs less
-_FAINT_ECHO = 0.5  # with less, a busy flow that ends undecided is taken for a bystander
+_SURE_EARLY_ECHO = 4.0
+_FAINT_ECHO = 1.5  # with less, a busy flow that ends undecided is taken for a bystander
 _OUTWEIGHING = 1.5  # times one sign is taken off the opposite one
-_CLUMPED_CORRELATION = (
-    0.55  # at least, for a bystander that is not busy: a longer gap makes a larger clump
-)
+_CLUMPED_CORRELATION = 0.55  # at least, for a bystander that is not busy: a longer gap makes a larger clump
 _SURE_RANK_BITS = 10.0  # from symbols above rank 0
 _FAINT_PACING = 1.5  # from here on, pacing is taken to explain as much of the shadow
 _OVERTURNING = 2  # times the usual evidence, to call a flow a carrier that was called a bystander
@@ -166,8 +165,9 @@ class Signs:
             return self._sparse_verdict(doubted)
 
         scores = [correlation.score for correlation in self._with_bit]
-        echo = scores[-1]
-        foresight = scores[0] - _OUTWEIGHING * max(0, echo)  # when trains' ends are read, the echo begins this early
+        echo = min(scores[-2:])  # a bystander catches up after a short gap too, but only by the last horizon
+        early_echo = min(scores[1:3]) - _OUTWEIGHING * max(0, scores[0])  # when the ends of long trains are read
+        foresight = scores[0] - _OUTWEIGHING * max(0, scores[-1])  # there the echo can begin this early
         # A paced carrier casts a shadow of its own, since a 0 keeps its next packet in the same train.
         paced = self._pacing.score if self._pacing.score >= _FAINT_PACING else 0
         shadow = max(0, -min(scores) - paced, foresight)
@@ -178,8 +178,10 @@ class Signs:
             return Verdict.BYSTANDER
         if echo - _OUTWEIGHING * shadow >= strictness * _SURE_ECHO:
             return Verdict.CARRIER
+        if early_echo - _OUTWEIGHING * shadow >= strictness * _SURE_EARLY_ECHO:
+            return Verdict.CARRIER
         if busy:  # a bystander's shadow can be as faint as the marked flow is small, so only an echo will do
-            suspect = self._releases >= _LEAST_RELEASES and (shadow >= _FAINT_SHADOW or echo < _FAINT_ECHO)
+            suspect = self._releases >= _LEAST_RELEASES and max(echo, early_echo) - shadow < _FAINT_ECHO
             return Verdict.SUSPECT if suspect else Verdict.UNDECIDED
         return self._by_default(doubted) if shadow < max(_FAINT_SHADOW, clumped - _FAINT_SHADOW) else Verdict.UNDECIDED
 

@@ -17,6 +17,8 @@ _LONG_TRAIN = 24  # ticks; if trains are shorter on average, their ends say what
 _WIDE_JOIN = 120  # ticks: a little under half a slot, so that two releases are never joined
 _RELEASE_TICKS = 184  # in which a relay has sent all of a release; the next is later, even if this one was held
 _DIFFERENT = 0.85  # a view that keeps more than this share of the trains is not worth aligning as well
+_FEW_BUNCHES = 0.15  # trains of several packets are worth a view if their share is above this,
+_MOST_BUNCHES = 0.6  # and below this
 
 # A line is a phase at which many trains lie. These count in ticks.
 _BLUR = 10  # on either side of a train, in the histogram of phases
@@ -111,11 +113,17 @@ def _lines(run: Run) -> Trains:
     return _singles(chosen * TICKS + strongest) if len(chosen) else _starts(run)
 
 
+def _bunches(run: Run) -> Trains:
+    """In a busy tunnel a release is several packets at once, where other traffic mostly comes singly."""
+    return _lines(run.only(run.packets > 1) if (run.packets > 1).any() else run)
+
+
 STARTS = View(_starts)
 ENDS = View(_ends)
 JOINED = View(_joined)
 SPACED = View(_spaced)
 LINES = View(_lines, trust=0.95)
+BUNCHES = View(_bunches, trust=0.95)
 
 
 def views(run: Run, slot: int) -> Iterator[tuple[View, Trains]]:
@@ -131,3 +139,5 @@ def views(run: Run, slot: int) -> Iterator[tuple[View, Trains]]:
             if len(ticks) < _DIFFERENT * count and not any(np.array_equal(ticks, other) for other in seen):
                 seen.append(ticks)
                 yield view, trains
+        if _FEW_BUNCHES * count < np.count_nonzero(run.packets > 1) < _MOST_BUNCHES * count:
+            yield BUNCHES, _bunches(run)
