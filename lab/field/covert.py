@@ -6,6 +6,7 @@ plain stream that it sends on to the far host.
 
 import secrets
 import subprocess
+import time
 
 from ..host import wait_for
 from ..network import GATEWAY, MONITOR
@@ -19,6 +20,8 @@ _LOOPBACK = "127.0.0.1"
 _DOMAIN, _DNS_PORT = "tunnel.example", 53
 _DNS_SERVER = "203.0.113.161"  # within the tunnel
 _DIRECT_TABLE = 100
+_TUN_QUEUE = 500  # packets: the default
+_IN_FLIGHT = 2  # seconds
 
 
 def icmp_tunnel(site: Site) -> Passage:
@@ -48,8 +51,15 @@ def dns_tunnel(site: Site) -> Passage:
     site.inside.run("ip", "route", "add", "default", "via", GATEWAY[4], "table", _DIRECT_TABLE)
     site.inside.run("ip", "rule", "add", "dport", f"{UNMARKED_PORTS}-65534", "table", _DIRECT_TABLE)
 
+    def discard_backlog() -> None:
+        """Or the end of this run's stream would pass, marked, as part of the next."""
+        for length in (1, _TUN_QUEUE):
+            site.inside.configure("dns0", txqlen=length)
+        time.sleep(_IN_FLIGHT)
+
     def start(run: Run) -> None:
         run.depend_on(client)
+        run.callback(discard_backlog)
         stream(run, listen(run.far, FAR, run.port), FAR, run.meter.delivered, timed=True)
 
     return Passage(start, site.far, FAR, lambda _: {"protocol": "udp", "destination_port": _DNS_PORT})

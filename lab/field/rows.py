@@ -25,8 +25,8 @@ class Load(Enum):
 
     BULK = 1  # it takes all that there is
     FINE = 6  # read at the smallest step; with more, relays wait for the CPU and add jitter of their own
-    QUEUE = 9
-    COARSE = 27  # few packets, and long runs
+    QUEUE = 8
+    COARSE = 18  # few packets, and long runs
 
 
 @dataclass(frozen=True)
@@ -39,16 +39,17 @@ class Row:
     limit: int = 20  # with expected tags
     blind_limit: int = 180
     least: int = 0  # seconds that a marked run lasts even once its tag is read
+    quick: bool = False  # it is run beside other such rows, which saves time
 
 
-def _distant(title: str, build: Build, milliseconds: int) -> Row:
+def _distant(title: str, build: Build, milliseconds: int, quick: bool = False) -> Row:
     """With a round trip on its onward leg, a relay that uses Nagle's algorithm re-times small packets."""
 
     def build_distant(site: Site) -> Passage:
         site.lengthen_last_leg(milliseconds * MILLISECOND)
         return build(site)
 
-    return Row(f"{title}, {milliseconds} ms beyond", build_distant, Load.COARSE, 60)
+    return Row(f"{title}, {milliseconds} ms beyond", build_distant, Load.COARSE, 60, quick=quick)
 
 
 def _queue(title: str, rate: str | None, filler: Filler = "tcp") -> Row:
@@ -57,11 +58,11 @@ def _queue(title: str, rate: str | None, filler: Filler = "tcp") -> Row:
 
 
 ROWS = {
-    **{f"ssh-jump-{beyond}": _distant("SSH jump host", session, beyond) for beyond in (20, 40, 80)},
-    **{f"socat-{beyond}": _distant("Three socat relays", relays, beyond) for beyond in (20, 40, 80)},
+    **{f"ssh-jump-{beyond}": _distant("SSH jump host", session, beyond, beyond == 20) for beyond in (20, 40, 80)},
+    **{f"socat-{beyond}": _distant("Three socat relays", relays, beyond, beyond == 20) for beyond in (20, 40, 80)},
     "chain": Row("SSH, socat and WireGuard, 20 ms apart", chain, Load.COARSE, 60),
     "icmp": _distant("ICMP tunnel", icmp_tunnel, 20),
-    "dns": _distant("DNS tunnel", dns_tunnel, 20),
+    "dns": _distant("DNS tunnel", dns_tunnel, 20, quick=True),
     "queue-1": _queue("Full queue, 1 Mbit/s marked", "125000"),
     "queue-8": _queue("Full queue, 8 Mbit/s marked", "1M"),
     "queue-unlimited": _queue("Full queue, unlimited marked", None),

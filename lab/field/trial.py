@@ -76,8 +76,11 @@ class Trial:
         self._passage = row.build(site)
         steps, watched = marking.steps, self._passage.watched
         self._embedder = daemons.embedder(site, [_NOTHING], steps, rule=marking.rule, budget=marking.budget).start()
-        expecting = daemons.detector(site, steps, host=watched, expect_log=self._embedder.event_log).start()
-        blind = daemons.detector(site, steps, host=watched, metrics="off").start()
+        expecting = daemons.detector(site, steps, host=watched, expect_log=self._embedder.event_log)
+        blind = daemons.detector(site, steps, host=watched, metrics="off")
+        for detector in (expecting, blind):  # on a host of its own it would not keep relays and senders waiting
+            detector.command[:0] = "nice", "-n", 15
+            detector.start()
         self._limits = {expecting: row.limit, blind: row.blind_limit}
         self._records: list[_Record] = []
 

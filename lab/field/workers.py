@@ -33,8 +33,8 @@ def batches(names: Sequence[str], runs: int) -> Iterator[list[Shift]]:
     for load in Load:
         shifts = [
             Shift(name, [Kind.UNMARKED, *[Kind.MARKED] * (share - 1), Kind.WHOLE_LADDER])
+            for name in sorted(names, key=lambda name: ROWS[name].quick)
             for share in shares
-            for name in names
             if ROWS[name].load is load
         ]
         for first in range(0, len(shifts), load.value):
