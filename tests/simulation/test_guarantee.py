@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from bench.channels import EPOCH, STEP, lognormal_flow, real_flows
+from bench.flows import findings
 from ipdmark import Key, Policy, decode, embed
 from ipdmark._code import MASK, PAD, PILOT, TAG_BITS, Code
 from ipdmark._decode.align import NO_MODEL, TICKS, Trains, refit, slots_needed
@@ -21,7 +22,6 @@ from ipdmark._decode.findings import FlowState
 from ipdmark._decode.reading import read_as, refit_bits
 from ipdmark._decode.views import STARTS, Run
 from ipdmark._units import MILLISECOND, SECOND
-from bench.flows import findings
 
 KEYS, TAG = 2000, 0xC0FFEE42
 WINDOW = 6 * MILLISECOND  # narrow, so that the decoder always settles on an offset and goes on to search
