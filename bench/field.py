@@ -4,7 +4,7 @@ import argparse
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -51,13 +51,12 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     return options
 
 
-def _measure(names: Sequence[str], runs: int, marking: Marking, keep: Path | None) -> list[tuple[str, Result]]:
-    plan, results = list(batches(names, runs)), []
+def _measure(names: Sequence[str], runs: int, marking: Marking, keep: Path | None) -> Iterator[tuple[str, Result]]:
+    plan = list(batches(names, runs))
     with Progress(console=Console(stderr=True), transient=True, refresh_per_second=1) as progress:
         task = progress.add_task("Field trial", total=sum(len(shift.runs) for batch in plan for shift in batch))
         for batch in plan:
-            results += side_by_side(batch, marking, keep, lambda: progress.advance(task))
-    return results
+            yield from side_by_side(batch, marking, keep, lambda: progress.advance(task))
 
 
 def main(arguments: list[str]) -> int:
@@ -65,11 +64,13 @@ def main(arguments: list[str]) -> int:
     options = _parse(arguments)
     names = [name for name in ROWS if name in options.only]
     before = {number: signal.signal(number, interrupt_once) for number in (signal.SIGINT, signal.SIGTERM)}
+    results, interrupted = [], False
     try:
-        results = _measure(names, options.runs, Marking(tuple(options.step), options.rule), options.keep)
+        for each in _measure(names, options.runs, Marking(tuple(options.step), options.rule), options.keep):
+            results.append(each)
     except KeyboardInterrupt:
-        print("Interrupted. The labs are gone.", file=sys.stderr)
-        return 130
+        print("Interrupted. The labs are gone; the tables have the batches that were complete.", file=sys.stderr)
+        interrupted = True
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
@@ -90,7 +91,7 @@ def main(arguments: list[str]) -> int:
     print(*tables.detections(outcomes), "", tables.totals(outcomes), "", *tables.costs(outcomes), sep="\n")
     for fault in faults:
         print(fault, file=sys.stderr)
-    return 1 if faults else 0
+    return 130 if interrupted else 1 if faults else 0
 
 
 if __name__ == "__main__":

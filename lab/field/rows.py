@@ -25,8 +25,8 @@ class Load(Enum):
 
     BULK = 1  # it takes all that there is
     FINE = 6  # read at the smallest step; with more, relays wait for the CPU and add jitter of their own
-    QUEUE = 8
-    COARSE = 18  # few packets, and long runs
+    QUEUE = 5
+    COARSE = 9  # with twice as many, two CPUs are full and the senders stall
 
 
 @dataclass(frozen=True)

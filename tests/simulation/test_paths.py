@@ -1,5 +1,7 @@
 """Ladders, expected tags, relays and shared queues, on seeded flows."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from bench.channels import EPOCH, Channel, lognormal_flow
 from bench.flows import as_flows, as_tcp, behind_releases, findings, noisy, periodic, through_nagle, through_queue
 from ipdmark import Key, Policy, UsageError, decode, embed
 from ipdmark._decode import track
+from ipdmark._decode.carrier import Signs, Verdict
 from ipdmark._decode.decoder import Decoder, as_packets
 from ipdmark._decode.expected import Expected
 from ipdmark._decode.findings import Bystander, Detected, FlowState
@@ -75,6 +78,38 @@ def test_a_relays_own_acknowledgements_do_not_hide_the_mark(hidden):
         flow = np.sort(np.concatenate([data, acknowledgements])) if hidden else as_tcp(data, acknowledgements)
         in_time += roles(key, LADDER[2], flow) == [["Detected"]]
     assert in_time >= 8 - hidden
+
+
+def test_a_release_stands_out_as_a_bunch_in_a_busy_tunnel(monkeypatch):
+    def packets_needed():
+        for seed in range(6):
+            rng = np.random.default_rng(seed)
+            key = Key(rng.bytes(32))
+            voice = embed(periodic(rng, 30, 20 * MS), key, TAG, Policy(LADDER[1], rule="burst")).releases
+            others = EPOCH + rng.integers(30 * SECOND, size=len(voice))
+            found = decode(noisy(rng, np.concatenate([voice, others])), key, LADDER[1], expect=[TAG])
+            yield found[0].packets if found else 3000
+
+    with_bunches = sum(packets_needed())
+    monkeypatch.setattr("ipdmark._decode.views._MOST_BUNCHES", 0)
+    assert with_bunches < 0.9 * sum(packets_needed())
+
+
+@pytest.mark.parametrize(
+    ("scores", "verdict"),
+    [
+        pytest.param([0.1, -1.0, -0.9, 0.1, 3.8], Verdict.SUSPECT, id="bulk TCP that catches up after a short gap"),
+        pytest.param([0.1, -0.2, -0.1, 0.1, 4.8], Verdict.SUSPECT, id="the same with no shadow"),
+        pytest.param([-4.1, -7.0, -7.0, -6.0, 2.5], Verdict.BYSTANDER, id="constant-rate UDP"),
+        pytest.param([0.1, 0.2, 0.5, 2.6, 4.2], Verdict.CARRIER, id="an upload, by its trains' starts"),
+        pytest.param([0.3, 4.7, 6.3, 5.0, 0.9], Verdict.CARRIER, id="an upload, by their ends"),
+    ],
+)
+def test_the_signs_of_busy_flows_in_a_real_queue(scores, verdict):
+    signs = Signs()
+    signs._with_bit = [SimpleNamespace(score=score) for score in scores]
+    signs._releases, signs._packets, signs._zeros, signs._busy_zeros = 150, 10_000, 75, 70
+    assert signs.verdict(doubted=False) is verdict
 
 
 def test_rounds_that_are_each_too_short_add_up(key, monkeypatch):
