@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 
-from . import detector, embedder, field, picture, queues, sensitivity, soak
+from . import detector, embedder, field, picture, queues, sensitivity, soak, transfers
 from .report import hardware
 
 _WITHOUT_ROOT = {
@@ -19,6 +19,10 @@ _BENCHMARKS = _WITHOUT_ROOT | {
     "lateness": embedder.lateness,
     "unselected": embedder.unselected,
     "bulk": embedder.bulk,
+    "transfers": transfers.transfers,
+    "scan": transfers.scan,
+    "reordering": transfers.reordering,
+    "verdicts": embedder.verdicts,
     "embedder-memory": embedder.memory,
     "live": detector.live,
     "detector-memory": detector.memory,

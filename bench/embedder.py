@@ -1,6 +1,5 @@
 """The embedder beside its baselines."""
 
-import json
 import subprocess
 import time
 from collections.abc import Iterator
@@ -13,13 +12,15 @@ from ipdmark._capture import Reader, flow_times
 from ipdmark._units import MILLISECOND
 from lab import daemons
 from lab.host import wait_for
-from lab.network import MONITOR, Lab
+from lab.network import Lab
 from lab.traffic import Recording
 
 from .load import LOOP_CPU, OTHER_PORT, SELECT, Flood, cpu_seconds, highest_rate, resident_bytes
-from .report import compare, comparisons
+from .report import compare, comparisons, heading, row
+from .transfers import iperf
 
 _SECONDS = 3
+_STEADY_RATE = 10_000
 _BIND_AND_ACCEPT = """
 import os, sys
 from ipdmark.embedder._queue import bind
@@ -89,8 +90,8 @@ def speed(repeats: int) -> None:
     compare(
         f"CPU per packet at {rate:,.0f}/s in 1,000 flows, against accepting at once",
         *costs,
-        "≤ 1.4×",
-        ours <= 1.4 * floor,
+        "≤ 1.15×",
+        ours <= 1.15 * floor,
     )
     costs = f"{at_scale:.2f} µs", f"{ours:.2f} µs", f"{at_scale / ours:.2f}×"
     compare("The same in 100,000 flows, against 1,000", *costs, "≤ 1.5×", at_scale <= 1.5 * ours)
@@ -144,13 +145,22 @@ def lateness(repeats: int) -> None:
             )
 
 
-def _iperf(lab: Lab, *options: str | int) -> float:
-    """Mbit/s received."""
-    server = lab.monitor.spawn("iperf3", "--server", "--one-off", stdout=subprocess.DEVNULL)
-    wait_for(lambda: lab.monitor.run("ss", "-Hltn", "sport = 5201").stdout, "iperf3")
-    result = json.loads(lab.inside.run("iperf3", "--client", MONITOR[4], "--json", *options).stdout)
-    server.wait()
-    return float(result["end"]["sum_received"]["bits_per_second"] / 1e6)
+def verdicts(repeats: int) -> None:
+    """Older kernels find a verdict's packet by walking a list of all that are held."""
+    heading("Packets held", "CPU per packet, µs")
+    for step in ("10ms", "100ms", "1s", "3s"):
+        with _marking(1000, step, rule="burst", budget=step) as (flood, embedder):
+            sender = flood.start(1000, _STEADY_RATE, 4 + 2 * repeats)
+            time.sleep(3)
+            samples = []
+            for _ in range(repeats):
+                cpu, packets = cpu_seconds(embedder.process.pid), embedder.metric("packets_total")
+                time.sleep(2)
+                cpu, packets = cpu_seconds(embedder.process.pid) - cpu, embedder.metric("packets_total") - packets
+                samples.append((embedder.metric("held_packets"), cpu / packets * 1e6))
+            sender.wait()
+        held, cost = np.median(samples, axis=0)
+        row(f"{held:,.0f}", f"{cost:.1f}")
 
 
 def unselected(repeats: int) -> None:
@@ -163,7 +173,9 @@ def unselected(repeats: int) -> None:
             floods = Flood(one), Flood(other)
             for turn in (1, -1) * 8:
                 small = [flood.send(1000, 0, 0.15, port=OTHER_PORT)[1] for flood in floods[::turn]]
-                tcp = [1e6 * _iperf(flood.lab, "--bytes", "300M", "--affinity", "0,1") for flood in floods[::turn]]
+                tcp = [
+                    1e6 * iperf(flood.lab, "--bytes", "300M", "--affinity", "0,1").megabits for flood in floods[::turn]
+                ]
                 runs.append(list(zip(small, tcp, strict=True))[::turn])
     ratios = np.median(np.array(runs)[:, 0] / np.array(runs)[:, 1], axis=0)
     rows = ("Small packets", 1, "{:,.0f}/s"), ("One TCP flow", 1e9, "{:.1f} Gbit/s")
@@ -185,7 +197,10 @@ def bulk(repeats: int) -> None:
         daemons.embedder(marking, [{"destination_port": 5201}]).start()
         detector = daemons.detector(marking).start()
         ours, floor = np.median(
-            [[_iperf(lab, "--bitrate", "50M", "--time", 10) for lab in (marking, plain)] for _ in range(repeats)],
+            [
+                [iperf(lab, "--bitrate", "50M", "--time", 10).megabits for lab in (marking, plain)]
+                for _ in range(repeats)
+            ],
             axis=0,
         )
         decoded = len(detector.tags(5201))

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from lab.daemons import Daemon
-from lab.host import wait_for
 from lab.network import MONITOR, Lab
 
 PORT, OTHER_PORT = 9000, 9001
@@ -38,9 +37,11 @@ class Flood:
         return int(sent), int(sent) / float(taken)
 
     def introduce(self, embedder: Daemon, flows: int) -> None:
-        """One packet of each flow, slowly enough for every flow to be decided."""
-        self.send(flows, 4000, flows / 4000, order="turns")
-        wait_for(lambda: embedder.metric("flows") == flows, "every flow to be marked")
+        """Enough packets of each flow for it to be admitted, slowly enough for every flow to be decided."""
+        for first in range(0, flows, 1000):
+            self.send(count := min(1000, flows - first), 20_000, count / 4000, first, order="turns")
+        while embedder.metric("flows") < flows:  # those that lost their place on trial to another
+            self.send(flows, 50_000, flows / 50_000, order="turns")
 
     def delivered(self) -> int:
         with self.lab.monitor.netlink() as ip:

@@ -166,6 +166,20 @@ tests:
         exp_samples:
           - {labels: '{alertname="IpdmarkLateReleases", instance="router"}', value: 1}
 
+  - name: flows that are offloaded, flows that are redirected, and flows that rest
+    interval: 1m
+    input_series:
+      - {series: 'ipdmark_embedder_offloaded_flows_total{instance="fast"}', values: 0+1x9}
+      - {series: 'ipdmark_embedder_unmarked_packets_total{instance="proxy", reason="redirected"}', values: 0+9x9}
+      - {series: 'ipdmark_embedder_unmarked_packets_total{instance="fine", reason="resting"}', values: 0+9x9}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 4m, exp_samples: []}
+      - expr: *firing
+        eval_time: 8m
+        exp_samples:
+          - {labels: '{alertname="IpdmarkFlowsBypass", instance="fast"}', value: 1}
+          - {labels: '{alertname="IpdmarkFlowsBypass", instance="proxy"}', value: 1}
+
   - name: 1% capture drops, and 0.01%
     interval: 1m
     input_series:

@@ -47,7 +47,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The embedder at {{ $labels.instance }} cannot put its firewall rules back, so nothing is marked."
-          action: Read iptables' error in `journalctl -u ipdmark-embedder`.
+          action: Read the error in `journalctl -u ipdmark-embedder`.
 
       - alert: IpdmarkRulesKeepVanishing
         expr: increase(ipdmark_embedder_firewall_repairs_total[15m]) > 5
@@ -74,6 +74,16 @@ groups:
           action: >-
             Narrow the selectors. Or raise max_flows for flow_limit and max_held for held_limit,
             and give the embedder more CPU (workers, priority) for queue_full and no_symbols.
+
+      - alert: IpdmarkFlowsBypass
+        expr: >-
+          increase(ipdmark_embedder_offloaded_flows_total[10m]) > 0
+          or ignoring (reason) increase(ipdmark_embedder_unmarked_packets_total{reason="redirected"}[10m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A flowtable or a proxy at {{ $labels.instance }} takes selected flows, so they are not marked."
+          action: "`ipdmark status` says which, and what to do."
 
       - alert: IpdmarkOverflows
         expr: rate(ipdmark_embedder_overflows_total[5m]) / rate(ipdmark_embedder_packets_total[5m]) > 0.01

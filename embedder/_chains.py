@@ -1,8 +1,6 @@
-"""The iptables rules that send selected flows to the queue.
+"""iptables rules that send selected flows to the queue, for an operator who manages the firewall alone.
 
-They sit at the end of the `security` table, which runs after the operator's filter rules and before source
-NAT. So a packet that the firewall drops is never marked, flows have their inside addresses, and accepting a
-packet, which skips the rest of its table, skips none of the operator's rules.
+They are meant for the end of the `security` table, which runs after the filter rules and before source NAT.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,28 +12,17 @@ from ipdmark._config.selector import Selector
 from ipdmark._errors import UsageError
 from ipdmark._flow import PROTOCOLS, WITH_PORTS
 
+TOOLS = {4: "iptables", 6: "ip6tables"}
 TABLE = "security"
-HOOKS = ("FORWARD", "OUTPUT")
-PREFIX = "IPDMARK-"
-_THEIR_PREFIX = "TO-IPDMARK-"  # of rules that the operator adds, which are never cleaned up
+_HOOKS = ("FORWARD", "OUTPUT")
 _MAX_RULES = 4000
 _RANGES = 7  # that one multiport match takes
 
-# Until conntrack has confirmed a connection, holding its packet lets the next one start a second entry, which
-# NAT may give another port, or drop. So that packet passes. The rule would itself turn conntrack on, and is
-# left out on a router that does without.
-_GUARD = "-m conntrack --ctstate NEW,RELATED ! --ctstatus CONFIRMED -j ACCEPT"
+_GUARD = "-m conntrack --ctstate NEW,RELATED ! --ctstatus CONFIRMED -j ACCEPT"  # see _UNCONFIRMED in _table.py
 
 
-def chain(settings: Embedder, selector: int) -> str:
-    return f"{PREFIX if settings.manage_firewall else _THEIR_PREFIX}{settings.queue}-{selector}"
-
-
-def rules(settings: Embedder, version: int, tracking: bool) -> list[str]:
-    """Lines for iptables-restore. `tracking` says whether conntrack is in use.
-
-    The matches stand in the hooks themselves, since a jump to a chain of them would cost every other packet.
-    """
+def rules(settings: Embedder, version: int) -> list[str]:
+    """Lines for iptables-restore."""
     queues = f"--queue-num {settings.queue}"
     if settings.workers > 1:
         queues = f"--queue-balance {settings.queue}:{settings.queue + settings.workers - 1}"
@@ -44,13 +31,11 @@ def rules(settings: Embedder, version: int, tracking: bool) -> list[str]:
     for number, selector in enumerate(settings.select):
         if version not in selector.versions:
             continue
-        own = chain(settings, number)
+        own = f"TO-IPDMARK-{settings.queue}-{number}"
         chains += [f":{own} - [0:0]", *(f"-A {own} {match} -j RETURN" for match in _exclusions(selector, version))]
-        chains += [f"-A {own} {_GUARD}"] * tracking + [f"-A {own} -j NFQUEUE {queues} --queue-bypass"]
-        for hook in HOOKS[:1] if selector.in_interface else HOOKS:
-            jumps += (
-                f"-A {hook} {match} -j {own}" for match in islice(_matches(selector, version, tracking), _MAX_RULES)
-            )
+        chains += [f"-A {own} {_GUARD}", f"-A {own} -j NFQUEUE {queues} --queue-bypass"]
+        for hook in _HOOKS[:1] if selector.in_interface else _HOOKS:
+            jumps += (f"-A {hook} {match} -j {own}" for match in islice(_matches(selector, version), _MAX_RULES))
         if len(chains) + len(jumps) > _MAX_RULES:
             raise UsageError(f"the selectors need over {_MAX_RULES:,} rules; select by firewall_mark instead")
     return chains + jumps
@@ -67,7 +52,7 @@ def _ports(flag: str, ranges: Sequence[range], plain: bool = False) -> list[str]
     return [f"-m multiport {flag} {','.join(spans[at : at + _RANGES])}" for at in range(0, len(spans), _RANGES)]
 
 
-def _matches(selector: Selector, version: int, tracking: bool) -> Iterator[str]:
+def _matches(selector: Selector, version: int) -> Iterator[str]:
     criteria = [
         _addresses("-s", selector.source, version),
         _addresses("-d", selector.destination, version),
@@ -79,8 +64,6 @@ def _matches(selector: Selector, version: int, tracking: bool) -> Iterator[str]:
     plain = set(selector.protocols) <= {PROTOCOLS["tcp"], PROTOCOLS["udp"]}
     ports = [_ports("--sports", selector.source_port, plain), _ports("--dports", selector.destination_port, plain)]
     yield from map(" ".join, product(*filter(None, criteria + ports)))
-    if any(ports) and not tracking:  # later fragments show no ports, but must not overtake the first
-        yield from map(" ".join, product(*filter(None, criteria), ["-f" if version == 4 else "-m frag"]))
 
 
 def _exclusions(selector: Selector, version: int) -> Iterator[str]:

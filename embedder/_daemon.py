@@ -4,24 +4,33 @@ import os
 import socket
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 
+import numpy as np
 from prometheus_client import Metric
 
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
+from ipdmark._daemon.outlet import log
 from ipdmark._daemon.service import TICK, Service, check_unchanged, notify
 from ipdmark._daemon.status import Report
+from ipdmark._errors import Error
 from ipdmark._units import SECOND
 
-from . import _firewall, _metrics, _queue
-from ._engine import FOREVER, Counts, Records, Unmarked
+from . import _metrics, _queue, _table, _warnings
+from ._engine import DECLINED, FOREVER, Counts, Records, Unmarked
+from ._firewall import Firewall
 from ._marks import Marks
+from ._rests import Rests
 from ._setup import read_setup
+from ._stale import remove_stale
 from ._supply import Supply, wall_offset
-from ._worker import Worker
+from ._tunnels import Tunnels
+from ._turns import rest_ends
+from ._worker import Crew, Worker
 
 _FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows", "max_held", "backlog")
 
@@ -32,11 +41,16 @@ class Embedder(Service):
     def __init__(self, path: str) -> None:
         self._path, setup = path, read_setup(path)
         super().__init__(setup.settings)
-        self._marks, self._supply = Marks(setup, {}), Supply(setup, wall_offset())
+        self._tunnels = Tunnels()
+        self._marks, self._supply = Marks(setup, {}, self._tunnels), Supply(setup, wall_offset())
         self._census = _metrics.Census()
         self._workers: list[Worker] = []
-        self._firewall: _firewall.Firewall | None = None
+        self._crew = Crew(self._workers)
+        self._firewall: Firewall | None = None
+        self._rests: Rests | None = None
+        self._warnings: list[str] = []
         self._new_flows = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._tunnel_entered_at = 0
         self._sweep = self._sweeps()
 
     def prepare(self, stack: ExitStack) -> None:
@@ -45,39 +59,47 @@ class Embedder(Service):
             if not _queue.is_free(queue):
                 raise _queue.taken(queue)
         if settings.manage_firewall:
-            _firewall.remove_stale()  # first, so that no packet meets a queue that is half set up
-            self._firewall = _firewall.Firewall(settings)
+            self._firewall = Firewall(settings, self._crew)
+            remove_stale()  # first, so that no packet meets a queue that is half set up
         if settings.engine == "python":
             sys.setswitchinterval(0.0002)  # how long another thread may keep a release waiting
 
     def start(self, stack: ExitStack) -> Sequence[int]:
-        """The stack unwinds in the order that loses nothing: release, remove the rules, drain, close."""
+        """The stack unwinds in the order that loses nothing: release, withdraw the rules, drain, close, tidy up."""
         settings = self._marks.setup.settings
+        if self._firewall:
+            stack.callback(remove_stale)
         stack.callback(self._end_all)
         for number in range(settings.workers):
             self._workers.append(worker := Worker(settings, number))
             stack.callback(worker.close)
         self._supply.refresh(worker.scheduler for worker in self._workers)
+        self._set_turns(self._marks)
         for worker in self._workers:
             worker.start(self._new_flows)
         if self._firewall:
-            stack.callback(self._firewall.remove)
-            self._firewall.install(settings)
+            stack.callback(self._firewall.withdraw)
+            self._firewall.install(settings, self._marks.numbers)
             self._firewall.watch()
-        stack.callback(self._release_all)
+            self._rests = Rests(settings.queue, self._workers, self._firewall, self._marks.turns)
+            stack.callback(self._rests.stop)
+        stack.callback(self._crew.release)
         ways_in = [name for selector in settings.select for name in selector.in_interface]
         named = all(selector.in_interface for selector in settings.select) and "+" not in "".join(ways_in)
         warn_about_host(dict.fromkeys(ways_in) if named else [name for _, name in socket.if_nameindex()])
+        self._warn()
         return [self._new_flows]
 
     def tick(self) -> list[int]:
         with suppress(BlockingIOError):
-            if os.eventfd_read(self._new_flows) and self._firewall:
-                self._firewall.recount()
+            os.eventfd_read(self._new_flows)
+        entered = self._tunnels.entered
         for worker in self._workers:
             worker.check()
-            if self._marks.start(worker.scheduler, self.events.put):
+            if self._marks.start(worker.scheduler, self.events.put, self._mind_tunnels):
                 os.eventfd_write(self._new_flows, 1)
+        if self._tunnels.entered != entered:  # an outer flow may have been decided along with its inner one
+            self._review_own_flows()
         self._supply.refresh(worker.scheduler for worker in self._workers)
         next(self._sweep)
         return [int(worker.counts().flat[Counts.TURNS]) for worker in self._workers]
@@ -85,47 +107,89 @@ class Embedder(Service):
     def reload(self) -> None:
         setup = read_setup(self._path)
         check_unchanged(self._marks.setup.settings, setup.settings, _FIXED)
-        marks = Marks(setup, self._marks.numbers)
+        marks = Marks(setup, self._marks.numbers, self._tunnels)
         for worker, records in list(self._all_flows()):
             self._end(worker, self._marks.changed_by(marks, records), FOREVER, "reload")
             notify("WATCHDOG=1")  # with many flows this takes seconds
         # Only now, or a flow that loses its rule would overtake the packets that it still holds.
         if self._firewall and setup.settings.select != self._marks.setup.settings.select:
-            self._firewall.install(setup.settings)
+            self._crew.drain()
+            self._set_turns(marks)  # first, or a flow that the new rules wake would rest by the old times
+            try:
+                self._firewall.install(setup.settings, marks.numbers)
+            except Error:
+                self._set_turns(self._marks)
+                raise
         self._marks, self._supply = marks, Supply(setup, self._supply.wall)
         self._supply.refresh(worker.scheduler for worker in self._workers)
+        self._set_turns(marks)
+        self._warn()
 
     def metrics(self, families: Families) -> Iterator[Metric]:
         marks = self._marks
-        return _metrics.collect(families, self._counts(marks), marks, self._census, self._firewall)
+        return _metrics.collect(families, *self._counts(marks), marks, self._census, self._firewall)
 
     def status(self, limit: int) -> Report:
         flows: list[dict[str, object]] = []
         for _, records in self._all_flows():
             flows += self._marks.describe(records[: limit - len(flows)], self._supply.wall)
-        counts = self._counts(self._marks)
+        counts, in_kernel = self._counts(self._marks)
         return {
             "flow_count": int(counts.flat[Counts.FLOWS]),
-            "unmarked_packets": _metrics.unmarked(counts),
+            "unmarked_packets": _metrics.unmarked(counts, in_kernel),
+            "warnings": self._warnings,
             "flows": flows,
         }
 
-    def _counts(self, marks: Marks) -> Counts:
+    def _set_turns(self, marks: Marks) -> None:
+        for worker in self._workers:
+            worker.set_turns(marks.turns)
+        if self._rests:
+            self._rests.turns = marks.turns
+
+    def _counts(self, marks: Marks) -> tuple[Counts, Counter[str]]:
+        """The engines' counts, and those of our tables' counters."""
         total = Counts(len(marks.numbers))
         for worker in self._workers:
             total.flat += worker.counts(len(marks.numbers)).flat
+        in_kernel = self._firewall.counts() if self._firewall else Counter()
+        firsts = [in_kernel[_table.first_packets(number)] for number in marks.numbers.values()]
+        total.dwell[:, 0] += firsts
+        total.unmarked[Unmarked.NEW_FLOW] += sum(firsts)
+        return total, in_kernel
+
+    def _warn(self) -> None:
+        """Logs each warning when it begins to hold."""
+        warnings = list(_warnings.of_config(self._marks.setup.settings, self._marks.setup.policy))
         if self._firewall:
-            guarded = [self._firewall.guarded[name] for name in marks.numbers]
-            total.dwell[:, 0] += guarded
-            total.unmarked[Unmarked.NEW_FLOW] += sum(guarded)
-        return total
+            warnings += [_warnings.OFFLOADING] * self._firewall.offloading
+            warnings += [_warnings.REDIRECTED] * self._firewall.redirected
+        for warning in warnings:
+            if warning not in self._warnings:
+                log.warning("%s", warning)
+        self._warnings = warnings
+
+    def _mind_tunnels(self, records: Records) -> None:
+        """Takes in flows that are marked, or are about to be."""
+        if self._marks.enter_tunnel(records):
+            self._tunnel_entered_at = time.monotonic_ns()
+            self._set_tunnel_entered(True)
+
+    def _set_tunnel_entered(self, entered: bool) -> None:
+        if entered != self._tunnels.entered:
+            self._tunnels.entered = entered
+            self._review_own_flows()
+
+    def _review_own_flows(self) -> None:
+        for worker, records in list(self._all_flows()):
+            self._end(worker, self._marks.outdated(records[records["in_interface"] == 0]), FOREVER, "tunnel")
 
     def _all_flows(self) -> Iterator[tuple[Worker, Records]]:
         return ((worker, records) for worker in self._workers for records in worker.flows())
 
     def _end(self, worker: Worker, records: Records, before: int, reason: str) -> None:
-        log = partial(self.events.put, wait=reason == "stop")
-        self._marks.end(worker.scheduler, records, before, reason, self._supply.wall, log)
+        put = partial(self.events.put, wait=reason == "stop")
+        self._marks.end(worker.scheduler, records, before, reason, self._supply.wall, put)
 
     def _sweeps(self) -> Iterator[None]:
         """Passes over the flows about once a second, a little in each tick: ends the idle, counts the rest."""
@@ -135,24 +199,23 @@ class Embedder(Service):
             setup = self._marks.setup
             for worker, records in self._all_flows():
                 before = began - setup.settings.idle_timeout
-                idle = records["release"] <= before
+                unseen_until = np.minimum(rest_ends(records, self._marks.turns), records["arrival"] + _table.LEASE)
+                idle = np.maximum(records["release"], unseen_until) <= before
+                self._mind_tunnels(records[~idle])
                 self._census.add(records[~idle], setup.policy.steps, previous)
                 if idle.any():
                     self._end(worker, records[idle], before, "idle")
+                if self._firewall:  # our rules queue only what is selected, so such a flow has changed its way
+                    self._end(worker, records[records["selector"] == DECLINED], FOREVER, "idle")
                 if time.monotonic_ns() - paused > TICK * SECOND / 5:
                     yield
                     paused = time.monotonic_ns()
             self._census.finish_pass()
+            self._set_tunnel_entered(self._tunnel_entered_at >= began)
+            self._warn()
             previous = began
             while time.monotonic_ns() - began < SECOND:
                 yield
-
-    def _release_all(self) -> None:
-        for worker in self._workers:
-            worker.scheduler.stop(False)
-        deadline = time.monotonic() + 1
-        while any(worker.counts().flat[Counts.HELD] for worker in self._workers) and time.monotonic() < deadline:
-            time.sleep(0.001)
 
     def _end_all(self) -> None:
         for worker, records in list(self._all_flows()):

@@ -26,7 +26,7 @@ RECORD = np.dtype(
         ("max_dwell", "i8"),
         ("overflows", "i8"),
         ("tag", "u4"),
-        ("selector", "i4"),  # its number, UNDECIDED or DECLINED
+        ("selector", "i4"),  # its number, UNDECIDED, DECLINED or OUTER
         ("first", "i8"),  # arrival
         ("arrival", "i8"),  # the latest
         ("release", "i8"),
@@ -34,11 +34,15 @@ RECORD = np.dtype(
         ("in_interface", "u4"),
         ("out_interface", "u4"),
         ("mark", "u4"),
-        ("bursting", "u2"),
-        ("rung", "u2"),
+        ("hops", "u2"),  # that its packets have left
+        ("has_owner", "u2"),  # a program on this host sends it
+        ("bursting", "u4"),
+        ("rung", "u4"),
     ]
 )
 UNDECIDED, DECLINED = -1, -2
+OUTER = -3  # declined as a tunnel's outer flow
+ACCEPT, STOP = 1, 5  # netfilter's verdicts
 SELECTORS = 1024
 FOREVER = 2**63 - 1
 
@@ -64,6 +68,13 @@ class Unmarked(IntEnum):
     MALFORMED = 6
     NO_SYMBOLS = 7
     STOPPING = 8
+    RESTING = 9
+    FLOW_RATE = 10
+    SECOND_PASS = 11
+    TUNNEL = 12
+
+
+UNSELECTED = {UNDECIDED: Unmarked.NEW_FLOW, DECLINED: Unmarked.NOT_SELECTED, OUTER: Unmarked.TUNNEL}
 
 
 class Counts:
@@ -86,6 +97,20 @@ class Scheduler(Protocol):
     def configure(self, policy: Compiled, tables: Tables, wall: int, /) -> None:
         """Sets the rule, the symbols, and what turns monotonic time into wall time."""
 
+    def set_turns(self, turns: NDArray[np.int64], /) -> None:
+        """Sets each selector's times for marking by turns."""
+
+    def use_own_rules(self, last: bool, /) -> None:
+        """Says that the rules are ours, so that a packet from `postrouting` is the router's own.
+
+        With `last`, packets from `forward` and `output` have passed all of that hook's chains. They then get STOP,
+        which skips the rest of the hook. After ACCEPT the kernel resumes at an index, and once someone has added a
+        base chain that index leads back into our own rules.
+        """
+
+    def restless(self, records: Records, /) -> int:
+        """Fills in flows that have sent a packet during a rest since they were last given, and returns how many."""
+
     def undecided(self, records: Records, /) -> int:
         """Fills in new flows, each once, and returns how many."""
 
@@ -103,3 +128,6 @@ class Scheduler(Protocol):
 
     def stop(self, closing: bool, /) -> None:
         """Releases everything and holds no more. With `closing`, the loop ends once its socket is empty."""
+
+    def resume(self) -> None:
+        """Undoes `stop(False)`."""

@@ -1,198 +1,188 @@
-"""Puts our rules in the kernel, puts them back when something removes them, and takes them out."""
+"""Puts our tables in the kernel, and keeps them right while the operator's firewall changes."""
 
-import os
-import re
-import shutil
-import struct
-import subprocess
 import threading
+import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Protocol
 
 from ipdmark._config.schema import Embedder
 from ipdmark._daemon.outlet import log
 from ipdmark._errors import Error
 
-from . import _queue
-from ._chains import HOOKS, PREFIX, TABLE, chain, rules
+from . import _legacy, _nftables, _programs, _queue, _table
+from ._matches import FAMILY_NAMES
+from ._nftables import Table
+from ._survey import Ours, Survey, survey, versions
+from ._table import HAND_OVER, REDIRECTED, RESTING, own_hook, table_of
 
-TOOLS = {4: "iptables", 6: "ip6tables"}
-_SECONDS = 1.0  # between checks
-_SKIPS = 15  # checks in a row that may trust the ruleset's generation, and not run iptables
-_GET_GENERATION = 10 << 8 | 16
-_OURS = re.compile(rf"(?::|-A |-A \w+ .*-j )({PREFIX}(\d+)-\d+)(?: |$)")
-_COUNTERS = re.compile(r"^\[(\d+):\d+\] | \[\d+:\d+\]$")
-_TRACKING = re.compile(r"-m (conntrack|state|connmark)|-j (MASQUERADE|SNAT|DNAT|REDIRECT|NETMAP|CONNMARK)")
-
-
-def _run(tool: str, *arguments: str, text: str = "") -> str:
-    if not (path := shutil.which(tool) or shutil.which(tool, path="/usr/sbin:/sbin")):
-        raise Error(f"{tool} is not installed; install iptables, or set manage_firewall = false")
-    try:
-        # In a session of its own, so that a Ctrl-C meant for us does not cut a change short.
-        done = subprocess.run(
-            [path, *arguments],
-            input=text,
-            capture_output=True,
-            errors="replace",
-            timeout=30,
-            start_new_session=True,
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise Error(f"{tool} did not run: {error}") from None
-    if done.returncode:
-        said = " ".join(done.stderr.split())
-        if "Permission denied" in said:
-            raise Error(f"{tool} failed ({said}); its legacy backend needs CAP_NET_RAW too, see docs/deploying.md")
-        raise Error(f"{tool} failed ({said}); the kernel needs the {TABLE} table and the module xt_NFQUEUE")
-    return done.stdout
+_POLL = 0.1  # seconds between askings whether the ruleset has changed
+_REST_PER_WORK = 10  # a large ruleset is surveyed less often, which bounds the cost
+_LEGACY_SURVEY, _ANY_SURVEY = 2.0, 15.0  # seconds between surveys while nf_tables shows no change
+_RETRY = 1.0  # seconds after a failure
+_UNHOOKING = 0.2  # seconds that the kernel may take to turn conntrack off, once no rule needs it
 
 
-def _versions() -> list[int]:
-    return [4, 6] if os.path.exists("/proc/net/if_inet6") else [4]
+class Engines(Protocol):
+    """What the firewall needs of the packet threads."""
 
-
-def _saved(version: int) -> list[str]:
-    return _run(f"{TOOLS[version]}-save", "-c", "-t", TABLE).splitlines()
-
-
-def _replace(version: int, saved: list[str], old: Callable[[int], bool], new: list[str]) -> None:
-    """Swaps the rules of the `old` queues for `new` ones in one transaction, so no packet sees neither."""
-    chains, jumps = [], []
-    for line in (_COUNTERS.sub("", line) for line in saved):
-        if (ours := _OURS.match(line)) and old(int(ours[2])):
-            chains += [ours[1]] if line[0] == ":" else []
-            jumps += ["-D" + line[2:]] if line.split()[1] in HOOKS else []
-    unused = [name for name in chains if f":{name} - [0:0]" not in new]
-    lines = [*(f":{name} - [0:0]" for name in unused), *new, *jumps, *(f"-X {name}" for name in unused)]
-    if lines:
-        _run(
-            f"{TOOLS[version]}-restore",
-            "--noflush",
-            "--wait",
-            text="\n".join([f"*{TABLE}", *lines, "COMMIT\n"]),
-        )
-
-
-def remove_stale() -> None:
-    """Removes the rules of every queue that nobody serves. A running embedder keeps its own."""
-    for version in _versions():
-        _replace(version, _saved(version), _queue.is_free, [])
-
-
-def _generation() -> bytes | None:
-    """A number that nf_tables changes with every change of its rules."""
-    with suppress(OSError), _queue.open_netlink() as channel:
-        channel.send(struct.pack("=IHHII4x", 20, _GET_GENERATION, 1, 0, 0))
-        answer = channel.recv(4096)
-        return answer[24:28] if _queue.error_of(answer) is None else None
-    return None
-
-
-def _has_connections() -> bool:
-    with suppress(OSError):
-        return int(Path("/proc/sys/net/netfilter/nf_conntrack_count").read_text()) > 0
-    return False
-
-
-def is_tracking() -> bool:
-    """Whether conntrack is in use: it has entries, or rules that will make some."""
-    with suppress(Error):
-        return _has_connections() or any(_TRACKING.search(_run(f"{TOOLS[each]}-save")) for each in _versions())
-    return False
+    def use_own_rules(self, last: bool, /) -> None: ...
+    def paused(self) -> AbstractContextManager[None]: ...
+    def drain(self) -> bool: ...
 
 
 class Firewall:
-    def __init__(self, settings: Embedder) -> None:
+    def __init__(self, settings: Embedder, engines: Engines) -> None:
+        if not _programs.find("nft"):
+            raise Error("nft is not installed; install nftables, or set manage_firewall = false")
         self.present, self.repairs, self.failures = False, 0, 0
-        self._settings, self._tracking = settings, is_tracking()
-        self._nft, self._skips = "nf_tables" in _run(TOOLS[4], "--version"), 0
-        self._generation: bytes | None = None
-        self._expected: dict[int, list[str]] = {}
-        self._guarded: dict[int, Counter[str]] = {version: Counter() for version in TOOLS}
-        self._guarded_before: Counter[str] = Counter()
-        self.guarded: Counter[str] = Counter()  # by selector, packets that passed as a connection's first
-        self._lock, self._removed = threading.Lock(), threading.Event()
+        self.offloading = self.redirected = False
+        self._engines, self._channel = engines, _queue.open_netlink()
+        self._settings = settings
+        self._numbers: Mapping[str, int] = {}
+        self._survey = Survey({}, last=False, ours=Ours([], [], []))  # as of the latest install
+        self._rule_count = 0
+        self._generation = 0  # that the ruleset has if nobody else has changed it
+        self._lock, self._withdrawn = threading.Lock(), threading.Event()
+        self._counted, self._readings = Counter[str](), Counter[tuple[Table, str]]()
+        self._counting = threading.Lock()
 
-    def install(self, settings: Embedder) -> None:
-        with self._lock:
-            old = self._settings
-            try:
-                self._install(settings)
-            except Error:
-                if self.present:
-                    self._install(old)
-                raise
-
-    def recount(self) -> None:
-        """Has the next check bring `guarded` up to date."""
-        self._skips = _SKIPS
+    def install(self, settings: Embedder, numbers: Mapping[str, int]) -> None:
+        """`numbers` are the selectors'. If it fails, the old rules stay."""
+        with self._lock, _explained():
+            self._install(settings, numbers, survey(settings.queue))
 
     def watch(self) -> None:
         threading.Thread(target=self._watch, name="firewall", daemon=True).start()
 
-    def remove(self) -> None:
+    def withdraw(self) -> None:
+        """No packet is queued from here on. The tables must outlive the queue, or its packets would be dropped."""
+        with self._lock, self._channel, _explained():
+            self._withdrawn.set()
+            self._unhook()
+
+    @contextmanager
+    def changing_sets(self) -> Iterator[Callable[[bytes], None]]:
+        """Gives a way to commit transactions that are not taken for someone else's."""
         with self._lock:
-            self._removed.set()
-            for version in _versions():
-                _replace(version, _saved(version), self._settings.queue.__eq__, [])
+            yield self._commit
 
-    def _install(self, settings: Embedder) -> None:
-        new = {version: rules(settings, version, self._tracking) for version in _versions()}
-        for version, lines in new.items():
-            saved = _saved(version)
-            self._count(version, saved)
-            _replace(version, saved, settings.queue.__eq__, lines)
-            self._guarded_before += self._guarded[version]
-            self._guarded[version] = Counter()
-            self._expected[version] = self._shape(_saved(version))
-        self._settings, self.present = settings, True
+    def counts(self) -> Counter[str]:
+        """By counter, over both tables, and over all the times that they were made."""
+        with self._counting, suppress(OSError):
+            tables = [table_of(self._settings.queue, version) for version in versions()]
+            readings = {(each, name): count for each in tables for name, count in _nftables.counters(each).items()}
+            for key, count in readings.items():
+                self._counted[key[1]] += count - self._readings[key] if count >= self._readings[key] else count
+            self._readings = Counter(readings)
+        return self._counted.copy()
 
-    def _shape(self, saved: list[str]) -> list[str]:
-        """Our rules, and any of the operator's that follow our jump and would be skipped."""
-        shape, jumped = [], set()
-        for line in (_COUNTERS.sub("", line) for line in saved):
-            owner, ours = line.split()[1:2], _OURS.match(line)
-            if ours and int(ours[2]) == self._settings.queue:
-                shape.append(line)
-                jumped.update(owner)
-            elif not ours and line.startswith("-A") and owner[0] in jumped:
-                shape.append(line)
-        return shape
+    def _commit(self, transaction: bytes) -> None:
+        _nftables.commit(self._channel, transaction)
+        self._generation += 1
 
-    def _count(self, version: int, saved: list[str]) -> None:
-        names = {chain(self._settings, number): each.name for number, each in enumerate(self._settings.select)}
-        for line in saved:
-            if (counted := _COUNTERS.match(line)) and "CONFIRMED" in line and (name := names.get(line.split()[2])):
-                self._guarded[version][name] = max(self._guarded[version][name], int(counted[1]))
-        self.guarded = sum(self._guarded.values(), self._guarded_before)
+    def _chains(self, queue: int) -> list[_nftables.Chain]:
+        return [chain for chain in _nftables.chains() if _table.queue_of(chain.table) == queue]
+
+    def _unhook(self) -> None:
+        if hooked := [chain for chain in self._chains(self._settings.queue) if chain.hook is not None]:
+            self._commit(_nftables.transaction(*(_nftables.flush_chain(each.table, each.name) for each in hooked)))
+
+    def _install(self, settings: Embedder, numbers: Mapping[str, int], found: Survey) -> None:
+        self.counts()
+        self._engines.use_own_rules(found.last)
+        tracked = {version for version, around in self._survey.around.items() if around.tracking}
+        if tracked and not all(found.around[version].tracking for version in tracked):
+            self._stop_tracking(settings, numbers, found)
+        elif self.present and own_hook(settings) != own_hook(self._settings):
+            with self._engines.paused():  # or a held packet would be queued again
+                self._fill(settings, numbers, found)
+                self._engines.drain()
+        else:
+            self._fill(settings, numbers, found)
+        self._settings, self._numbers = settings, numbers
+        self._survey = found._replace(ours=survey(settings.queue).ours)
+        self.present = len(self._survey.ours.rules) >= self._rule_count  # someone may have flushed them just now
+        self._generation = 0  # the next check sees what others have done meanwhile
+        self.offloading = any(around.offloading for around in found.around.values())
+
+    def _stop_tracking(self, settings: Embedder, numbers: Mapping[str, int], found: Survey) -> None:
+        """Only our rules keep conntrack on. The kernel drops all queued packets as it goes, so there must be none."""
+        with self._engines.paused():
+            self._unhook()
+            self._engines.drain()
+            self._fill(settings.model_copy(update={"select": ()}), numbers, found)
+            time.sleep(_UNHOOKING)
+            self._fill(settings, numbers, found)
+
+    def _fill(self, settings: Embedder, numbers: Mapping[str, int], found: Survey) -> None:
+        """Replaces the rules in one transaction, so no packet sees neither. It never deletes a base chain."""
+        texts = {version: _table.text(settings, numbers, version, found.around[version]) for version in versions()}
+        for version in filter(texts.get, texts):
+            self._add_hand_over(table_of(settings.queue, version), settings)
+        lines = []
+        for version, text in texts.items():
+            table = table_of(settings.queue, version)
+            name = f"{FAMILY_NAMES[version]} {table.name}"
+            chains = [each for each in self._chains(settings.queue) if each.table == table and each.name != HAND_OVER]
+            lines += [f"flush chain {name} {chain.name}" for chain in chains]
+            unused = (chain for chain in chains if chain.hook is None and f"    chain {chain.name} {{" not in text)
+            lines += [*(f"delete chain {name} {chain.name}" for chain in unused), *text]
+            if any(line.startswith(f"    set {RESTING} ") for line in text):  # the rests' times may have changed
+                lines.append(f"flush set {name} {RESTING}")
+        _programs.run("nft", "--file", "-", text="\n".join([*lines, ""]))
+        self._rule_count = sum(map(_table.rule_count, texts.values()))
+
+    def _add_hand_over(self, table: Table, settings: Embedder) -> None:
+        queues = range(settings.queue, settings.queue + settings.workers)
+        emptied = (
+            _nftables.add_table(table),
+            _nftables.add_chain(table, HAND_OVER),
+            _nftables.flush_chain(table, HAND_OVER),
+        )
+        for native in (True, False):
+            with suppress(FileNotFoundError):
+                rule = _nftables.add_queue_rule(table, HAND_OVER, queues, native)
+                return self._commit(_nftables.transaction(*emptied, rule))
+        raise Error("this kernel's firewall cannot queue packets; run: modprobe nft_queue")
 
     def _watch(self) -> None:
-        while not self._removed.wait(_SECONDS):
-            with self._lock:
-                try:
-                    if not self._removed.is_set():
+        pause, surveyed = _POLL, time.monotonic()
+        while not self._withdrawn.wait(pause):
+            began, pause = time.monotonic(), _POLL
+            try:
+                with self._lock, _explained():
+                    if not self.redirected and any(each.diverting for each in self._survey.around.values()):
+                        self.redirected = bool(self.counts()[REDIRECTED])
+                    patience = _LEGACY_SURVEY if any(map(_legacy.is_in_use, versions())) else _ANY_SURVEY
+                    changed = not self.present or _nftables.generation() != self._generation
+                    if not self._withdrawn.is_set() and (changed or began - surveyed > patience):
+                        surveyed, working = began, time.thread_time()
                         self._check()
-                except Error as error:
-                    if not self.failures % 60:
-                        log.error("cannot check or restore the firewall rules: %s", error)
-                    self.failures += 1
+                        pause += _REST_PER_WORK * (time.thread_time() - working)
+            except Error as error:
+                if not self.failures % 60:
+                    log.error("cannot check or restore the firewall rules: %s", error)
+                self.failures, pause = self.failures + 1, _RETRY
 
     def _check(self) -> None:
-        generation = _generation() if self._nft else None
-        if not generation or generation != self._generation or self._skips >= _SKIPS:
-            self._skips = 0
-            for version in filter(self._expected.get, _versions()):
-                self._count(version, saved := _saved(version))
-                self.present &= self._shape(saved) == self._expected[version]
-            self._generation = generation
-        self._skips += 1
+        generation, found = _nftables.generation(), survey(self._settings.queue)
+        if _nftables.generation() != generation:
+            return  # the survey may be of no one moment
+        self._generation = generation
+        self.present &= found.ours == self._survey.ours
         if not self.present:
-            self._install(self._settings)
+            self._install(self._settings, self._numbers, found)
             self.repairs += 1
             log.warning("the firewall rules had been removed or changed, and are restored")
-        elif not self._tracking and _has_connections():
-            self._tracking = True
-            self._install(self._settings)
+        elif found != self._survey:
+            self._install(self._settings, self._numbers, found)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise _nftables.refusal(error) from None

@@ -34,18 +34,18 @@ static int64_t monotonic(void) {
 }
 
 /* Returns errno if the verdicts could not be sent. */
-static int send_verdicts(int socket, uint16_t queue, const uint32_t *ids, uint32_t count) {
+static int send_verdicts(int socket, uint16_t queue, const Ticket *tickets, uint32_t count) {
     Verdict verdicts[2 * BATCH];
     for (uint32_t done = 0, size; done < count; done += size) {
         size = count - done < 2 * BATCH ? count - done : 2 * BATCH;
-        for (uint32_t i = 0; i < size; i++) verdicts[i] = accept_verdict(queue, ids[done + i]);
+        for (uint32_t i = 0; i < size; i++) verdicts[i] = verdict_for(queue, tickets[done + i]);
         while (send(socket, verdicts, size * sizeof *verdicts, 0) < 0)
             if (errno != EINTR && errno != ENOBUFS && errno != ENOMEM) return errno;
     }
     return 0;
 }
 
-static int run(Loop *self, int socket, uint16_t queue, int new_flows, uint32_t *sending) {
+static int run(Loop *self, int socket, uint16_t queue, int new_flows, int echoes, Ticket *sending) {
     static __thread uint8_t data[BATCH][DATAGRAM];
     struct iovec vectors[BATCH];
     struct mmsghdr messages[BATCH];
@@ -69,6 +69,8 @@ static int run(Loop *self, int socket, uint16_t queue, int new_flows, uint32_t *
         uint32_t leaving = schedule->leaving_count;
         memcpy(sending, schedule->leaving, leaving * sizeof *sending);
         schedule->leaving_count = 0;
+        uint32_t echo = schedule->echo;
+        schedule->echo = 0;
         schedule->counts.turns++;
         bool news = all_decided && schedule->undecided_count;
         closing = self->closing;
@@ -76,6 +78,7 @@ static int run(Loop *self, int socket, uint16_t queue, int new_flows, uint32_t *
 
         int error = send_verdicts(socket, queue, sending, leaving);
         if (error) return error;
+        if (echo) send(echoes, &echo, sizeof echo, MSG_DONTWAIT);
         if (news) eventfd_write(new_flows, 1);
         if (count == BATCH || closing) continue;
 
@@ -86,12 +89,12 @@ static int run(Loop *self, int socket, uint16_t queue, int new_flows, uint32_t *
 }
 
 static PyObject *Loop_run(Loop *self, PyObject *args) {
-    int socket, queue, new_flows, error;
-    if (!PyArg_ParseTuple(args, "iii", &socket, &queue, &new_flows)) return NULL;
-    uint32_t *sending = calloc(self->schedule.max_held + BATCH, sizeof *sending);
+    int socket, queue, new_flows, echoes, error;
+    if (!PyArg_ParseTuple(args, "iiii", &socket, &queue, &new_flows, &echoes)) return NULL;
+    Ticket *sending = calloc(self->schedule.max_held + BATCH, sizeof *sending);
     if (!sending) return PyErr_NoMemory();
     Py_BEGIN_ALLOW_THREADS
-    error = run(self, socket, queue, new_flows, sending);
+    error = run(self, socket, queue, new_flows, echoes, sending);
     Py_END_ALLOW_THREADS
     free(sending);
     if ((errno = error)) return PyErr_SetFromErrno(PyExc_OSError);
@@ -106,7 +109,7 @@ static PyObject *Loop_turn(Loop *self, PyObject *args) {
     LOCKED(self);
     if (message.len) receive(schedule, message.buf, message.len, now);
     int64_t deadline = release_due(schedule, now);
-    Py_ssize_t size = schedule->leaving_count * sizeof(uint32_t);
+    Py_ssize_t size = schedule->leaving_count * sizeof(Ticket);
     schedule->leaving_count = 0;
     return Py_BuildValue("y#L", schedule->leaving, size, deadline);
 }
@@ -150,6 +153,41 @@ static PyObject *Loop_configure(Loop *self, PyObject *args) {
     }
     free_symbols(old);
     Py_RETURN_NONE;
+}
+
+static PyObject *Loop_set_turns(Loop *self, PyObject *args) {
+    BUFFER(turns);
+    if (!PyArg_ParseTuple(args, "y*", &turns)) return NULL;
+    if (turns.len != sizeof self->schedule.turns) return value_error("not one row for each selector");
+    LOCKED(self);
+    memcpy(self->schedule.turns, turns.buf, turns.len);
+    Py_RETURN_NONE;
+}
+
+static PyObject *Loop_use_own_rules(Loop *self, PyObject *args) {
+    int last;
+    if (!PyArg_ParseTuple(args, "p", &last)) return NULL;
+    LOCKED(self);
+    self->schedule.own_rules = true;
+    self->schedule.last = last;
+    Py_RETURN_NONE;
+}
+
+static PyObject *Loop_restless(Loop *self, PyObject *args) {
+    BUFFER(records);
+    if (!PyArg_ParseTuple(args, "w*", &records)) return NULL;
+    Schedule *schedule = &self->schedule;
+    Py_ssize_t count = 0;
+    uint32_t taken = 0;
+    LOCKED(self);
+    while (taken < schedule->restless_count && count < COUNT(records, Record)) {
+        Flow *flow = flow_at(schedule, schedule->restless[taken++]);
+        if (flow->entry.live && flow->restless) ((Record *)records.buf)[count++] = record_of(flow);
+        flow->restless = false;
+    }
+    schedule->restless_count -= taken;
+    memmove(schedule->restless, schedule->restless + taken, schedule->restless_count * sizeof *schedule->restless);
+    return PyLong_FromSsize_t(count);
 }
 
 static PyObject *Loop_undecided(Loop *self, PyObject *args) {
@@ -235,6 +273,12 @@ static PyObject *Loop_stop(Loop *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+static PyObject *Loop_resume(Loop *self, PyObject *args UNUSED) {
+    LOCKED(self);
+    self->schedule.stopping = self->closing;
+    Py_RETURN_NONE;
+}
+
 static PyObject *Loop_new(PyTypeObject *type, PyObject *args, PyObject *keywords UNUSED) {
     uint32_t max_flows, max_held;
     BUFFER(bounds);
@@ -294,8 +338,9 @@ static PyTypeObject LoopType = {
     .tp_basicsize = sizeof(Loop),
     .tp_new = Loop_new,
     .tp_dealloc = (destructor)Loop_dealloc,
-    .tp_methods = (PyMethodDef[]){METHOD(run), METHOD(turn), METHOD(configure), METHOD(undecided), METHOD(decide),
-                                  METHOD(scan), METHOD(end), METHOD(count), METHOD(stop), {0}},
+    .tp_methods = (PyMethodDef[]){METHOD(run), METHOD(turn), METHOD(configure), METHOD(set_turns),
+                                  METHOD(use_own_rules), METHOD(restless), METHOD(undecided), METHOD(decide),
+                                  METHOD(scan), METHOD(end), METHOD(count), METHOD(stop), METHOD(resume), {0}},
 };
 
 static PyMethodDef methods[] = {

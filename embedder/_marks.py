@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ipdmark._code import flow_tag
-from ipdmark._config.selector import Selector
-from ipdmark._errors import UsageError
 from ipdmark._events import event, flow_fields, timestamp
 from ipdmark._flow import Flow
 from ipdmark._units import SECOND, format_tag
 
-from ._engine import DECLINED, RECORD, SELECTORS, UNDECIDED, Records, Scheduler, steps_of
-from ._setup import Setup
+from ._engine import DECLINED, OUTER, RECORD, UNSELECTED, Records, Scheduler, steps_of
+from ._setup import Setup, numbered
+from ._tunnels import Tunnels
+from ._turns import rest_ends, turns_of
 
 _BATCH = 64  # new flows decided at a time: few, since their packets pass unmarked meanwhile
 
@@ -38,54 +38,63 @@ def _interface(index: int) -> str:
 class Marks:
     """`numbers` gives each selector's name its row in the engines' counts, and lasts across reloads."""
 
-    def __init__(self, setup: Setup, numbers: dict[str, int]) -> None:
-        self.setup, self._key_id = setup, setup.key.id
-        self.numbers = dict(numbers)
-        for selector in setup.settings.select:
-            self.numbers.setdefault(selector.name, len(self.numbers))
-        if len(self.numbers) > SELECTORS:
-            raise UsageError(f"more than {SELECTORS} selector names have been used since the start; restart")
+    def __init__(self, setup: Setup, numbers: dict[str, int], tunnels: Tunnels) -> None:
+        self.setup, self._key_id, self._tunnels = setup, setup.key.id, tunnels
+        self.numbers = numbered(setup.settings, numbers)
+        self.turns = turns_of(setup.settings, self.numbers)
         self._names = list(self.numbers)
         self._by_interface = any(each.in_interface or each.out_interface for each in setup.settings.select)
 
-    def _choose(self, row: dict[str, Any], flow: Flow) -> tuple[Selector | None, int]:
-        """The first selector that names the flow, and the flow's tag."""
+    def _choose(self, row: dict[str, Any], flow: Flow) -> tuple[int, int]:
+        """The number of the first selector that names the flow, or else why none does; and the flow's tag."""
         way_in, way_out = (
             _interface(row[way]) if self._by_interface else "" for way in ("in_interface", "out_interface")
         )
+        outer = self._is_outer(row, flow)
+        refusal = DECLINED
         for selector in self.setup.settings.select:
-            if selector.names(flow, way_in, way_out, row["mark"]):
-                return selector, flow_tag(self.setup.key, row["flow"]) if selector.tag is None else selector.tag
-        return None, 0
+            if not selector.names(flow, way_in, way_out, row["mark"]):
+                continue
+            if outer and not self._tunnels.may_mark(selector):
+                refusal = OUTER
+                continue
+            tag = flow_tag(self.setup.key, row["flow"]) if selector.tag is None else selector.tag
+            return self.numbers[selector.name], tag
+        return refusal, 0
+
+    def _is_outer(self, row: dict[str, Any], flow: Flow) -> bool:
+        return not row["in_interface"] and self._tunnels.is_outer(flow, row["has_owner"])
+
+    def enter_tunnel(self, records: Records) -> bool:
+        """Whether any marked flow does, that is not itself a tunnel's."""
+        if not len(marked := records[records["selector"] >= 0]):
+            return False
+        entering = marked[np.isin(marked["out_interface"], list(self._tunnels.entrances()))]
+        return bool(entering["in_interface"].any()) or any(
+            not self._is_outer(row, _flow(row)) for row in _rows(entering)
+        )
 
     def _details(self, tag: int, selector: str) -> dict[str, object]:
         steps = [step / SECOND for step in self.setup.policy.steps]
         details = {"tag": format_tag(tag), "selector": selector, "key_id": self._key_id, "step_seconds": steps[0]}
         return {**details, "ladder_seconds": steps} if len(steps) > 1 else details
 
-    def start(self, scheduler: Scheduler, log: Callable[[str], None]) -> bool:
-        """Decides on some new flows, and says whether more may be waiting."""
+    def start(self, scheduler: Scheduler, log: Callable[[str], None], before: Callable[[Records], None]) -> bool:
+        """Decides on some new flows, and says whether more may be waiting. `before` sees them ahead of the engine."""
         records, settings = np.empty(_BATCH, RECORD), self.setup.settings
         records = records[: scheduler.undecided(records)]
         records["started"] = now = time.time_ns()
         for at, row in enumerate(_rows(records)):
-            selector, tag = self._choose(row, flow := _flow(row))
-            records["tag"][at], records["selector"][at] = (
-                tag,
-                self.numbers[selector.name] if selector else DECLINED,
-            )
-            if selector:
-                details = self._details(tag, selector.name)
-                log(
-                    event(
-                        "mark_start",
-                        now,
-                        flow,
-                        **details,
-                        budget_seconds=settings.budget / SECOND,
-                        rule=settings.rule,
-                    )
-                )
+            number, tag = self._choose(row, flow := _flow(row))
+            records["selector"][at], records["tag"][at] = number, tag
+            if number >= 0:
+                details = self._details(tag, self._names[number])
+                details |= {"budget_seconds": settings.budget / SECOND, "rule": settings.rule}
+                mark_for, period = self.turns[number].tolist()
+                if period:
+                    details |= {"mark_for_seconds": mark_for / SECOND, "rest_for_seconds": (period - mark_for) / SECOND}
+                log(event("mark_start", now, flow, **details))
+        before(records)
         scheduler.decide(records)
         return len(records) == _BATCH
 
@@ -115,22 +124,25 @@ class Marks:
             return records
         if new.setup.settings.select == self.setup.settings.select:
             return records[:0]
-        changed = []
-        for row in _rows(records):
-            selector, tag = new._choose(row, _flow(row))
-            changed.append((new.numbers[selector.name] if selector else DECLINED, tag) != (row["selector"], row["tag"]))
-        return records.compress(changed)
+        return new.outdated(records)
+
+    def outdated(self, records: Records) -> Records:
+        """The flows that would be decided otherwise now."""
+        rows = _rows(records)
+        return records.compress([self._choose(row, _flow(row)) != (row["selector"], row["tag"]) for row in rows])
 
     def describe(self, records: Records, wall: int) -> list[dict[str, object]]:
         """For `ipdmark status`."""
         described = []
-        for row, step in zip(_rows(records), steps_of(records, self.setup.policy.steps).tolist(), strict=True):
+        steps = steps_of(records, self.setup.policy.steps).tolist()
+        resting = (rest_ends(records, self.turns) > time.monotonic_ns()).tolist()
+        for row, step, rests in zip(_rows(records), steps, resting, strict=True):
             fields = flow_fields(_flow(row)) | {
                 "packets": row["packets"],
                 "last_release_ns": row["release"] + wall,
             }
             if row["selector"] < 0:
-                fields["unmarked"] = "new_flow" if row["selector"] == UNDECIDED else "not_selected"
+                fields["unmarked"] = UNSELECTED[row["selector"]].name.lower()
             else:
                 fields |= {
                     "tag": format_tag(row["tag"]),
@@ -138,6 +150,7 @@ class Marks:
                     **self._costs(row),
                 }
                 fields["rule"] = "burst" if row["bursting"] else "packet"
+                fields["resting"] = rests
                 fields["step_seconds"] = step / SECOND
                 fields["rho"] = round(step / (4 * max(row["mean_gap"], 1)), 4)
             described.append(fields)

@@ -14,6 +14,7 @@ from ipdmark._units import SECOND, format_duration
 from ._engine import DWELL_BOUNDS, LATENESS_BOUNDS, Counts, Records, Unmarked, steps_of
 from ._firewall import Firewall
 from ._marks import Marks
+from ._table import OFFLOADED, REDIRECTED
 
 _RHO_BOUNDS = (0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0, 2.0, 10.0)
 
@@ -41,8 +42,9 @@ class Census:
         self.by_step, self._steps_so_far = self._steps_so_far, Counter()
 
 
-def unmarked(counts: Counts) -> dict[str, int]:
-    return {reason.name.lower(): int(counts.unmarked[reason]) for reason in Unmarked}
+def unmarked(counts: Counts, in_kernel: Counter[str]) -> dict[str, int]:
+    reasons = {reason.name.lower(): int(counts.unmarked[reason]) for reason in Unmarked}
+    return reasons | {"redirected": in_kernel[REDIRECTED]}
 
 
 def _series(histogram: NDArray[np.int64]) -> tuple[list[int], float]:
@@ -50,7 +52,7 @@ def _series(histogram: NDArray[np.int64]) -> tuple[list[int], float]:
 
 
 def collect(
-    make: Families, counts: Counts, marks: Marks, census: Census, firewall: Firewall | None
+    make: Families, counts: Counts, in_kernel: Counter[str], marks: Marks, census: Census, firewall: Firewall | None
 ) -> Iterator[Metric]:
     settings = marks.setup.settings
     rows = {selector.name: marks.numbers[selector.name] for selector in settings.select}
@@ -71,12 +73,13 @@ def collect(
     yield make.gauge("rung_flows", "Marked flows, by the step that they are on.", by_step, "step")
     rho = {"": (census.rho_counts.tolist(), census.rho_sum)}
     yield make.histogram("flow_rho", "The load of each active flow, sampled about once a second.", _RHO_BOUNDS, rho)
-    yield make.counter("unmarked_packets", "Packets that passed with no mark.", unmarked(counts))
+    yield make.counter("unmarked_packets", "Packets that passed with no mark.", unmarked(counts, in_kernel))
     yield make.counter("lost_packets", "Held packets that the kernel dropped.", {"flushed": flat[Counts.FLUSHED]})
     errors = {"netlink": flat[Counts.ERRORS], "firewall": firewall.failures if firewall else 0}
     yield make.counter("errors", "Failures that the daemon carried on from.", errors)
     yield make.gauge("step_seconds", "The step in use, or a ladder's smallest.", marks.setup.policy.steps[0] / SECOND)
     yield make.gauge("budget_seconds", "The budget in use.", settings.budget / SECOND)
     if firewall:
+        yield make.counter("offloaded_flows", "Selected flows that a flowtable took from us.", in_kernel[OFFLOADED])
         yield make.gauge("firewall_rules_present", "1 while our rules are in place.", firewall.present)
         yield make.counter("firewall_repairs", "Times that our rules had to be put back.", firewall.repairs)

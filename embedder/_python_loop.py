@@ -4,6 +4,7 @@ import errno
 import os
 import select
 import socket
+import sys
 import time
 import warnings
 from contextlib import suppress
@@ -14,20 +15,25 @@ from ipdmark._units import MILLISECOND, SECOND
 
 from . import _queue
 from ._engine import Counts
-from ._schedule import Schedule
+from ._netlink import HEADER, NETFILTER_HEADER, attributes, error_of
+from ._nftables import FORWARD
+from ._schedule import Arrival, Schedule
 
 _IDLE = 10 * MILLISECOND  # the longest sleep, and so the longest that a stop goes unnoticed
+_OWNER = 16  # the attribute NFQA_UID
 
 
 class PythonLoop:
-    def __init__(self, schedule: Schedule[Any], queue: int, backlog: int) -> None:
+    def __init__(self, schedule: Schedule, queue: int, backlog: int) -> None:
         try:
             from netfilterqueue import NetfilterQueue
         except ImportError:
             raise Error(
                 'engine = "python" needs netfilterqueue; install ipdmark[python-engine], or use "native"'
             ) from None
-        self._schedule, self._new_flows = schedule, -1
+        self._schedule, self._queue = schedule, queue
+        self._new_flows = self._echoes = -1
+        self._message = b""  # the one that the library is parsing
         self._library = NetfilterQueue()
         try:
             with warnings.catch_warnings(action="ignore"):  # of its buffer's size, which is set below
@@ -37,8 +43,8 @@ class PythonLoop:
         self.channel = socket.socket(fileno=os.dup(self._library.get_fd()))
         _queue.configure(self.channel, queue, backlog)
 
-    def run(self, new_flows: int) -> None:
-        self._new_flows = new_flows
+    def run(self, new_flows: int, echoes: int) -> None:
+        self._new_flows, self._echoes = new_flows, echoes
         try:
             self._library.run_socket(self)
         finally:
@@ -50,14 +56,18 @@ class PythonLoop:
         while True:
             with schedule.lock:
                 deadline, closing = schedule.release_due(time.monotonic_ns()), schedule.closing
-            while schedule.leaving:
-                schedule.leaving.popleft().accept()
+            while schedule.leaving:  # the library has no STOP
+                self.channel.send(_queue.verdict(self._queue, *schedule.leaving.popleft()))
             counts[Counts.TURNS] += 1
             with suppress(BlockingIOError):
-                message = self.channel.recv(size, socket.MSG_DONTWAIT)
-                if (error := _queue.error_of(message)) is None:
-                    return message
-                counts[Counts.FLUSHED if error == errno.ENOENT else Counts.ERRORS] += 1
+                self._message = self.channel.recv(size, socket.MSG_DONTWAIT)
+                if (error := error_of(self._message)) is None:
+                    return self._message
+                if error:
+                    counts[Counts.FLUSHED if error == errno.ENOENT else Counts.ERRORS] += 1
+                else:
+                    *_, sequence, _ = HEADER.unpack_from(self._message)
+                    os.write(self._echoes, sequence.to_bytes(4, sys.byteorder))
                 continue
             if closing:
                 raise BlockingIOError(errno.EAGAIN, "closed")  # which ends run_socket
@@ -65,9 +75,11 @@ class PythonLoop:
             select.select([self.channel], [], [], sleep / SECOND)  # epoll would round to a millisecond
 
     def _arrive(self, packet: Any) -> None:
-        schedule, route = self._schedule, (packet.indev, packet.outdev, packet.mark)
+        schedule, fields = self._schedule, self._message[HEADER.size + NETFILTER_HEADER.size :]
+        has_owner = packet.hook != FORWARD and _OWNER in dict(attributes(fields))
+        route = packet.indev, packet.outdev, packet.mark, has_owner
         with schedule.lock:
             all_decided = not schedule.new_flows
-            schedule.arrive(packet, packet.id, packet.get_payload(), route, time.monotonic_ns())
+            schedule.arrive(Arrival(packet.id, packet.hook, packet.get_payload(), *route), time.monotonic_ns())
             if all_decided and schedule.new_flows:
                 os.eventfd_write(self._new_flows, 1)

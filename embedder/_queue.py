@@ -3,44 +3,56 @@
 import errno
 import socket
 import struct
+from contextlib import suppress
+from pathlib import Path
 
 from ipdmark._daemon.host import NET_ADMIN, is_capable
 from ipdmark._errors import Error
 
-COPY_BYTES = 256  # of each packet: enough for any ordinary chain of headers
-NLMSG_ERROR = 2
+from ._netlink import ACK, NETFILTER, NETFILTER_HEADER, attribute, error_of, message
 
-_NETLINK_NETFILTER, _SOL_NETLINK, _NO_ENOBUFS, _CAP_ACK, _SO_RCVBUFFORCE = 12, 270, 5, 10, 33
-_CONFIG, _REQUEST, _ACK = 3 << 8 | 2, 1, 4
+COPY_BYTES = 256  # of each packet: enough for any ordinary chain of headers
+
+_SOL_NETLINK, _NO_ENOBUFS, _CAP_ACK = 270, 5, 10
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_VERDICT, _CONFIG = 3 << 8 | 1, 3 << 8 | 2
+_VERDICT_HEADER = 2
 _COMMAND, _PARAMETERS, _LENGTH, _MASK, _FLAGS = range(1, 6)
-_BIND, _COPY_PACKET, _FAIL_OPEN = 1, 2, 1
+_BIND, _COPY_PACKET = 1, 2
+_FAIL_OPEN = 0x1
+_KEEP_OFFLOADED = 0x4
+_TELL_OWNER = 0x8
 _MESSAGE_COST = 1280  # bytes of socket buffer that the kernel charges for one queued packet, at most
+_QUEUES, _ASKED_AT_ONCE = 2**16, 128
 
 # The socket's buffer is what fills up, never the queue: the kernel then numbers the packets that it lets
 # through, which is the only way to count them.
 _ENDLESS = 2**30
 
 
-def _config(queue: int, flags: int, *attributes: tuple[int, bytes]) -> bytes:
-    body = struct.pack("!BBH", socket.AF_UNSPEC, 0, queue)
-    for kind, value in attributes:
-        body += struct.pack("=HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
-    return struct.pack("=IHHII", 16 + len(body), _CONFIG, _REQUEST | flags, 0, 0) + body
+def _config(queue: int, flags: int, *attributes: tuple[int, bytes], sequence: int = 0) -> bytes:
+    body = NETFILTER_HEADER.pack(socket.AF_UNSPEC, queue) + b"".join(attribute(*each) for each in attributes)
+    return message(_CONFIG, body, flags, sequence)
 
 
-def error_of(message: bytes) -> int | None:
-    """The errno in an error message or acknowledgement. None for any other message."""
-    kind, error = struct.unpack_from("=4xH10xi", message)
-    return -error if kind == NLMSG_ERROR else None
+def verdict(queue: int, number: int, kind: int) -> bytes:
+    header = attribute(_VERDICT_HEADER, struct.pack("!II", kind, number))
+    return message(_VERDICT, NETFILTER_HEADER.pack(socket.AF_UNSPEC, queue) + header)
 
 
 def open_netlink() -> socket.socket:
     if not is_capable(NET_ADMIN):
         raise Error("no privilege to queue packets; run as root, or with the capability CAP_NET_ADMIN")
     try:
-        return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
+        return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETFILTER)
     except OSError as error:
         raise _unsupported(error.errno or 0) from None
+
+
+def make_room(channel: socket.socket, size: int) -> None:
+    """For one datagram of about this size."""
+    with suppress(PermissionError):  # in a user namespace
+        channel.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, size + 4096)
 
 
 def _unsupported(code: int) -> Error:
@@ -50,11 +62,22 @@ def _unsupported(code: int) -> Error:
 def is_free(queue: int) -> bool:
     """Asks without binding: a config message that sets nothing finds no queue, or someone else's."""
     with open_netlink() as probe:
-        probe.send(_config(queue, _ACK))
+        probe.send(_config(queue, ACK))
         code = error_of(probe.recv(4096)) or 0
     if code not in (errno.ENODEV, errno.EPERM):
         raise _unsupported(code)
     return code == errno.ENODEV
+
+
+def is_any_taken() -> bool:
+    with suppress(OSError):  # only root may read this
+        return bool(Path("/proc/thread-self/net/netfilter/nfnetlink_queue").read_text())
+    with open_netlink() as probe:
+        for first in range(0, _QUEUES, _ASKED_AT_ONCE):
+            probe.send(b"".join(_config(first + each, ACK) for each in range(_ASKED_AT_ONCE)))
+            if any(error_of(probe.recv(4096)) != errno.ENODEV for _ in range(_ASKED_AT_ONCE)):
+                return True
+    return False
 
 
 def taken(queue: int) -> Error:
@@ -84,12 +107,23 @@ def configure(channel: socket.socket, queue: int, backlog: int, *first: tuple[in
         channel.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, size)
     except PermissionError:  # in a user namespace, net.core.rmem_max is the limit
         channel.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
-    fail_open = struct.pack("!I", _FAIL_OPEN)
+    flags = struct.pack("!I", _FAIL_OPEN | _TELL_OWNER)
     settings = (
         (_PARAMETERS, struct.pack("!IB", COPY_BYTES, _COPY_PACKET)),
         (_LENGTH, struct.pack("!I", _ENDLESS)),
     )
-    channel.send(_config(queue, 0, *first, *settings, (_MASK, fail_open), (_FLAGS, fail_open)))
+    channel.send(_config(queue, 0, *first, *settings, (_MASK, flags), (_FLAGS, flags)))
+
+
+def keep_offloaded(channel: socket.socket, queue: int, whole: bool) -> None:
+    """Whether a packet that is to be split into segments comes whole, and takes one verdict and one bit."""
+    mask, flags = (struct.pack("!I", each) for each in (_KEEP_OFFLOADED, _KEEP_OFFLOADED * whole))
+    channel.send(_config(queue, 0, (_MASK, mask), (_FLAGS, flags)))
+
+
+def request_echo(channel: socket.socket, queue: int, sequence: int) -> None:
+    """The kernel's acknowledgement waits its turn in the socket, behind every packet queued so far."""
+    channel.send(_config(queue, ACK, sequence=sequence))
 
 
 def shut(channel: socket.socket, queue: int) -> None:

@@ -9,7 +9,7 @@ import time
 from bisect import bisect_left
 from collections import deque
 from itertools import islice
-from typing import Generic, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,40 +17,93 @@ from numpy.typing import NDArray
 from ipdmark._code import RANKS, bit_of
 from ipdmark._flow import IDENTITY
 from ipdmark._rules import MIN_STEP, RULES, Compiled, Outcome, Pace, Policy
+from ipdmark._units import SECOND
 
+from ._admission import Admission
 from ._engine import (
-    DECLINED,
+    ACCEPT,
     DWELL_BOUNDS,
     FOREVER,
     LATENESS_BOUNDS,
     SELECTORS,
+    STOP,
     UNDECIDED,
+    UNSELECTED,
     Counts,
     Records,
     Tables,
     Unmarked,
 )
 from ._loop import name_flow
+from ._nftables import FORWARD, OUTPUT, POSTROUTING
+from ._turns import Turns, take_turn
 
-P = TypeVar("P")  # whatever the loop needs to accept a packet
-Route = tuple[int, int, int]  # interface in, interface out, firewall mark
+Ticket = tuple[int, int]  # a packet's number, and its verdict
 
 _FIRST_FRAGMENT, _LATER_FRAGMENT = 1, 2
 _LIGHT_HOLD = 16  # packets; near the limit, only flows that hold fewer may hold more
+_RESTLESS = 1024  # flows that can wait to be handed to the kernel; others wait for their next packet
+_SAME_ROUTE = SECOND  # after a flow's latest release, in which a second pass is taken for one
+_SEGMENT, _LARGEST_PACKET = 1500, 65535
 
 
-class _Flow(Generic[P]):
+class Arrival(NamedTuple):
+    number: int
+    hook: int
+    headers: bytes
+    in_interface: int
+    out_interface: int
+    mark: int
+    has_owner: bool
+
+    @property
+    def hops(self) -> int:
+        return self.headers[8 if self.headers[0] >> 4 == 4 else 7]
+
+    @property
+    def segments(self) -> int:
+        """An offloaded packet can be too long for its length field, which is then 0."""
+        length = self.headers[2:4] if self.headers[0] >> 4 == 4 else self.headers[4:6]
+        return -(-(int.from_bytes(length) or _LARGEST_PACKET) // _SEGMENT)
+
+
+class _Route(NamedTuple):
+    in_interface: int
+    out_interface: int
+    mark: int
+    hops: int
+    has_owner: bool
+
+    @classmethod
+    def of(cls, arrival: Arrival) -> "_Route":
+        return cls(arrival.in_interface, arrival.out_interface, arrival.mark, arrival.hops, arrival.has_owner)
+
+
+class _Flow:
     __slots__ = (
         *("bit", "dwell", "first", "held", "max_dwell", "name", "overflows", "pace", "packets", "route"),
         *("selector", "started", "tag"),
     )
 
-    def __init__(self, name: bytes, route: Route, pace: Pace) -> None:
+    def __init__(self, name: bytes, route: _Route, pace: Pace) -> None:
         self.name, self.route, self.pace, self.first = name, route, pace, pace.arrival
-        self.held: deque[tuple[int, P]] = deque()  # its delay queue, as (release, packet)
+        self.held: deque[tuple[int, Ticket, int]] = deque()  # its delay queue, as (release, ticket, segments)
         self.bit: int | None = None  # for its next gap
         self.selector = UNDECIDED
         self.started = self.tag = self.packets = self.dwell = self.max_dwell = self.overflows = 0
+
+    def comes_again(self, arrival: Arrival, now: int) -> bool:
+        """Whether a packet has been here already, and has come round again. If not, the flow takes its route.
+
+        That happens through a veth pair, a bridge or a VRF. The packet has then lost a hop, or is taken for our own.
+        """
+        if arrival.in_interface == self.route.in_interface:
+            return False
+        further_on = arrival.hops < self.route.hops or (arrival.hops == self.route.hops and not arrival.in_interface)
+        if further_on and now - self.pace.release < _SAME_ROUTE:
+            return True
+        self.route = _Route.of(arrival)
+        return False
 
     def record(self) -> tuple[object, ...]:
         pace = self.pace
@@ -72,47 +125,57 @@ def _observe(histogram: NDArray[np.int64], bounds: list[int], value: int) -> Non
     histogram[-1] += value
 
 
-class Schedule(Generic[P]):
-    """The loop holds `lock` around `arrive` and `release_due`, and accepts what they add to `leaving`."""
+class Schedule:
+    """The loop holds `lock` around `arrive` and `release_due`, and sends the verdicts that they add to `leaving`."""
 
     def __init__(self, max_flows: int, max_held: int) -> None:
         self.lock = threading.Lock()
-        self.leaving: deque[P] = deque()
+        self.leaving: deque[Ticket] = deque()
         self.counts = Counts(SELECTORS)
-        self.new_flows: list[_Flow[P]] = []
-        self.closing = self._stopping = False
+        self.new_flows: list[_Flow] = []
+        self.closing = self._stopping = self._own_rules = self._last = False
         self._max_flows, self._max_held = max_flows, max_held
-        self._flows: dict[bytes, _Flow[P]] = {}
-        self._timers: list[tuple[int, int, _Flow[P]]] = []  # a heap of (release, id(flow), flow)
-        self._held = self._last_id = self._wall = 0
+        self._flows: dict[bytes, _Flow] = {}
+        self._admission = Admission()
+        self._restless: dict[_Flow, None] = {}  # in order
+        self._timers: list[tuple[int, int, _Flow]] = []  # a heap of (release, id(flow), flow)
+        self._held = self._segments = self._last_id = self._wall = 0
         self._policy = Policy(MIN_STEP)
         self._tables: Tables = ((0, np.zeros((RANKS, 0), np.uint64)),)
+        self._turns = [[0, 0]] * SELECTORS
 
-    def arrive(self, packet: P, number: int, headers: bytes, route: Route, now: int) -> None:
-        if missed := (number - self._last_id - 1) % 2**32:  # the kernel numbers those too
+    def arrive(self, arrival: Arrival, now: int) -> None:
+        if missed := (arrival.number - self._last_id - 1) % 2**32:  # the kernel numbers those too
             self.counts.unmarked[Unmarked.QUEUE_FULL] += missed
-        self._last_id = number
-        kind, name = name_flow(headers)
+        self._last_id = arrival.number
+        if self._own_rules and arrival.hook == POSTROUTING:
+            arrival = arrival._replace(in_interface=0)
+        ticket = arrival.number, STOP if self._last and arrival.hook in (FORWARD, OUTPUT) else ACCEPT
+        kind, name = name_flow(arrival.headers)
         if kind > _FIRST_FRAGMENT:
-            return self._pass(None, packet, Unmarked.FRAGMENT if kind == _LATER_FRAGMENT else Unmarked.MALFORMED, now)
+            return self._pass(None, ticket, Unmarked.FRAGMENT if kind == _LATER_FRAGMENT else Unmarked.MALFORMED, now)
 
-        flow = self._flows.get(name[:IDENTITY])
-        if flow is None:
-            if len(self._flows) == self._max_flows:
-                return self._pass(None, packet, Unmarked.FLOW_LIMIT, now)
-            flow = self._flows[name[:IDENTITY]] = _Flow(name, route, Pace(self._policy, now))
-            self.new_flows.append(flow)
-        if (reason := self._obstacle(flow, kind)) is not None:
-            return self._pass(flow, packet, reason, now)
+        flow = self._flows.get(name[:IDENTITY]) or self._start_flow(name, arrival, now)
+        if isinstance(flow, Unmarked):
+            return self._pass(None, ticket, flow, now)
+        if flow.comes_again(arrival, now):
+            return self._pass(None, ticket, Unmarked.SECOND_PASS, now)
+        if (reason := self._obstacle(flow, kind, now)) is not None:
+            if reason is Unmarked.RESTING and len(self._restless) < _RESTLESS:
+                self._restless[flow] = None
+            return self._pass(flow, ticket, reason, now)
 
+        _, period = self._turns[flow.selector]
+        if period and (fresh := take_turn(flow.pace, self._policy, flow.first, period, now)):
+            flow.pace = fresh
+            return self._pass(flow, ticket, Unmarked.RESTING, now)  # like a flow's first packet, it only begins a gap
+        for _ in range(1, arrival.segments):  # they count for ρ
+            flow.pace.arrive(flow.pace.arrival)
         if flow.pace.advance(self._policy, now, flow.bit or 0, self._wall) is Outcome.OVERFLOW:
             flow.overflows += 1
             self.counts.overflows[flow.selector] += 1
         self._account(flow, flow.pace.release - now)
-        if not flow.held:
-            heapq.heappush(self._timers, (flow.pace.release, id(flow), flow))
-        flow.held.append((flow.pace.release, packet))
-        self._held += 1
+        self._hold(flow, ticket, arrival.segments)
 
     def release_due(self, now: int) -> int:
         """Returns when to come back, or FOREVER."""
@@ -127,38 +190,58 @@ class Schedule(Generic[P]):
                 heapq.heappush(timers, (flow.held[0][0], id(flow), flow))
         return FOREVER
 
-    def _obstacle(self, flow: _Flow[P], kind: int) -> Unmarked | None:
+    def _start_flow(self, name: bytes, arrival: Arrival, now: int) -> _Flow | Unmarked:
+        if not self._admission.admits(name[:IDENTITY], now):
+            return Unmarked.FLOW_RATE
+        if len(self._flows) == self._max_flows:
+            return Unmarked.FLOW_LIMIT
+        flow = self._flows[name[:IDENTITY]] = _Flow(name, _Route.of(arrival), Pace(self._policy, now))
+        self.new_flows.append(flow)
+        return flow
+
+    def _hold(self, flow: _Flow, ticket: Ticket, segments: int) -> None:
+        if not flow.held:
+            heapq.heappush(self._timers, (flow.pace.release, id(flow), flow))
+        flow.held.append((flow.pace.release, ticket, segments))
+        self._held += 1
+        self._segments += segments
+
+    def _obstacle(self, flow: _Flow, kind: int, now: int) -> Unmarked | None:
         if flow.selector < 0:
-            return Unmarked.NOT_SELECTED if flow.selector == DECLINED else Unmarked.NEW_FLOW
+            return UNSELECTED[flow.selector]
         if self._stopping:
             return Unmarked.STOPPING
+        mark_for, period = self._turns[flow.selector]
+        if period and (now - flow.first) % period >= mark_for:
+            return Unmarked.RESTING
         if kind == _FIRST_FRAGMENT:  # the later ones name no flow, and would overtake it
             return Unmarked.FRAGMENT
         if flow.bit is None:
             return Unmarked.NO_SYMBOLS
         limit = self._max_held if len(flow.held) < _LIGHT_HOLD else self._max_held // 4 * 3
-        return Unmarked.HELD_LIMIT if self._held >= limit else None
+        return Unmarked.HELD_LIMIT if self._segments >= limit else None
 
-    def _pass(self, flow: _Flow[P] | None, packet: P, reason: Unmarked, now: int) -> None:
+    def _pass(self, flow: _Flow | None, ticket: Ticket, reason: Unmarked, now: int) -> None:
         """The packet leaves now, behind whatever its flow still holds."""
         if flow:
             self._release(flow, FOREVER, now)
             flow.pace.skip(now)
             self._account(flow, 0)
-        self.leaving.append(packet)
+        self.leaving.append(ticket)
         self.counts.unmarked[reason] += 1
 
-    def _release(self, flow: _Flow[P], until: int, now: int) -> bool:
+    def _release(self, flow: _Flow, until: int, now: int) -> bool:
         """Lets go of the packets scheduled up to `until`, and says whether any remain."""
         while flow.held and flow.held[0][0] <= until:
-            release, packet = flow.held.popleft()
+            release, ticket, segments = flow.held.popleft()
             if now >= release:
                 _observe(self.counts.lateness, LATENESS_BOUNDS, now - release)
-            self.leaving.append(packet)
+            self.leaving.append(ticket)
             self._held -= 1
+            self._segments -= segments
         return bool(flow.held)
 
-    def _account(self, flow: _Flow[P], dwell: int) -> None:
+    def _account(self, flow: _Flow, dwell: int) -> None:
         flow.packets += 1
         if flow.selector >= 0:
             flow.dwell += dwell
@@ -166,7 +249,7 @@ class Schedule(Generic[P]):
             _observe(self.counts.dwell[flow.selector], DWELL_BOUNDS, dwell)
             self._choose_bit(flow)
 
-    def _choose_bit(self, flow: _Flow[P]) -> None:
+    def _choose_bit(self, flow: _Flow) -> None:
         """Done at once, since by the flow's next packet the slot may have left the table."""
         rung = flow.pace.rung_on(self._policy)
         start, symbols = self._tables[rung]
@@ -181,6 +264,20 @@ class Schedule(Generic[P]):
         with self.lock:
             self._policy = Policy(memoryview(steps).cast("q").tolist(), budget, RULES[rule], min_gap)
             self._tables, self._wall = tables, wall
+
+    def set_turns(self, turns: Turns) -> None:
+        self._turns = turns.tolist()
+
+    def use_own_rules(self, last: bool) -> None:
+        self._own_rules, self._last = True, last
+
+    def restless(self, records: Records) -> int:
+        with self.lock:
+            flows = list(islice(self._restless, len(records)))
+            for at, flow in enumerate(flows):
+                records[at] = flow.record()
+                del self._restless[flow]
+        return len(flows)
 
     def undecided(self, records: Records) -> int:
         with self.lock:
@@ -211,6 +308,7 @@ class Schedule(Generic[P]):
                 if flow and flow.selector != UNDECIDED and flow.pace.release <= before:
                     records[count] = flow.record()
                     count += 1
+                    self._restless.pop(flow, None)
                     self._release(self._flows.pop(name), FOREVER, time.monotonic_ns())
         return count
 
@@ -222,3 +320,7 @@ class Schedule(Generic[P]):
     def stop(self, closing: bool) -> None:
         with self.lock:
             self._stopping, self.closing = True, closing
+
+    def resume(self) -> None:
+        with self.lock:
+            self._stopping = self.closing

@@ -1,5 +1,6 @@
 """The embedder's config, read whole before any of it is used."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ipdmark._config.load import load_key, read_tables, validate
@@ -8,7 +9,8 @@ from ipdmark._errors import UsageError
 from ipdmark._key import Key
 from ipdmark._rules import Policy
 
-from ._chains import rules
+from ._engine import SELECTORS
+from ._table import Surroundings, text
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,16 @@ class Setup:
     key: Key
 
 
+def numbered(settings: Embedder, earlier: Mapping[str, int]) -> dict[str, int]:
+    """Gives each selector's name a number, which lasts across reloads."""
+    numbers = dict(earlier)
+    for selector in settings.select:
+        numbers.setdefault(selector.name, len(numbers))
+    if len(numbers) > SELECTORS:
+        raise UsageError(f"more than {SELECTORS} selector names have been used since the start; restart")
+    return numbers
+
+
 def read_config(path: str) -> Config:
     config = validate(read_tables(path), path)
     if not config.embedder.select:
@@ -25,7 +37,7 @@ def read_config(path: str) -> Config:
     try:
         config.embedder.policy(config.mark.step)
         for version in (4, 6) if config.embedder.manage_firewall else ():
-            rules(config.embedder, version, tracking=False)
+            text(config.embedder, numbered(config.embedder, {}), version, Surroundings())
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
     return config

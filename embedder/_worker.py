@@ -1,9 +1,11 @@
 """One queue, one engine and the thread that runs it."""
 
 import os
+import socket
+import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -15,13 +17,15 @@ from ._engine import DWELL_BOUNDS, LATENESS_BOUNDS, RECORD, Counts, Records, Sch
 from ._loop import Loop, be_punctual
 from ._python_loop import PythonLoop
 from ._schedule import Schedule
+from ._turns import Turns
 
 _SCAN = 4096  # flows at a time
+_ECHO_PATIENCE = 0.5  # seconds; the kernel drops an echo that finds the socket full
 
 
 class Worker:
     scheduler: Scheduler
-    _run: Callable[[int], None]
+    _run: Callable[[int, int], None]
 
     def __init__(self, settings: Embedder, number: int) -> None:
         self._queue, self._priority = settings.queue + number, settings.priority
@@ -29,12 +33,16 @@ class Worker:
         self._thread: threading.Thread | None = None
         self._running = threading.Event()
         self._failure: Exception | None = None
+        self._echoes, self._echoing = socket.socketpair(type=socket.SOCK_DGRAM)
+        self._echoes.settimeout(_ECHO_PATIENCE)
+        self._echoing.setblocking(False)
+        self._echo, self._draining = 0, threading.Lock()
         if settings.engine == "native":
             loop = Loop(settings.max_flows, settings.max_held, np.array([DWELL_BOUNDS, LATENESS_BOUNDS]))
             self.scheduler, self._channel = loop, _queue.bind(self._queue, settings.backlog)
-            self._run = lambda new_flows: loop.run(self._channel.fileno(), self._queue, new_flows)
+            self._run = lambda new_flows, echoes: loop.run(self._channel.fileno(), self._queue, new_flows, echoes)
         else:
-            schedule = Schedule[Any](settings.max_flows, settings.max_held)
+            schedule = Schedule(settings.max_flows, settings.max_held)
             reference = PythonLoop(schedule, self._queue, settings.backlog)
             self.scheduler, self._channel, self._run = schedule, reference.channel, reference.run
 
@@ -61,13 +69,28 @@ class Worker:
         be_punctual()
         self._running.set()
         try:
-            self._run(new_flows)
+            self._run(new_flows, self._echoing.fileno())
         except Exception as failure:
             self._failure = failure
 
     def check(self) -> None:
         if self._failure:
             raise Error(f"the packet loop of queue {self._queue} failed: {self._failure!r}")
+
+    def set_turns(self, turns: Turns) -> None:
+        """A fast flow that is split into segments leaves no gap in which it could go to the kernel."""
+        self.scheduler.set_turns(turns)
+        _queue.keep_offloaded(self._channel, self._queue, whole=bool(turns.any()))
+
+    def drain(self) -> bool:
+        """Waits until every packet queued so far has been held or let go. False if that takes too long."""
+        with self._draining, suppress(TimeoutError):
+            self._echo = self._echo % (2**32 - 1) + 1
+            _queue.request_echo(self._channel, self._queue, self._echo)
+            while int.from_bytes(self._echoes.recv(4), sys.byteorder) != self._echo:
+                pass
+            return True
+        return False
 
     def counts(self, selectors: int = 0) -> Counts:
         counts = Counts(selectors)
@@ -90,5 +113,35 @@ class Worker:
             _queue.shut(self._channel, self._queue)
             self.scheduler.stop(True)
             self._thread.join()
-        self._channel.close()
+        for channel in (self._channel, self._echoes, self._echoing):
+            channel.close()
         self._thread = None
+
+
+class Crew:
+    """All the workers at once. It is the firewall's `Engines`."""
+
+    def __init__(self, workers: Sequence[Worker]) -> None:
+        self._workers = workers
+
+    def use_own_rules(self, last: bool) -> None:
+        for worker in self._workers:
+            worker.scheduler.use_own_rules(last)
+
+    def drain(self) -> bool:
+        return all([worker.drain() for worker in self._workers])
+
+    def release(self) -> None:
+        """From its return on, no packet is held."""
+        for worker in self._workers:
+            worker.scheduler.stop(False)
+        self.drain()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self.release()
+        try:
+            yield
+        finally:
+            for worker in self._workers:
+                worker.scheduler.resume()

@@ -3,8 +3,23 @@
 #include "netlink.h"
 
 enum { BOUNDS = 16, SELECTORS = 1024 };
-enum { NEW_FLOW, NOT_SELECTED, FLOW_LIMIT, HELD_LIMIT, QUEUE_FULL, FRAGMENT, MALFORMED, NO_SYMBOLS, STOPPING, REASONS };
-enum { UNDECIDED = -1, DECLINED = -2 }; /* in place of a selector's number */
+enum {
+    NEW_FLOW,
+    NOT_SELECTED,
+    FLOW_LIMIT,
+    HELD_LIMIT,
+    QUEUE_FULL,
+    FRAGMENT,
+    MALFORMED,
+    NO_SYMBOLS,
+    STOPPING,
+    RESTING,
+    FLOW_RATE,
+    SECOND_PASS,
+    TUNNEL,
+    REASONS
+};
+enum { UNDECIDED = -1, DECLINED = -2, OUTER = -3 }; /* in place of a selector's number */
 
 typedef struct {
     int64_t counts[BOUNDS + 1], sum;
@@ -27,7 +42,7 @@ typedef struct {
     Account account;
     int64_t first, arrival, release, mean_gap;
     Route route;
-    uint16_t bursting, rung;
+    uint32_t bursting, rung;
 } Record;
 
 static inline void observe(Histogram *histogram, const int64_t bounds[BOUNDS], int64_t value) {

@@ -1,18 +1,22 @@
 /* A packet's way through the native engine: find its flow, apply the rule, hold it, release it.
  * It takes `now` and does no I/O. _schedule.py is the readable twin, held equal by a test. */
 #pragma once
+#include "admission.h"
 #include "counts.h"
 #include "flowtable.h"
-#include "rule.h"
+#include "turns.h"
 
 enum { LIGHT_HOLD = 16 }; /* packets; near the limit, only flows that hold fewer may hold more */
+enum { RESTLESS = 1024 }; /* flows that can wait to be handed to the kernel; others wait for their next packet */
+#define SAME_ROUTE_NS 1000000000 /* after a flow's latest release, in which a second pass is taken for one */
 
 typedef struct {
     FlowEntry entry;
     Pace pace;
     uint32_t oldest, newest, held; /* its delay queue */
     uint32_t place;                /* in the timer's heap, while it holds packets */
-    int32_t bit;                   /* for its next gap, or -1 */
+    int16_t bit;                   /* for its next gap, or -1 */
+    bool restless;                 /* it is in that list */
     Route route;
     int64_t first;
     Account account;
@@ -20,7 +24,8 @@ typedef struct {
 
 typedef struct {
     int64_t release;
-    uint32_t id, next;
+    Ticket ticket;
+    uint32_t next, segments;
 } Held;
 
 typedef struct {
@@ -32,14 +37,20 @@ typedef struct {
     Policy policy;
     Symbols symbols[MAX_RUNGS];
     int64_t wall, bounds[2][BOUNDS]; /* of dwell and of lateness */
-    bool stopping;
+    Turns turns[SELECTORS];
+    bool stopping, own_rules, last;
     FlowTable table;
+    Admission admission;
     Held *pool; /* index 0 is "none" */
     uint32_t max_held, pool_used, pool_free, last_id;
+    uint32_t segments; /* that the held packets weigh as much as */
     Timer *heap; /* of flows, by their oldest packet's release; from index 1 */
     uint32_t timers;
     uint32_t *undecided, undecided_count; /* new flows that Python has not yet been shown */
-    uint32_t *leaving, leaving_count;     /* packet ids to accept, in order */
+    uint32_t restless[RESTLESS], restless_count;
+    Ticket *leaving; /* in order */
+    uint32_t leaving_count;
+    uint32_t echo; /* the latest that has been read and not yet answered, or 0 */
     Counts counts;
 } Schedule;
 
@@ -48,9 +59,10 @@ static inline Flow *flow_at(const Schedule *self, uint32_t index) { return table
 /* `batch` is the most packets that arrive between two emptyings of `leaving`. */
 static bool schedule_open(Schedule *self, uint32_t max_flows, uint32_t max_held, uint32_t batch) {
     self->max_held = max_held;
+    admission_open(&self->admission);
     self->pool = calloc(max_held + 1, sizeof(Held));
     self->heap = calloc(max_held + 1, sizeof(Timer));
-    self->leaving = calloc(max_held + batch, sizeof(uint32_t));
+    self->leaving = calloc(max_held + batch, sizeof(Ticket));
     self->undecided = calloc(max_flows, sizeof(uint32_t));
     return table_open(&self->table, max_flows, sizeof(Flow)) && self->pool && self->heap && self->leaving &&
            self->undecided;
@@ -83,10 +95,11 @@ static inline void settle(Schedule *self, uint32_t place, Timer timer) {
     flow_at(self, timer.flow)->place = place;
 }
 
-static inline void hold(Schedule *self, uint32_t index, Flow *flow, uint32_t id) {
+static inline void hold(Schedule *self, uint32_t index, Flow *flow, Ticket ticket, uint32_t segments) {
     uint32_t slot = self->pool_free ? self->pool_free : ++self->pool_used;
     self->pool_free = self->pool_free ? self->pool[slot].next : 0;
-    self->pool[slot] = (Held){flow->pace.release, id, 0};
+    self->pool[slot] = (Held){.release = flow->pace.release, .ticket = ticket, .segments = segments};
+    self->segments += segments;
     self->counts.held++;
     if (flow->held++) {
         self->pool[flow->newest].next = slot;
@@ -104,7 +117,8 @@ static inline void release(Schedule *self, Flow *flow, int64_t until, int64_t no
         uint32_t slot = flow->oldest;
         Held *held = &self->pool[slot];
         if (now >= held->release) observe(&self->counts.lateness, self->bounds[1], now - held->release);
-        self->leaving[self->leaving_count++] = held->id;
+        self->leaving[self->leaving_count++] = held->ticket;
+        self->segments -= held->segments;
         flow->oldest = held->next;
         held->next = self->pool_free;
         self->pool_free = slot;
@@ -138,50 +152,86 @@ static inline void account(Schedule *self, Flow *flow, int64_t dwell) {
 }
 
 /* The packet leaves now, behind whatever its flow still holds. */
-static inline void pass(Schedule *self, Flow *flow, uint32_t id, int reason, int64_t now) {
+static inline void pass(Schedule *self, Flow *flow, Ticket ticket, int reason, int64_t now) {
     if (flow) {
         release(self, flow, INT64_MAX, now);
         pace_skip(&flow->pace, now);
         account(self, flow, 0);
     }
-    self->leaving[self->leaving_count++] = id;
+    self->leaving[self->leaving_count++] = ticket;
     self->counts.unmarked[reason]++;
 }
 
 /* Why the flow's next packet cannot be marked, or -1. */
-static inline int obstacle(const Schedule *self, const Flow *flow, int kind) {
-    if (flow->account.selector < 0) return flow->account.selector == DECLINED ? NOT_SELECTED : NEW_FLOW;
+static inline int obstacle(const Schedule *self, const Flow *flow, int kind, int64_t now) {
+    int selector = flow->account.selector;
+    if (selector < 0) return selector == UNDECIDED ? NEW_FLOW : selector == OUTER ? TUNNEL : NOT_SELECTED;
     if (self->stopping) return STOPPING;
+    if (is_resting(self->turns[selector], flow->first, now)) return RESTING;
     if (kind == IP_FIRST_FRAGMENT) return FRAGMENT; /* the later ones name no flow, and would overtake it */
     if (flow->bit < 0) return NO_SYMBOLS;
-    return self->counts.held >= (flow->held < LIGHT_HOLD ? self->max_held : self->max_held / 4 * 3) ? HELD_LIMIT : -1;
+    return self->segments >= (flow->held < LIGHT_HOLD ? self->max_held : self->max_held / 4 * 3) ? HELD_LIMIT : -1;
 }
 
-static inline void arrive(Schedule *self, const Arrival *arrival, int64_t now) {
+/* Whether a packet has been here already, and has come round again. If not, the flow takes its route. */
+static inline bool comes_again(Flow *flow, Route route, int64_t now) {
+    if (route.in_interface == flow->route.in_interface) return false;
+    bool further_on = route.hops < flow->route.hops || (route.hops == flow->route.hops && !route.in_interface);
+    if (further_on && now - flow->pace.release < SAME_ROUTE_NS) return true;
+    flow->route = route;
+    return false;
+}
+
+static inline void note_restless(Schedule *self, uint32_t index, Flow *flow) {
+    if (flow->restless || self->restless_count == RESTLESS) return;
+    flow->restless = true;
+    self->restless[self->restless_count++] = index;
+}
+
+/* Adds a flow to the table. Otherwise it returns 0, with the reason. */
+static inline uint32_t start_flow(Schedule *self, const Arrival *arrival, int64_t now, int *reason) {
+    *reason = FLOW_RATE;
+    if (!admits(&self->admission, flow_hash(self->table.seed, &arrival->name), now)) return 0;
+    *reason = FLOW_LIMIT;
+    uint32_t index = table_add(&self->table, &arrival->name);
+    if (!index) return 0;
+    Flow *flow = flow_at(self, index);
+    flow->first = now;
+    flow->pace = pace_start(&self->policy, now);
+    flow->route = arrival->route;
+    flow->account.selector = UNDECIDED;
+    self->undecided[self->undecided_count++] = index;
+    return index;
+}
+
+static inline void arrive(Schedule *self, Arrival *arrival, int64_t now) {
     self->counts.unmarked[QUEUE_FULL] += arrival->id - self->last_id - 1; /* the kernel numbers those too */
     self->last_id = arrival->id;
+    if (self->own_rules && arrival->hook == NF_INET_POST_ROUTING) arrival->route.in_interface = 0;
+    bool last = self->last && (arrival->hook == NF_INET_FORWARD || arrival->hook == NF_INET_LOCAL_OUT);
+    Ticket ticket = {.id = arrival->id, .verdict = last ? NF_STOP : NF_ACCEPT};
     if (arrival->kind > IP_FIRST_FRAGMENT)
-        return pass(self, NULL, arrival->id, arrival->kind == IP_LATER_FRAGMENT ? FRAGMENT : MALFORMED, now);
+        return pass(self, NULL, ticket, arrival->kind == IP_LATER_FRAGMENT ? FRAGMENT : MALFORMED, now);
 
+    int reason;
     uint32_t index = table_find(&self->table, &arrival->name);
-    if (!index) {
-        if (!(index = table_add(&self->table, &arrival->name))) return pass(self, NULL, arrival->id, FLOW_LIMIT, now);
-        Flow *flow = flow_at(self, index);
-        flow->pace = pace_start(&self->policy, flow->first = now);
-        flow->route = arrival->route;
-        flow->account.selector = UNDECIDED;
-        self->undecided[self->undecided_count++] = index;
-    }
+    if (!index && !(index = start_flow(self, arrival, now, &reason))) return pass(self, NULL, ticket, reason, now);
     Flow *flow = flow_at(self, index);
-    int reason = obstacle(self, flow, arrival->kind);
-    if (reason >= 0) return pass(self, flow, arrival->id, reason, now);
+    if (comes_again(flow, arrival->route, now)) return pass(self, NULL, ticket, SECOND_PASS, now);
+    reason = obstacle(self, flow, arrival->kind, now);
+    if (reason == RESTING) note_restless(self, index, flow);
+    if (reason >= 0) return pass(self, flow, ticket, reason, now);
 
+    int64_t period = self->turns[flow->account.selector].period;
+    if (period && take_turn(&flow->pace, &self->policy, flow->first, period, now))
+        return pass(self, flow, ticket, RESTING, now); /* like a flow's first packet, it only begins a gap */
+    for (int i = 1; i < arrival->segments; i++) pace_arrive(&flow->pace, flow->pace.arrival); /* they count for ρ */
     if (pace_advance(&flow->pace, &self->policy, now, flow->bit, self->wall) == OVERFLOW) {
         flow->account.overflows++;
         self->counts.selectors[flow->account.selector].overflows++;
     }
     account(self, flow, flow->pace.release - now);
-    hold(self, index, flow, arrival->id);
+    hold(self, index, flow, ticket, arrival->segments);
 }
 
 static inline void receive(Schedule *self, const uint8_t *data, size_t size, int64_t now) {
@@ -189,6 +239,7 @@ static inline void receive(Schedule *self, const uint8_t *data, size_t size, int
     switch (parse_message(data, size, &arrival)) {
     case MESSAGE_PACKET: return arrive(self, &arrival, now);
     case MESSAGE_GONE: self->counts.flushed++; break;
+    case MESSAGE_ECHO: self->echo = arrival.id; break;
     default: self->counts.errors++;
     }
 }

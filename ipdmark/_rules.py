@@ -125,13 +125,14 @@ class Pace:
         """The flow's rung, even if the ladder has been shortened under it."""
         return self.rung if self.rung < len(policy.steps) else 0
 
-    def _arrive(self, arrival: int) -> None:
+    def arrive(self, arrival: int) -> None:
+        """Takes a gap into the running mean."""
         self.mean_gap += (arrival - self.arrival - self.mean_gap) // MEMORY
         self.arrival = arrival
 
     def skip(self, arrival: int) -> None:
         """The packet leaves at once, unmarked, and the lattice starts again from it."""
-        self._arrive(arrival)
+        self.arrive(arrival)
         self.release, self.rank = arrival, 0
 
     def _climb(self, policy: Policy) -> None:
@@ -151,7 +152,7 @@ class Pace:
         step, budget, min_gap = policy.steps[rung], policy.budget or UNLIMITED, policy.min_gap
         slot, previous = step // 2, self.release
         busy = arrival <= previous
-        self._arrive(arrival)
+        self.arrive(arrival)
 
         if policy.rule != "auto":
             self.bursting = policy.rule == "burst"

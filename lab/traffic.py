@@ -44,7 +44,7 @@ def _tcp_count(channel: socket.socket, place: int) -> int:
 class Stream:
     """Numbered messages to the monitor with lognormal gaps (CV 0.5), until `finish` or `count` of them.
 
-    `via` is a port on the monitor where a relay listens, and `sink` is a host and address beyond that relay.
+    `via` is a port on the monitor where a relay listens, and `sink` is another host and address to end at.
     `prepare` may set options on the sending socket.
     """
 
@@ -82,7 +82,7 @@ class Stream:
             self._in.listen()
             self._in.settimeout(10)
             self._out.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._out.connect((MONITOR[version], 0 if protocol else via or port))
+        self._out.connect((MONITOR[version] if via else address, 0 if protocol else via or port))
         if kind == "tcp":
             self._in = lab.enter_context(self._in.accept()[0])
 

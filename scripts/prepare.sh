@@ -4,8 +4,8 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 PATH=$PWD/.venv/bin:$PATH:/usr/sbin:/sbin
 
 BUILD_PACKAGES=(ca-certificates gcc libc6-dev python3-dev python3-venv)
-LAB_PACKAGES=(iproute2 iptables libpcap0.8 socat)
-TEST_PACKAGES=(curl debootstrap ethtool git iperf3 libnetfilter-queue-dev nftables openssh-client
+LAB_PACKAGES=(iproute2 iptables libpcap0.8 nftables socat)
+TEST_PACKAGES=(curl debootstrap ethtool git iperf3 libnetfilter-queue-dev openssh-client
     openssh-server openssl openvpn prometheus systemd-container tcpdump tshark wireguard-go wireguard-tools)
 
 need_root() {
@@ -25,7 +25,8 @@ need_packages() {
     echo "Installing ${missing[*]}" >&2
     # Some of these are servers. The tests start their own copies, so keep Debian from starting or enabling any.
     local servers=() unit
-    for unit in openssh-server:ssh prometheus:prometheus openvpn:openvpn iodine:iodined ptunnel-ng:ptunnel-ng; do
+    for unit in openssh-server:ssh prometheus:prometheus openvpn:openvpn iodine:iodined ptunnel-ng:ptunnel-ng \
+        firewalld:firewalld ufw:ufw; do
         [[ " ${missing[*]} " != *" ${unit%:*} "* ]] || servers+=("${unit#*:}.service")
     done
     unit_files mask --runtime -- "${servers[@]}"

@@ -13,6 +13,7 @@ from .shell import console, warn
 _WHY = {
     "new_flow": "being decided",
     "not_selected": "no selector names it",
+    "tunnel": "a tunnel's outer flow",
     "no_grid": "no grid: unmarked, or far too noisy",
     "too_few_packets": "too few packets yet",
     "too_much_jitter": "too much jitter for this step",
@@ -68,7 +69,7 @@ def _embedder_cells(flow: dict[str, Any]) -> dict[str, str]:
         "tag": flow["tag"],
         "selector": flow["selector"],
         "step, ms": _step(flow),
-        "rule": flow["rule"],
+        "rule": "resting" if flow.get("resting") else flow["rule"],
         "ρ": f"{flow['rho']:.2f}",
     }
     return cells | {"mean / worst dwell, ms": dwell, "overflows": str(flow["overflows"])}
@@ -104,4 +105,6 @@ def _show(report: Report) -> None:
         out.print(table)
     if passed := [f"{count} {reason}" for reason, count in report.get("unmarked_packets", {}).items() if count]:
         out.print(f"packets passed unmarked: {', '.join(passed)}")
+    for warning in report.get("warnings", ()):
+        out.print(f"warning: {printable(warning)}")
     out.print()

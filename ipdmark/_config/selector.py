@@ -1,14 +1,17 @@
 """A selector: the flows that an operator names for marking."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from .._flow import PROTOCOLS, WITH_PORTS, Flow
-from .values import FirewallMark, Interface, Network, OneOrMore, Ports, Protocol, Section, Tag
+from .._units import MILLISECOND, SECOND
+from .values import Duration, FirewallMark, Interface, Network, OneOrMore, Ports, Protocol, Section, Tag
 
 T = TypeVar("T")
+_SHORTEST_TURN, _LONGEST_TURN = 100 * MILLISECOND, 86_400 * SECOND
 _CRITERIA = (
     *("source", "destination", "protocol", "source_port", "destination_port"),
     *("in_interface", "out_interface", "firewall_mark"),
@@ -19,8 +22,8 @@ def _within(values: tuple[T, ...], test: Callable[[T], bool]) -> bool:
     return not values or any(map(test, values))
 
 
-def _called(name: str) -> Callable[[str], bool]:
-    return lambda wanted: name.startswith(wanted[:-1]) if wanted[-1] == "+" else name == wanted
+def is_called(interface: str, wanted: str) -> bool:
+    return interface.startswith(wanted[:-1]) if wanted[-1] == "+" else interface == wanted
 
 
 class Selector(Section):
@@ -39,6 +42,8 @@ class Selector(Section):
     exclude_destination: OneOrMore[Network] = ()
     exclude_port: OneOrMore[Ports] = ()
     tag: Tag | None = None
+    mark_for: Duration | None = None
+    rest_for: Duration | None = None
 
     @model_validator(mode="after")
     def _names_something(self) -> Self:
@@ -48,6 +53,15 @@ class Selector(Section):
             raise ValueError("no packet can match: source and destination differ in IP version")
         if (self.source_port or self.destination_port) and not WITH_PORTS.issuperset(self.protocols):
             raise ValueError("it gives ports for a protocol that has none")
+        return self
+
+    @model_validator(mode="after")
+    def _takes_sensible_turns(self) -> Self:
+        times = [time for time in (self.mark_for, self.rest_for) if time is not None]
+        if len(times) == 1:
+            raise ValueError("mark_for and rest_for go together; give both, or neither to mark without a pause")
+        if not all(_SHORTEST_TURN <= time <= _LONGEST_TURN for time in times):
+            raise ValueError("mark_for and rest_for must each be from 100ms to 24h")
         return self
 
     @property
@@ -70,8 +84,8 @@ class Selector(Section):
             and _within(self.protocols, lambda protocol: flow.protocol == protocol)
             and _within(self.source_port, lambda wanted: flow.source_port in wanted)
             and _within(self.destination_port, lambda wanted: flow.destination_port in wanted)
-            and _within(self.in_interface, _called(in_interface))
-            and _within(self.out_interface, _called(out_interface))
+            and _within(self.in_interface, partial(is_called, in_interface))
+            and _within(self.out_interface, partial(is_called, out_interface))
             and (self.firewall_mark is None or mark & self.firewall_mark[1] == self.firewall_mark[0])
             and not any(flow.source in network for network in self.exclude_source)
             and not any(flow.destination in network for network in self.exclude_destination)

@@ -10,9 +10,11 @@ ROOT = Path(__file__).parent.parent.parent
 TESTS = [
     "unit/test_engines.py",
     "unit/test_ladder.py",
+    "unit/test_turns.py",
     "unit/test_rules.py",
     "unit/test_ring.py",
     "simulation/test_decoder.py",
+    "simulation/test_paths.py",
     "unit/test_reader.py",
 ]
 
@@ -46,7 +48,7 @@ def test_the_extensions_are_clean(tmp_path):
         "-p",
         "no:xdist",
         "-k",
-        "not late_mark and not faint",
+        "not late_mark and not faint and not bystander",
         *(f"tests/{test}" for test in TESTS),
     ]
     # Without address randomisation, since older sanitizer runtimes crash at random under a newer kernel's.

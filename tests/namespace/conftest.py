@@ -44,3 +44,12 @@ def lab():
 def embedder(request, lab):
     """Makes an embedder on the lab's router. A test that asks for this runs on both engines."""
     return partial(daemons.embedder, lab, engine=request.param)
+
+
+@pytest.fixture
+def one_cpu():
+    """A veth pair delivers on the sending CPU, so TCP that is sent from two may reach the rules out of order."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    yield
+    os.sched_setaffinity(0, allowed)

@@ -10,24 +10,9 @@ import pytest
 from ipdmark import Key
 from lab import daemons
 from lab.host import wait_for
-from lab.network import INSIDE, IPTABLES, MONITOR, OUTSIDE, Lab
+from lab.network import INSIDE, MONITOR, Lab
 from lab.traffic import Stream
-
-TAG = "0xc0ffee42"
-SELECT = [{"destination_port": "5001-5003", "tag": TAG}]
-
-
-def decodes(lab, step="12ms", port=5001):
-    """The tag that a detector reads from here on."""
-    detector = daemons.detector(lab, step, metrics="off").start()
-    (tag,) = wait_for(lambda: detector.tags(port), "the tag")
-    detector.stop()
-    return tag
-
-
-def our_rules(lab):
-    saved = "".join(lab.router.run(f"{tool}-save").stdout for tool in IPTABLES.values())
-    return [line for line in saved.splitlines() if "IPDMARK" in line]
+from tests.namespace.checks import SELECT, TAG, decodes, our_rules
 
 
 def test_stop_restart_and_reload_lose_and_reorder_nothing(lab, embedder):
@@ -174,42 +159,6 @@ def test_held_packets_that_the_kernel_drops_are_counted_and_both_daemons_carry_o
     assert wait_for(detector.tags, "the tag") == [TAG] and stream.finish().intact
 
 
-def test_the_operators_rules_apply_exactly_as_before(lab, embedder):
-    def add(rule):
-        lab.router.run("iptables", *rule.split())
-
-    def hits():
-        saved = lab.router.run("iptables-save", "-c").stdout.splitlines()
-        return [int(line[1:].split(":")[0]) for line in saved if "--comment theirs" in line]
-
-    add("-A FORWARD -p udp --dport 5002 -j DROP")
-    add("-A FORWARD -j ACCEPT")
-    add(f"-t nat -I POSTROUTING -p udp --dport 5001 -j SNAT --to-source {OUTSIDE[4]}:4444")
-    add("-t mangle -A POSTROUTING -p udp -j TTL --ttl-set 7")
-    lab.monitor.run("iptables", *"-A INPUT -p udp -m ttl ! --ttl-eq 7 -j DROP".split())  # noqa: SIM905
-    marker = embedder(SELECT).start()
-    rules = our_rules(lab)
-    for table, chain in [("mangle", "FORWARD"), ("mangle", "POSTROUTING"), ("security", "FORWARD")]:
-        add(f"-t {table} -A {chain} -p udp --dport 5001 -m comment --comment theirs")
-    wait_for(lambda: marker.metric("firewall_repairs_total"), "our rule to move behind theirs")
-    allowed, dropped = Stream(lab, 5001), Stream(lab, 5002)
-    assert decodes(lab) == TAG
-    delivery = allowed.finish()
-    assert delivery.intact and allowed.sources == {(OUTSIDE[4], 4444)} and hits() == [delivery.sent] * 3
-    assert not dropped.received and [event["dest_port"] for event in marker.events("mark_start")] == [5001]
-    assert our_rules(lab) == rules
-
-
-def test_a_new_connections_first_packets_keep_one_nat_port(lab, embedder):
-    lab.router.run("iptables", "-t", "nat", "-I", "POSTROUTING", "-o", "wan", "-j", "MASQUERADE", "--random-fully")
-    marker = embedder([{"source": INSIDE[4]}]).start()
-    marker.process.send_signal(signal.SIGSTOP)  # the widest that the race can be
-    streams = [Stream(lab, port, gap=0, count=10) for port in range(6000, 6010)]
-    wait_for(lambda: all(stream.sent == 10 for stream in streams), "the bursts")
-    marker.process.send_signal(signal.SIGCONT)
-    assert all(stream.finish().intact and len(stream.sources) == 1 for stream in streams)
-
-
 def test_dwell_holds_through_wall_clock_steps_and_decoding_resumes(lab, embedder):
     def set_clock(offset):
         (lab.folder / "next").write_text(offset)
@@ -226,15 +175,6 @@ def test_dwell_holds_through_wall_clock_steps_and_decoding_resumes(lab, embedder
     assert marker.metric("dwell_seconds_bucket", le="0.1") == marker.metric("dwell_seconds_count")
 
 
-@pytest.fixture
-def one_cpu():
-    """A veth pair delivers on the sending CPU, so TCP that is sent from two may reach the rules out of order."""
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, [min(allowed)])
-    yield
-    os.sched_setaffinity(0, allowed)
-
-
 @pytest.mark.usefixtures("one_cpu")
 @pytest.mark.parametrize("nat", [False, True], ids=["stateless", "conntrack"])
 @pytest.mark.parametrize("engine", ["native", "python"])
@@ -243,7 +183,7 @@ def test_odd_packets_are_forwarded_intact(engine, nat):
         marker = daemons.embedder(
             lab, [{"destination_port": "5001-5005"}, {"source": INSIDE[4], "protocol": 33}], engine=engine
         ).start()
-        assert any("conntrack" in rule for rule in our_rules(lab)) == nat
+        assert any("ct state" in rule for rule in our_rules(lab)) == nat
 
         def with_options(out):
             out.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_DSTOPTS, bytes([0, 0, 0x1E, 4, 0, 0, 0, 0]))
@@ -280,7 +220,7 @@ def test_a_stuck_log_or_scrape_delays_no_packet(lab, embedder, log):
     lab.monitor.run("iptables", "-A", "INPUT", "-p", "udp", "--dport", "10000:40000", "-j", "DROP")
     stream, sender = Stream(lab, 5001), lab.inside.socket(socket.AF_INET, socket.SOCK_DGRAM)
     for port in range(10_000, 10_100 if log == "full disk" else 20_000):
-        for _ in range(2):
+        for _ in range(4):  # enough to be admitted at any rate
             sender.sendto(b"", (MONITOR[4], port))
         if port % 100 == 0:
             wait_for(lambda port=port: marker.status(0)["flow_count"] > port - 10_000, "the flows")

@@ -14,6 +14,7 @@ from lab import daemons
 from lab.host import wait_for
 from lab.network import INSIDE, MONITOR, OUTSIDE, ROOT, Lab
 from lab.traffic import PORTLESS, Recording, Stream
+from tests.namespace.checks import our_rules
 from tests.unit.commands import run
 
 TAG, MS = "0xc0ffee42", 10**6
@@ -57,7 +58,7 @@ def test_marked_flows_give_their_tags_and_nothing_else_does(lab, embedder, versi
     traced = json.loads(run("ipdmark", "trace", "--json", marker.event_log, detector.event_log).stdout)
     origins = {answer["tag"]: [origin["src_ip"] for origin in answer["origins"]] for answer in traced}
     assert origins == {tag: [(OUTSIDE if port == 5004 else INSIDE)[version]] for port, tag in tags.items()}
-    assert "IPDMARK" not in lab.router.run("iptables-save").stdout + lab.router.run("ip6tables-save").stdout
+    assert not our_rules(lab)
 
 
 @versions
@@ -238,7 +239,7 @@ def test_status_says_what_each_flow_is_doing_and_why(lab, embedder):
     marker.stop()
     assert all(stream.finish().intact for stream in streams)
     assert not os.path.exists(path) and lab.router.run("iptables", "-S").stdout == rules
-    assert "IPDMARK" not in lab.router.run("iptables-save").stdout
+    assert not our_rules(lab)
     assert decode(wire.times()[5002], lab.key, 12 * MS) == []
 
 

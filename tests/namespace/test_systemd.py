@@ -19,6 +19,7 @@ from lab.container import Container, copy_checkout
 from lab.daemons import PORTS, as_toml
 from lab.host import wait_for
 from lab.traffic import Stream
+from tests.namespace.checks import our_tables
 
 EMBEDDER, DETECTOR = UNITS = "ipdmark-embedder", "ipdmark-detector"
 BOTH = " ".join(UNITS)
@@ -78,7 +79,7 @@ class Router(Container):
         wait_for(lambda: text in self.journal(unit), f"{unit} to log {text!r}")
 
     def rules(self):
-        return [line for line in self.run("iptables-save; ip6tables-save").stdout.splitlines() if "IPDMARK" in line]
+        return our_tables(self.run("nft list ruleset").stdout)
 
     def metric(self, unit, name):
         address = f"http://127.0.0.1:{PORTS[unit.removeprefix('ipdmark-')]}/metrics"
@@ -116,6 +117,7 @@ def install_marks_nothing(router):
     assert router.contents("root/ipdmark") == before
     assert router.run("stat -c %a /etc/ipdmark/key").stdout == "600\n"
     assert router.pids() == ["0", "0"]
+    assert router.show("nftables", "UnitFileState") == "disabled", "it would flush the operator's rules at each boot"
 
     router.run(f"systemctl enable --now {BOTH}")
     stream = router.stream()
@@ -161,7 +163,7 @@ def marks_and_detects(router):
     router.detection(stream)
     assert [flow["tag"] for report in router.status().values() for flow in report["flows"]] == [TAG, TAG]
     assert '"mark_start"' in router.journal(EMBEDDER)
-    assert sum("CONFIRMED" in rule for rule in router.rules()) == 2  # it has seen both IPv6 and conntrack
+    assert sum("ct state" in rule for rule in router.rules()) == 2  # it has seen both IPv6 and conntrack
     refused = router.run("runuser -u nobody ipdmark status", check=False)
     assert "run as root" in refused.stderr
     assert stream.finish().intact
@@ -229,9 +231,9 @@ def leaves_the_operators_rules(router):
     router.configure(manage_firewall=False)
     router.run(f"systemctl stop {EMBEDDER}")
     router.run(f"{EMBEDDER} --config /etc/ipdmark/ipdmark.toml --check | sed -n 's/^#   //p' | sh -e")
-    assert (rules := router.rules())
+    assert "TO-IPDMARK" in (rules := router.run("iptables -t security -S").stdout)
     router.run(f"systemctl start {EMBEDDER}; systemctl stop {EMBEDDER}")
-    assert router.rules() == rules
+    assert router.run("iptables -t security -S").stdout == rules
     router.run("for tool in iptables ip6tables; do $tool -t security -F; $tool -t security -X; done")
     router.configure()
     router.run(f"systemctl start {EMBEDDER}")

@@ -108,7 +108,11 @@ def test_the_effective_config_reads_back_the_same(daemon):
 def test_check_prints_the_rules_and_a_bad_config_gives_one_line(tmp_path, key_file):
     (config := tmp_path / "c.toml").write_text(CLEAN)
     printed = run("ipdmark-embedder", "--config", config, "--check").stdout
-    assert "-s 192.0.2.0/24 -p 17" in printed and "--queue-bypass" in printed and "max_flows = 200000" in printed
+    assert "ip saddr 192.0.2.0/24 meta l4proto 17" in printed and "max_flows = 200000" in printed
+    config.write_text(CLEAN.replace("[embedder]", "[embedder]\nmanage_firewall = false"))
+    printed = run("ipdmark-embedder", "--config", config, "--check").stdout
+    assert "#   iptables -t security -A FORWARD -s 192.0.2.0/24 -p 17" in printed
+    assert "-A TO-IPDMARK-1978-0 -j NFQUEUE --queue-num 1978 --queue-bypass" in printed
     config.write_text(CLEAN[: CLEAN.index("[[")])
     (line,) = run("ipdmark-embedder", "--config", config, status=2).stderr.splitlines()
     assert "no selector" in line

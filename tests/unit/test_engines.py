@@ -10,9 +10,20 @@ from hypothesis import strategies as st
 from ipdmark import Key, Policy, embed
 from ipdmark._code import Code
 from ipdmark._rules import RULES, compiled
-from ipdmark.embedder._engine import DECLINED, DWELL_BOUNDS, FOREVER, LATENESS_BOUNDS, RECORD, Counts, Unmarked
+from ipdmark.embedder._engine import (
+    ACCEPT,
+    DECLINED,
+    DWELL_BOUNDS,
+    FOREVER,
+    LATENESS_BOUNDS,
+    RECORD,
+    STOP,
+    Counts,
+    Unmarked,
+)
 from ipdmark.embedder._loop import Loop
-from ipdmark.embedder._schedule import Schedule
+from ipdmark.embedder._nftables import FORWARD, OUTPUT
+from ipdmark.embedder._schedule import Arrival, Schedule
 from tests.unit.captures import MS, T0, udp
 from tests.unit.queue_messages import packet_message
 
@@ -29,22 +40,25 @@ class Bench:
         self.engine = Loop(max_flows, max_held, bounds) if self.native else Schedule(max_flows, max_held)
         self.configure(policy, seconds)
         self.deadline, self.number, self.left, self.most_held = FOREVER, 0, {}, 0
+        self.verdicts = {}
 
     def configure(self, policy, seconds):
         end = WALL + seconds * 10**9
         tables = tuple(Code(KEY, step).symbols(2 * WALL // step, 2 * end // step) for step in policy.steps)
         self.engine.configure(compiled(policy), tables, WALL)
 
-    def turn(self, now, packet=None):
+    def turn(self, now, packet=None, hook=FORWARD, way_in=2):
         if self.native:
-            ids, self.deadline = self.engine.turn(packet_message(self.number, packet) if packet else b"", now)
-            leaving = [number for (number,) in struct.iter_unpack("I", ids)]
+            message = packet_message(self.number, packet, hook, way_in) if packet else b""
+            tickets, self.deadline = self.engine.turn(message, now)
+            leaving = list(struct.iter_unpack("II", tickets))
         else:
             if packet:
-                self.engine.arrive(self.number, self.number, packet, (2, 3, 7), now)
+                self.engine.arrive(Arrival(self.number, hook, packet, way_in, 3, 7, has_owner=False), now)
             self.deadline, leaving = self.engine.release_due(now), list(self.engine.leaving)
             self.engine.leaving.clear()
-        for number in leaving:
+        self.verdicts |= leaving
+        for number, _ in leaving:
             assert number not in self.left
             self.left[number] = now, len(self.left)
         self.most_held = max(self.most_held, self.number - len(self.left))
@@ -53,10 +67,10 @@ class Bench:
         while self.deadline <= now and self.deadline != FOREVER:
             self.turn(self.deadline)
 
-    def send(self, now, port, packet=None, **options):
+    def send(self, now, port, packet=None, hook=FORWARD, way_in=2, **options):
         self.until(now - 1)
         self.number += 1
-        self.turn(now, packet or udp(port, **options)[14:])
+        self.turn(now, packet or udp(port, **options)[14:], hook, way_in)
         records = np.zeros(4, RECORD)
         records = records[: self.engine.undecided(records)]
         records["tag"], records["selector"] = port, DECLINED if port == DECLINED_PORT else 0
@@ -162,3 +176,60 @@ def test_packets_that_the_kernel_let_by_are_counted_across_the_wrap(engine):
         bench.turn(0, udp()[14:])
         counted = bench.counts().unmarked[Unmarked.QUEUE_FULL]
     assert counted == 2**32 - 4 + 6
+
+
+@engines
+def test_a_packet_skips_the_rest_of_its_hook_only_if_nothing_was_to_follow_when_it_came(engine):
+    bench, postrouting = Bench(engine, Policy(12 * MS)), 4
+    bench.send(0, 1)
+    before = bench.send(1, 1)
+    bench.engine.use_own_rules(True)
+    during = [bench.send(2, 1, hook=hook) for hook in (FORWARD, OUTPUT, postrouting)]
+    bench.engine.use_own_rules(False)
+    bench.until(FOREVER)
+    assert [bench.verdicts[number] for number in (before, *during)] == [ACCEPT, STOP, STOP, ACCEPT]
+
+
+def changed(packet, at, value):
+    return packet[:at] + value + packet[at + len(value) :]
+
+
+@engines
+@pytest.mark.parametrize(("length", "held"), [(1500, 100), (15_000, 16), (0, 5)])
+def test_an_offloaded_packet_counts_towards_the_limit_by_its_size(engine, length, held):
+    bench = Bench(engine, Policy(1000 * MS, 1000 * MS, "burst"), max_held=200)
+    for time in range(101):
+        bench.send(time // 2 * 2 + 1, 1, changed(udp(1)[14:], 2, length.to_bytes(2)))
+    assert bench.most_held == pytest.approx(held, abs=2)
+
+
+@engines
+@pytest.mark.parametrize(
+    ("way_in", "hops", "again"), [(5, 63, True), (0, 64, True), (5, 64, False), (2, 63, False), (5, 65, False)]
+)
+def test_a_packet_that_comes_round_again_is_not_held_twice_but_a_new_route_is_taken_up(engine, way_in, hops, again):
+    bench, first = Bench(engine, Policy(12 * MS)), changed(udp(1)[14:], 8, bytes([64]))
+    other = changed(first, 8, bytes([hops]))
+    for time in range(0, 400 * MS, 20 * MS):
+        bench.send(time, 1, first)
+    bench.send(400 * MS, 1, other, way_in=way_in)
+    assert bench.counts().unmarked[Unmarked.SECOND_PASS] == again
+    bench.send(2000 * MS, 1, other, way_in=way_in)
+    assert bench.counts().unmarked[Unmarked.SECOND_PASS] == again and bench.flows()["in_interface"].tolist() == [way_in]
+
+
+@engines
+def test_a_scan_takes_few_places_and_flows_that_last_still_get_theirs(engine):
+    bench, lasting = Bench(engine, Policy(12 * MS), max_flows=10_000), []
+    for number in range(20_000):
+        time = number * MS // 20
+        for _ in range(2):
+            bench.send(time, 100 + number)
+        if number > 10_000 and number % 400 == 0:
+            lasting.append(bench.send(time, 1))
+    bench.until(FOREVER)
+    counts = bench.counts()
+    assert 2090 < counts.flat[Counts.FLOWS] < 2110 and len(bench.left) == bench.number
+    assert counts.unmarked[Unmarked.FLOW_RATE] == pytest.approx(2 * 17_900, abs=150)
+    releases = [bench.left[number][0] for number in lasting[-10:]]
+    assert not (np.diff(releases) % (6 * MS)).any()

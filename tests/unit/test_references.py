@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from ipdmark.embedder import _metrics as embedder_metrics
 from ipdmark.embedder._engine import Counts
 from ipdmark.embedder._marks import Marks
 from ipdmark.embedder._setup import Setup
+from ipdmark.embedder._tunnels import Tunnels
 
 ROOT = Path(__file__).parent.parent.parent
 
@@ -63,9 +65,9 @@ def families_of(title):
         )
     if title == "Detector":
         return detector_metrics.collect(Families("x"), [detector_metrics.Figures()], 1)
-    marks = Marks(Setup(Embedder(select=[{"name": "s", "protocol": 6}]), Policy(10**6), Key(bytes(32))), {})
+    marks = Marks(Setup(Embedder(select=[{"name": "s", "protocol": 6}]), Policy(10**6), Key(bytes(32))), {}, Tunnels())
     firewall = SimpleNamespace(present=True, repairs=0, failures=0)
-    return embedder_metrics.collect(Families("x"), Counts(1), marks, embedder_metrics.Census(), firewall)
+    return embedder_metrics.collect(Families("x"), Counts(1), Counter(), marks, embedder_metrics.Census(), firewall)
 
 
 @pytest.mark.parametrize("title", ["Both daemons", "Embedder", "Detector"])

@@ -1,0 +1,38 @@
+"""What `ipdmark-embedder --check` prints: TOML that can be saved as a config, with the rest as comments."""
+
+from collections.abc import Iterator
+
+from ipdmark._config.load import as_toml, check_key
+from ipdmark._config.schema import Embedder
+from ipdmark._text import printable
+
+from . import _chains, _table, _warnings
+from ._setup import numbered, read_config
+
+
+def _their_rules(settings: Embedder) -> Iterator[str]:
+    yield "# Add these rules yourself. Where an IP version has no conntrack, leave out the rule that names it."
+    for version, tool in _chains.TOOLS.items():
+        for rule in _chains.rules(settings, version):
+            yield f"#   {tool} -t {_chains.TABLE} " + (f"-N {rule[1:].split()[0]}" if rule[0] == ":" else rule)
+
+
+def _our_rules(settings: Embedder) -> Iterator[str]:
+    yield "# The embedder adds these tables. Where an IP version has no conntrack, the rule that names it is left out."
+    for version in _chains.TOOLS:
+        lines = _table.text(settings, numbered(settings, {}), version, _table.Surroundings(tracking=True))
+        yield from (f"#   {line}" for line in lines)
+    yield f"# Their chain {_table.HAND_OVER} passes packets to queue {settings.queue}, if anybody listens there."
+
+
+def described(path: str) -> str:
+    config = read_config(path)
+    settings = config.embedder
+    lines = [as_toml(config, "embedder"), "", check_key(config.mark.key_file)]
+    lines += (
+        f"# Warning: {printable(each)}" for each in _warnings.of_config(settings, settings.policy(config.mark.step))
+    )
+    lines += _our_rules(settings) if settings.manage_firewall else _their_rules(settings)
+    lines.append("# If you use a flowtable, give its `flow add` a chain of its own, which begins with these rules:")
+    lines += (f"# > {rule}" for rule in _table.exemptions(settings))
+    return "\n".join(lines)

@@ -1,0 +1,46 @@
+"""iptables' legacy backend, whose rules nf_tables does not know of."""
+
+import re
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from ipdmark._errors import Error
+
+from . import _programs
+from ._chains import TOOLS
+
+_TABLE_NAMES = {4: "/proc/net/ip_tables_names", 6: "/proc/net/ip6_tables_names"}
+_EXTENSION = re.compile(r" -[mj] (\w+)")
+
+
+@cache
+def _is_the_default() -> bool:
+    with suppress(Error):
+        return "nf_tables" not in _programs.run(TOOLS[4], "--version")
+    return False
+
+
+def is_in_use(version: int) -> bool:
+    try:
+        return bool(Path(_TABLE_NAMES[version]).read_text())
+    except PermissionError:  # only root may read that
+        return _is_the_default()
+    except FileNotFoundError:
+        return False
+
+
+def run(version: int, action: str, *arguments: str, text: str = "") -> str:
+    """`action` is "save" or "restore"."""
+    program = f"{TOOLS[version]}-legacy-{action}"
+    if not _programs.find(program) and _is_the_default():
+        program = f"{TOOLS[version]}-{action}"
+    return _programs.run(program, *arguments, text=text)
+
+
+def uses(version: int) -> frozenset[str] | None:
+    """The names of its matches and targets. None if it has rules that cannot be read."""
+    try:
+        return frozenset(_EXTENSION.findall(run(version, "save")) if is_in_use(version) else ())
+    except Error:
+        return None

@@ -1,0 +1,110 @@
+"""Hands resting flows back to the kernel, in such a way that no packet overtakes one that is still in the queue.
+
+A packet skips the queue if its flow is in the set `resting` and not in `stirred`. Any packet that is queued while its
+flow is in `leaving` adds the flow to `stirred`. An attempt has three steps:
+
+1. Put the flow in `leaving`, and take it out of the other two.
+2. Wait until the packet thread has let go of every packet queued so far.
+3. Put the flow in `resting`, until its rest ends.
+
+If no packet came since step 1, the queue holds none of the flow's, and the next one may skip it. If one came, the flow
+is stirred and stays with the queue, and its next packet brings about another attempt. A flow that returns from a rest
+needs none of this, since a queued packet cannot overtake one that has passed.
+"""
+
+import threading
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from ipdmark._daemon.outlet import log
+from ipdmark._flow import Flow
+from ipdmark._units import MILLISECOND
+
+from . import _nftables
+from ._engine import RECORD, Records
+from ._firewall import Firewall
+from ._nftables import Table
+from ._table import LEASE, LEAVING, RESTING, STIRRED, table_of
+from ._turns import Turns, rest_ends
+from ._worker import Worker
+
+_BATCH = 128  # flows in one attempt, which keeps a transaction within a socket's buffer
+_WORTHWHILE = 50 * MILLISECOND  # of a rest that is left
+_FAILURES_PER_WARNING = 1000
+
+# Seconds between attempts. The pause grows while the same flows keep failing.
+_LEAST_PAUSE, _IDLE_PAUSE, _MOST_PAUSE = 0.002, 0.05, 0.2
+_SLOWING = 1.05
+
+
+def _key(flow: Flow) -> bytes:
+    """As the kernel has it: each field fills whole words of four bytes."""
+    ports = (port.to_bytes(2) + bytes(2) for port in (flow.source_port, flow.destination_port))
+    return b"".join([flow.source.packed, flow.destination.packed, bytes([flow.protocol, 0, 0, 0]), *ports])
+
+
+def _transactions(leases: dict[Table, dict[bytes, int]]) -> tuple[bytes, bytes]:
+    """For steps 1 and 3."""
+    first, third = [], []
+    for table, timeouts in leases.items():
+        whole = dict.fromkeys(timeouts, LEASE)
+        for name in (RESTING, STIRRED, LEAVING):  # an element must be there to be deleted
+            first += [_nftables.add_elements(table, name, whole), _nftables.delete_elements(table, name, whole)]
+        first.append(_nftables.add_elements(table, LEAVING, whole))
+        third.append(_nftables.add_elements(table, RESTING, timeouts))
+    return _nftables.transaction(*first), _nftables.transaction(*third)
+
+
+class Rests:
+    """A thread of its own, since a transaction waits for whoever else is changing the firewall."""
+
+    def __init__(self, queue: int, workers: Sequence[Worker], firewall: Firewall, turns: Turns) -> None:
+        self.turns = turns
+        self._failures = 0
+        self._queue, self._workers, self._firewall = queue, workers, firewall
+        self._stopped = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="rests", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopped.set()
+        self._thread.join()
+
+    def _work(self) -> None:
+        pause, before = _IDLE_PAUSE, set[bytes]()
+        while not self._stopped.wait(pause):
+            tried = set[bytes]()
+            for worker in self._workers:
+                records = np.empty(_BATCH, RECORD)
+                if len(records := records[: worker.scheduler.restless(records)]):
+                    tried.update(records["flow"].tolist())
+                    self._attempt(worker, records)
+            if tried - before:
+                pause = _LEAST_PAUSE
+            else:
+                pause = min(pause * _SLOWING, _MOST_PAUSE) if tried else min(2 * pause, _IDLE_PAUSE)
+            before = tried
+
+    def _leases(self, records: Records) -> dict[Table, dict[bytes, int]]:
+        leases: dict[Table, dict[bytes, int]] = {}
+        left = rest_ends(records, self.turns) - time.monotonic_ns()
+        for name, lease in zip(records["flow"].tolist(), np.minimum(left, LEASE).tolist(), strict=True):
+            if lease >= _WORTHWHILE:
+                flow = Flow.unpack(name)
+                leases.setdefault(table_of(self._queue, flow.source.version), {})[_key(flow)] = lease
+        return leases
+
+    def _attempt(self, worker: Worker, records: Records) -> None:
+        try:
+            with self._firewall.changing_sets() as commit:
+                if leases := self._leases(records):
+                    first, third = _transactions(leases)  # beforehand: the flow must be silent from one to the other
+                    commit(first)
+                    if worker.drain():
+                        commit(third)
+        except OSError as error:
+            if not self._failures % _FAILURES_PER_WARNING:
+                log.warning("cannot hand resting flows to the kernel (%s), so they pass the daemon", error.strerror)
+            self._failures += 1

@@ -1,0 +1,177 @@
+"""Our nftables table for one IP version, which sends selected flows to the queue. docs/firewall.md explains it.
+
+Its base chains come last at their hooks. So a packet has had every verdict of the operator's before it is held, and
+flows have their inside addresses.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+from ipdmark._config.schema import Embedder
+from ipdmark._config.selector import Selector
+from ipdmark._errors import UsageError
+from ipdmark._flow import WITH_PORTS
+from ipdmark._units import SECOND
+
+from ._matches import FAMILY_NAMES, Side, as_set, matches
+from ._netlink import FAMILIES
+from ._nftables import Table
+
+LAST = 2**31 - 1  # a base chain's priority
+HAND_OVER = "hand_over"  # the chain with the queue rule, which is not nft's to write
+OFFLOADED, REDIRECTED = "offloaded", "redirected"  # counters
+LEAVING, STIRRED, RESTING = "leaving", "stirred", "resting"  # sets of flows; see _rests.py
+LEASE = 60 * SECOND  # the longest that a flow is put into one of them
+
+_NAME = re.compile(r"ipdmark_(\d+)")
+_BEFORE_SOURCE_NAT = 99
+_MAX_RULES = 4000
+_MAX_RESTING = 65_535
+_MAX_STIRRED = 5 * _MAX_RESTING  # it must never be full, and its flows were leaving within the last three leases
+_OFFLOAD_BIT = 0x4000  # of conntrack's status
+_UNFRAGMENTED = {4: "ip frag-off & 0x3fff == 0", 6: "exthdr frag missing"}
+
+# At `postrouting` the router's own packet comes from no interface, unless it has been through a VRF or a tunnel.
+# Forwarded packets of a VRF look the same, and the engine knows those for a second pass.
+_OWN_SIGNS = "meta iif 0", 'meta iifkind "vrf"', "fib saddr type local"
+
+# Until conntrack has confirmed a connection, holding its packet lets the next one start a second entry, which
+# NAT may give another port, or drop. So that packet passes.
+_UNCONFIRMED = "ct state new,related ct status & confirmed == 0"
+
+
+class Surroundings(NamedTuple):
+    """What the operator's firewall does to one IP version."""
+
+    tracking: bool = False  # any rule that names conntrack would turn it on, so there is none without this
+    redirecting: bool = False  # by destination NAT
+    intercepting: bool = False  # by a transparent proxy
+    offloading: bool = False  # to a flowtable
+
+    @property
+    def diverting(self) -> bool:
+        return self.redirecting or self.intercepting
+
+
+def table_of(queue: int, version: int) -> Table:
+    return Table(FAMILIES[version], f"ipdmark_{queue}")
+
+
+def queue_of(table: Table) -> int | None:
+    """None for a table that is no embedder's."""
+    found = _NAME.fullmatch(table.name)
+    return int(found[1]) if found and table.family in FAMILIES.values() and int(found[1]) < 2**16 else None
+
+
+def first_packets(number: int) -> str:
+    """The counter of a selector's packets that passed as a connection's first."""
+    return f"first_{number}"
+
+
+def own_hook(settings: Embedder) -> str:
+    """Where the router's own packets are taken. At `output`, one that a mark has rerouted shows its old interface."""
+    by_way_out = any(each.out_interface and not each.in_interface for each in settings.select)
+    return "postrouting" if by_way_out else "output"
+
+
+def text(settings: Embedder, numbers: Mapping[str, int], version: int, around: Surroundings) -> list[str]:
+    """Lines for nft that fill the table, or none if no selector has this version. `numbers` are the selectors'."""
+    selectors = {numbers[each.name]: each for each in settings.select if version in each.versions}
+    if not selectors:
+        return []
+    lines = [f"counter {name} {{}}" for name in (OFFLOADED, REDIRECTED, *map(first_packets, selectors))]
+    chains: dict[str, list[str]] = {}
+    if any(each.rest_for for each in selectors.values()):
+        lines += _sets(version)
+        chains["rest"] = list(_resting(version))
+    for number, selector in selectors.items():
+        chains[f"select_{number}"] = list(_selected(selector, number, around))
+    for chain, rule in islice(_sorting(selectors, version, around, own_hook(settings)), _MAX_RULES + 1):
+        chains.setdefault(chain, []).append(rule)
+    if sum(map(len, chains.values())) > _MAX_RULES:
+        raise UsageError(f"the selectors need over {_MAX_RULES:,} rules; select by firewall_mark instead")
+
+    for chain, rules in chains.items():
+        lines.append(f"chain {chain} {{")
+        if priority := {"input": LAST, "forward": LAST, "output": LAST, "postrouting": _BEFORE_SOURCE_NAT}.get(chain):
+            lines.append(f"    type filter hook {chain} priority {priority}; policy accept;")
+        lines += [*(f"    {rule.strip()}" for rule in rules), "}"]
+    name = table_of(settings.queue, version).name
+    return [f"table {FAMILY_NAMES[version]} {name} {{", *(f"    {line}" for line in lines), "}"]
+
+
+def rule_count(lines: list[str]) -> int:
+    """Of a table that these lines have filled, with its queue rule."""
+    return sum(line.startswith(" " * 8) and "policy accept" not in line for line in lines) + bool(lines)
+
+
+def exemptions(settings: Embedder) -> list[str]:
+    """Rules that keep the selected flows from the rest of a chain, in both directions."""
+    rules: list[str] = []
+    for selector in settings.select:
+        for version in sorted(selector.versions):
+            rules += matches(selector, version)
+            rules += ["ct direction reply"] if selector.firewall_mark else matches(selector, version, Side.REPLY)
+    return [f"{rule} return" for rule in dict.fromkeys(rules)]
+
+
+def _sorting(
+    selectors: Mapping[int, Selector], version: int, around: Surroundings, own: str
+) -> Iterator[tuple[str, str]]:
+    """Rules by chain. The matches stand in the hooks themselves, since a jump would cost every other packet."""
+    for selector in selectors.values() if around.offloading else ():
+        for side in (Side.PLAIN, Side.REPLY):
+            for match in matches(selector, version, side):
+                yield "count_offloaded", f"{match} counter name {OFFLOADED} accept"
+    if around.offloading:  # its later packets would overtake this one
+        yield "forward", f"ct status & {_OFFLOAD_BIT:#x} != 0 goto count_offloaded"
+
+    for number, selector in selectors.items():
+        for match in matches(selector, version, fragments=not around.tracking):
+            yield "forward", f"{match} jump select_{number}"
+            if not selector.in_interface:
+                yield own, f"{match} jump {'select' if own == 'output' else 'own'}_{number}"
+        for sign in _OWN_SIGNS if own != "output" and not selector.in_interface else ():
+            yield f"own_{number}", f"{sign} goto select_{number}"
+        for diverted in _diverted(selector, version, around):
+            yield "input", f"meta iiftype != loopback {diverted} counter name {REDIRECTED} accept"
+
+
+def _diverted(selector: Selector, version: int, around: Surroundings) -> Iterator[str]:
+    """Matches for the selector's packets that were on their way through, and that a program here has taken."""
+    plain = selector.model_copy(update={"out_interface": ()})
+    if around.redirecting:
+        both = [*matches(plain, version), *matches(plain, version, Side.REDIRECTED)]
+        yield from (f"ct status dnat ct direction original {match}" for match in dict.fromkeys(both))
+    if around.intercepting:
+        yield from (f"{match} fib daddr type unicast" for match in matches(plain, version))
+
+
+def _selected(selector: Selector, number: int, around: Surroundings) -> Iterator[str]:
+    if not selector.out_interface:  # the router's own packet comes again with the VRF's real interface
+        yield 'meta iif 0 meta oifkind "vrf" return'
+    if around.tracking:
+        yield f"{_UNCONFIRMED} counter name {first_packets(number)} accept"
+    if selector.rest_for:
+        yield "jump rest"
+    yield f"goto {HAND_OVER}"
+
+
+def _sets(version: int) -> list[str]:
+    address = f"ipv{version}_addr"
+    key = f"type {address} . {address} . inet_proto . inet_service . inet_service"
+    return [
+        *(f"set {name} {{ {key}; flags timeout; size {_MAX_RESTING}; }}" for name in (LEAVING, RESTING)),
+        f"set {STIRRED} {{ {key}; flags dynamic, timeout; timeout {2 * LEASE // SECOND}s; size {_MAX_STIRRED}; }}",
+    ]
+
+
+def _resting(version: int) -> Iterator[str]:
+    """A fragment stirs its flow, since the later ones name no flow and so are always queued."""
+    ip, protocols = FAMILY_NAMES[version], as_set(sorted(WITH_PORTS))
+    for which, ports in ((protocols, "th sport . th dport"), (f"!= {protocols}", "th sport & 0 . th dport & 0")):
+        flow = f"{ip} saddr . {ip} daddr . meta l4proto . {ports}"
+        yield f"meta l4proto {which} {flow} @{RESTING} {flow} != @{STIRRED} {_UNFRAGMENTED[version]} accept"
+        yield f"meta l4proto {which} {flow} @{LEAVING} add @{STIRRED} {{ {flow} }}"
