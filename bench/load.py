@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from lab.daemons import Daemon
+from lab.host import wait_for
 from lab.network import MONITOR, Lab
 
 PORT, OTHER_PORT = 9000, 9001
@@ -38,10 +39,15 @@ class Flood:
 
     def introduce(self, embedder: Daemon, flows: int) -> None:
         """Enough packets of each flow for it to be admitted, slowly enough for every flow to be decided."""
+
+        def all_marked() -> bool:
+            if missing := embedder.metric("flows") != flows:  # some lost their place on trial to another
+                self.send(flows, 50_000, flows / 50_000)  # at random: by turns, two would oust each other for ever
+            return not missing
+
         for first in range(0, flows, 1000):
             self.send(count := min(1000, flows - first), 20_000, count / 4000, first, order="turns")
-        while embedder.metric("flows") < flows:  # those that lost their place on trial to another
-            self.send(flows, 50_000, flows / 50_000, order="turns")
+        wait_for(all_marked, "every flow to be marked")
 
     def delivered(self) -> int:
         with self.lab.monitor.netlink() as ip:
