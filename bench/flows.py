@@ -18,7 +18,7 @@ Packets = NDArray[np.void]
 
 # Places in a packet's record, whose flow follows its time.
 _SOURCE = 8
-_PROTOCOL, _VERSION, _NO_PAYLOAD = range(_SOURCE + IDENTITY - 2, _SOURCE + IDENTITY + 1)
+_PROTOCOL, _VERSION, _BARE = range(_SOURCE + IDENTITY - 2, _SOURCE + IDENTITY + 1)
 _JITTER = 0.7 * MILLISECOND  # of each packet, which makes 1 ms on a gap
 
 
@@ -38,7 +38,7 @@ def as_flows(*flows: NDArray[Any]) -> Packets:
 def as_tcp(data: Times, acknowledgements: Times) -> Packets:
     packets = as_packets(np.sort(np.concatenate([data, acknowledgements])))
     _bytes_of(packets)[:, _PROTOCOL] = PROTOCOLS["tcp"]
-    _bytes_of(packets)[:, _NO_PAYLOAD] = np.isin(packets["time"], acknowledgements)
+    _bytes_of(packets)[:, _BARE] = np.isin(packets["time"], acknowledgements)
     return packets
 
 

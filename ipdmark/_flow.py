@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-IDENTITY = 38  # bytes that tell flows apart; then come ICMP's type and code, or whether TCP has no payload
+IDENTITY = 38  # bytes that tell flows apart; then come ICMP's type and code, or whether the packet is bare
 PACKET = np.dtype([("time", "i8"), ("flow", f"V{IDENTITY}"), ("icmp", "V2")])
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "dccp": 33, "gre": 47, "esp": 50, "ah": 51, "ipv6-icmp": 58}
 PROTOCOLS |= {"sctp": 132, "udplite": 136}
@@ -32,7 +32,7 @@ class Flow(NamedTuple):
         """From the identity bytes, with or without the ICMP type and code."""
         source, destination, sport, dport, protocol, version, *icmp = _LAYOUT.unpack(name.ljust(40, b"\0"))
         size = 4 if version == 4 else 16
-        details = icmp if protocol != PROTOCOLS["tcp"] else ()
+        details = icmp if protocol in (PROTOCOLS["icmp"], PROTOCOLS["ipv6-icmp"]) else ()
         return cls(ip_address(source[:size]), sport, ip_address(destination[:size]), dport, protocol, *details)
 
     def identity(self) -> bytes:

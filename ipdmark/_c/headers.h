@@ -14,7 +14,7 @@ typedef struct {
         struct {
             uint8_t icmp_type, icmp_code; /* for the community id */
         };
-        uint8_t no_payload; /* TCP: a bare acknowledgement, say */
+        uint8_t bare; /* other protocols: it may be a mere acknowledgement */
     };
 } FlowName;
 enum { FLOW_IDENTITY = offsetof(FlowName, icmp_type) };
@@ -27,14 +27,22 @@ typedef struct {
 /* The first two name a flow. The rest are reasons to skip a packet. */
 enum { IP_WHOLE, IP_FIRST_FRAGMENT, IP_LATER_FRAGMENT, IP_TRUNCATED, IP_NOT_IP };
 
+static inline bool is_icmp(int protocol) { return protocol == IPPROTO_ICMP || protocol == IPPROTO_ICMPV6; }
+
 static inline unsigned big16(const uint8_t *bytes) { return (unsigned)bytes[0] << 8 | bytes[1]; }
 
 enum { TCP_HEADER_LENGTH_AT = 12, IPV6_HEADER = 40 };
 
-/* Whether the TCP header at `at` ends where the IP packet does. False if it was not captured far enough to tell. */
-static inline bool has_no_payload(const uint8_t *data, size_t size, size_t at) {
-    if (at + TCP_HEADER_LENGTH_AT >= size) return false;
+/* Bytes from the UDP or ESP header on. A TCP acknowledgement over IPv4 takes 104 in WireGuard, and fewer in OpenVPN and
+ * IPsec. An SSH keystroke takes 120 or more. */
+enum { TUNNELLED_ACKNOWLEDGEMENT = 108 };
+
+/* Whether the packet is TCP with no payload, or so small that a tunnel could hold nothing else in it. Its transport
+ * header is at `at`. False if it was not captured far enough to tell. */
+static inline bool is_bare(const uint8_t *data, size_t size, size_t at, int protocol) {
     size_t length = data[0] >> 4 == 4 ? big16(data + 2) : IPV6_HEADER + big16(data + 4);
+    if (protocol == IPPROTO_UDP || protocol == IPPROTO_ESP) return at < length && length <= at + TUNNELLED_ACKNOWLEDGEMENT;
+    if (protocol != IPPROTO_TCP || at + TCP_HEADER_LENGTH_AT >= size) return false;
     return length == at + (data[at + TCP_HEADER_LENGTH_AT] >> 4) * 4;
 }
 
@@ -78,6 +86,7 @@ static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
         return IP_NOT_IP;
     }
 
+    flow->bare = is_bare(data, size, at, flow->protocol);
     switch (flow->protocol) {
     case IPPROTO_TCP:
     case IPPROTO_UDP:
@@ -87,7 +96,6 @@ static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
         if (at + 4 > size) return IP_TRUNCATED;
         memcpy(flow->source_port, data + at, 2);
         memcpy(flow->destination_port, data + at + 2, 2);
-        flow->no_payload = flow->protocol == IPPROTO_TCP && has_no_payload(data, size, at);
         break;
     case IPPROTO_ICMP:
     case IPPROTO_ICMPV6:

@@ -120,7 +120,7 @@ static void take(Screen *self, const Packet *packet) {
     Flow *flow = flow_at(self, index);
     flow->last = packet->time;
     flow->packets++;
-    bool bare = packet->flow.protocol == IPPROTO_TCP && packet->flow.no_payload;
+    bool bare = !is_icmp(packet->flow.protocol) && packet->flow.bare;
     for (int lane = 0; lane < self->lanes; lane++) {
         int64_t slot = self->slots[lane];
         int64_t tick = packet->time / slot * TICKS + packet->time % slot * TICKS / slot;

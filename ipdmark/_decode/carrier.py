@@ -122,7 +122,7 @@ class Signs:
 
     def add(self, book: Book, tag: int, reading: Reading, fresh: NDArray[np.bool_]) -> None:
         """Takes in the trains of the reading that are `fresh`. They must be on its path."""
-        ticks, path = reading.trains.ticks, reading.alignment.path
+        ticks, path, run = reading.trains.ticks, reading.alignment.path, reading.view.heeded(reading.run)
         if not (fresh := fresh & (ticks + _HORIZONS[-1] <= reading.run.ends[-1])).any():
             return
         slots, ranks = np.divmod(path[fresh], RANKS)
@@ -130,7 +130,7 @@ class Signs:
         higher = (stretch.symbols % RANKS > 0) & (stretch.symbols >= slots.min() * RANKS)
         self._rank_bits += float(Evidence(stretch).gains(tag)[higher].sum())
         bits = bits_of(book.words(slots[:, None] * RANKS + np.arange(RANKS)), tag)
-        self._count(reading.run, ticks[fresh], bits[np.arange(len(ranks)), ranks], (bits == 0).cumprod(1).sum(1))
+        self._count(run, ticks[fresh], bits[np.arange(len(ranks)), ranks], (bits == 0).cumprod(1).sum(1))
         self._compare(book, tag, np.unique(slots), path // RANKS)
 
     def _count(self, run: Run, ticks: NDArray[np.int64], bits: NDArray[np.uint8], zero_runs: NDArray[np.int64]) -> None:

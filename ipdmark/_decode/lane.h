@@ -39,7 +39,7 @@ enum { NOTHING, LOOK_DUE, LEFT_GRID };
 
 typedef struct {
     uint32_t gap : 31; /* ticks since the train before began */
-    uint32_t bare : 1; /* all its packets are TCP with no payload */
+    uint32_t bare : 1; /* all its packets may be mere acknowledgements */
     uint16_t length;   /* ticks from its first packet to its last; this and the next stop at their largest value */
     uint16_t packets;
 } Train;

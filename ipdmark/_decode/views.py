@@ -36,15 +36,23 @@ class Run(NamedTuple):
     starts: NDArray[np.int64]  # the tick of the first packet
     ends: NDArray[np.int64]  # and of the last
     packets: NDArray[np.int64]
-    bare: NDArray[np.int64]  # 1 if all are TCP with no payload
+    bare: NDArray[np.int64]  # 1 if all may be mere acknowledgements
 
     def only(self, which: slice | NDArray[np.bool_]) -> "Run":
         return Run(self.starts[which], self.ends[which], self.packets[which], self.bare[which])
 
 
 class View(NamedTuple):
-    releases: Callable[[Run], Trains]  # at least one
+    read: Callable[[Run], Trains]  # at least one release
+    skips_bare: bool = False  # a relay acknowledges what comes the other way, at times of its own
     trust: float = 1.0  # scales the soft values, where the view hides its own mistakes from the aligner
+
+    def heeded(self, run: Run) -> Run:
+        """The trains that count in this view."""
+        return run.only(run.bare == 0) if self.skips_bare and not run.bare.all() else run
+
+    def releases(self, run: Run) -> Trains:
+        return self.read(self.heeded(run))
 
 
 def _sizes(run: Run) -> NDArray[np.uint8]:
@@ -54,11 +62,6 @@ def _sizes(run: Run) -> NDArray[np.uint8]:
 def _singles(ticks: NDArray[np.int64]) -> Trains:
     """A relay repacks what it forwards, so the number of packets says nothing."""
     return Trains(ticks, np.ones(len(ticks), np.uint8))
-
-
-def _with_payload(run: Run) -> Run:
-    """A relay acknowledges what comes the other way, at times of its own."""
-    return run if run.bare.all() else run.only(run.bare == 0)
 
 
 def _starts(run: Run) -> Trains:
@@ -73,13 +76,12 @@ def _ends(run: Run) -> Trains:
 
 def _joined(run: Run) -> Trains:
     """A relay turns one release into several trains in quick succession."""
-    run = _with_payload(run)
     return _singles(run.starts[np.concatenate([[True], run.starts[1:] - run.ends[:-1] >= _WIDE_JOIN])])
 
 
 def _spaced(run: Run) -> Trains:
     """A relay that uses Nagle's algorithm sends a release's first bytes at once, and the rest a round trip later."""
-    ticks = _with_payload(run).starts
+    ticks = run.starts
     following = ticks.searchsorted(ticks + _RELEASE_TICKS).tolist()
     firsts = [0]
     while following[firsts[-1]] < len(ticks):
@@ -88,12 +90,11 @@ def _spaced(run: Run) -> Trains:
 
 
 def _lines(run: Run) -> Trains:
-    """Where a tunnel hides which packets are acknowledgements, the phases tell.
+    """Where a tunnel mixes in other traffic, the phases tell.
 
     A release leaves trains on the same few lines each time, and other trains fall anywhere. A slot counts as a
     release if its trains are likelier with the lines than from the background alone.
     """
-    run = _with_payload(run)
     points = np.concatenate([run.starts, run.ends[run.packets > 1]])
     phases = points % TICKS
     kernel = (_BLUR + 1 - np.abs(np.arange(-_BLUR, _BLUR + 1))) / (_BLUR + 1) ** 2
@@ -120,10 +121,10 @@ def _bunches(run: Run) -> Trains:
 
 STARTS = View(_starts)
 ENDS = View(_ends)
-JOINED = View(_joined)
-SPACED = View(_spaced)
-LINES = View(_lines, trust=0.95)
-BUNCHES = View(_bunches, trust=0.95)
+JOINED = View(_joined, skips_bare=True)
+SPACED = View(_spaced, skips_bare=True)
+LINES = View(_lines, skips_bare=True, trust=0.95)
+BUNCHES = View(_bunches, skips_bare=True, trust=0.95)
 
 
 def views(run: Run, slot: int) -> Iterator[tuple[View, Trains]]:
@@ -140,4 +141,4 @@ def views(run: Run, slot: int) -> Iterator[tuple[View, Trains]]:
                 seen.append(ticks)
                 yield view, trains
         if _FEW_BUNCHES * count < np.count_nonzero(run.packets > 1) < _MOST_BUNCHES * count:
-            yield BUNCHES, _bunches(run)
+            yield BUNCHES, BUNCHES.releases(run)

@@ -80,6 +80,15 @@ def test_a_relays_own_acknowledgements_do_not_hide_the_mark(hidden):
     assert in_time >= 8 - hidden
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_far_relays_acknowledgements_do_not_keep_its_report_waiting(seed):
+    rng = np.random.default_rng(seed)
+    key = Key(rng.bytes(32))
+    data = through_nagle(noisy(rng, marked(rng, key, 24, LADDER[2], rule="burst")), 80 * MS)
+    acknowledgements = EPOCH + rng.integers(24 * SECOND, size=120)
+    assert roles(key, LADDER[2], as_tcp(data, acknowledgements)) == [["Detected"]]
+
+
 def test_a_release_stands_out_as_a_bunch_in_a_busy_tunnel(monkeypatch):
     def packets_needed():
         for seed in range(6):

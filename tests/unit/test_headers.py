@@ -91,6 +91,14 @@ def test_tcp_with_no_payload_is_known_by_its_lengths_and_stays_in_its_flow(ip, o
     assert len(set(map(flow_of, entries))) == 1
 
 
+@pytest.mark.parametrize("ip", [IP(), inet6.IPv6()])
+def test_a_tunnelled_acknowledgement_is_known_by_its_size_and_stays_in_its_flow(ip):
+    in_wireguard = {"an acknowledgement": 96, "a keystroke": 128}
+    entries = parsed(101, [bytes(ip / UDP(chksum=0) / bytes(size))[:60] for size in in_wireguard.values()])
+    assert [entry["icmp"].tobytes()[0] for entry in entries] == [1, 0]
+    assert len(set(map(flow_of, entries))) == 1
+
+
 @given(packets(more=True))
 def test_a_first_fragment_names_its_flow(packet):
     link, frame, flow, number, _ = packet
