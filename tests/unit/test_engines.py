@@ -233,3 +233,19 @@ def test_a_scan_takes_few_places_and_flows_that_last_still_get_theirs(engine):
     assert counts.unmarked[Unmarked.FLOW_RATE] == pytest.approx(2 * 17_900, abs=150)
     releases = [bench.left[number][0] for number in lasting[-10:]]
     assert not (np.diff(releases) % (6 * MS)).any()
+
+
+@engines
+def test_flows_that_send_by_turns_do_not_keep_each_other_out(engine):
+    """They are so many that hundreds share a bucket, and some of those with two others."""
+    bench, waiting = Bench(engine, Policy(12 * MS), max_flows=10_000, max_held=100_000), range(100, 6100)
+
+    def is_kept_out(port):
+        before = bench.counts().flat[Counts.FLOWS]
+        bench.send(bench.number, port)
+        return bench.counts().flat[Counts.FLOWS] == before
+
+    for turn in range(1000):
+        waiting = list(filter(is_kept_out, waiting))
+        assert len(waiting) == 4000 if turn < 2 else len(waiting) < 150
+    assert not waiting
