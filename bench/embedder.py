@@ -8,14 +8,13 @@ from statistics import median
 
 import numpy as np
 
-from ipdmark._capture import Reader, flow_times
 from ipdmark._units import MILLISECOND
 from lab import daemons
 from lab.host import wait_for
 from lab.network import Lab
 from lab.traffic import Recording
 
-from .load import LOOP_CPU, OTHER_PORT, SELECT, Flood, cpu_seconds, highest_rate, resident_bytes
+from .load import LOOP_CPU, OTHER_PORT, SELECT, Flood, cpu_seconds, highest_rate, lateness_on, resident_bytes
 from .report import compare, comparisons, heading, row
 from .transfers import iperf
 
@@ -99,17 +98,12 @@ def speed(repeats: int) -> None:
 
 
 def _on_the_wire(flood: Flood, embedder: daemons.Daemon, slot: int) -> list[float]:
-    """A flow's releases are all scheduled whole slots from its latest, which the status gives."""
     wire = Recording(flood.lab, flood.lab.router, "wan", "udp", immediate=False)
     sender = flood.start(1000, 10_000, _SECONDS)
     while sender.poll() is None:
         embedder.scrape()
         time.sleep(0.1)
-    wire.times()
-    phases = {flow["src_port"]: flow["last_release_ns"] for flow in embedder.status()["flows"]}
-    flows = flow_times(Reader([str(wire.path)], warn=print))
-    late = np.concatenate([(times - phases[flow.source_port]) % slot for flow, times in flows.items()])
-    return list(np.percentile(late, [50, 99]) / 1000)
+    return lateness_on(wire, embedder, slot)
 
 
 def _bare_timer(flood: Flood, embedder: daemons.Daemon, priority: int) -> list[float]:

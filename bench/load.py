@@ -7,9 +7,13 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
+from ipdmark._capture import Reader, flow_times
 from lab.daemons import Daemon
 from lab.host import wait_for
 from lab.network import MONITOR, Lab
+from lab.traffic import Recording
 
 PORT, OTHER_PORT = 9000, 9001
 SELECT = [{"destination_port": PORT, "protocol": "udp"}]
@@ -42,7 +46,7 @@ class Flood:
 
         def all_marked() -> bool:
             if missing := embedder.metric("flows") != flows:  # some lost their place on trial to another
-                self.send(flows, 50_000, flows / 50_000)  # at random: by turns, two would oust each other for ever
+                self.send(flows, 50_000, flows / 50_000)
             return not missing
 
         for first in range(0, flows, 1000):
@@ -52,6 +56,16 @@ class Flood:
     def delivered(self) -> int:
         with self.lab.monitor.netlink() as ip:
             return int(ip.link("get", index=self.lab.monitor.index("eth0"))[0].get("stats64")["rx_packets"])
+
+
+def lateness_on(wire: Recording, embedder: Daemon, slot: int) -> list[float]:
+    """Ends the recording. Gives p50 and p99 in microseconds: a flow's releases are all whole slots from its latest."""
+    wire.times()
+    flows = embedder.status(100_000)["flows"]
+    latest = {(flow["src_port"], flow["dest_port"]): flow["last_release_ns"] for flow in flows}
+    seen = flow_times(Reader([str(wire.path)], warn=print))
+    late = [(times - latest[flow.source_port, flow.destination_port]) % slot for flow, times in seen.items()]
+    return list(np.percentile(np.concatenate(late), [50, 99]) / 1000)
 
 
 def highest_rate(holds: Callable[[float], bool], ceiling: float) -> float:

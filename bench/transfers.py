@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipdmark._capture import Reader, flow_times
 from ipdmark._units import MILLISECOND
 from lab import daemons
 from lab.host import wait_for
 from lab.network import INSIDE, MONITOR, Lab
 from lab.traffic import Recording, Stream
 
-from .load import LOOP_CPU, OTHER_PORT, PORT, Flood, cpu_seconds, resident_bytes
+from .load import LOOP_CPU, OTHER_PORT, PORT, Flood, cpu_seconds, lateness_on, resident_bytes
 from .report import heading, row
 
 _IPERF_PORT = 5201
@@ -71,15 +70,6 @@ def transfers(repeats: int) -> None:
         )
 
 
-def _lateness(embedder: daemons.Daemon, wire: Recording, slot: int) -> list[float]:
-    """p50 and p99 in microseconds. A flow's releases are all scheduled whole slots from its latest."""
-    wire.times()
-    phases = {flow["dest_port"]: flow["last_release_ns"] for flow in embedder.status(100_000)["flows"]}
-    flows = flow_times(Reader([str(wire.path)], warn=print))
-    late = np.concatenate([(times - phases[flow.destination_port]) % slot for flow, times in flows.items()])
-    return list(np.percentile(late, [50, 99]) / 1000)
-
-
 def _beside_scan(nat: bool, port: int) -> list[str]:
     with Lab(jitter=None, nat=nat) as lab:
         if nat:  # or conntrack's own table overflows
@@ -100,7 +90,7 @@ def _beside_scan(nat: bool, port: int) -> list[str]:
         memory, cpu = resident_bytes(pid) - memory, cpu_seconds(pid) - cpu
         deliveries = [stream.finish() for stream in streams]
         missing = max(0, scanned + sum(each.sent for each in deliveries) - flood.delivered() + delivered)
-        late = _lateness(embedder, wire, 24 * MILLISECOND)
+        late = lateness_on(wire, embedder, 24 * MILLISECOND)
         embedder.stop()
         return [
             f"{len(detector.tags())} of {_ESTABLISHED}",
