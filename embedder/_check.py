@@ -20,8 +20,8 @@ def _their_rules(settings: Embedder) -> Iterator[str]:
 def _our_rules(settings: Embedder) -> Iterator[str]:
     yield "# The embedder adds these tables. Where an IP version has no conntrack, the rule that names it is left out."
     for version in _chains.TOOLS:
-        lines = _table.text(settings, numbered(settings, {}), version, _table.Surroundings(tracking=True))
-        yield from (f"#   {line}" for line in lines)
+        plan = _table.plan(settings, numbered(settings, {}), version, _table.Surroundings(tracking=True))
+        yield from (f"#   {line}" for line in plan.text())
     yield f"# Their chain {_table.HAND_OVER} passes packets to queue {settings.queue}, if anybody listens there."
 
 

@@ -23,6 +23,7 @@ from ipdmark._units import SECOND
 from . import _metrics, _queue, _table, _warnings
 from ._engine import DECLINED, FOREVER, Counts, Records, Unmarked
 from ._firewall import Firewall
+from ._lookout import Lookout
 from ._marks import Marks
 from ._rests import Rests
 from ._setup import read_setup
@@ -37,6 +38,7 @@ _FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows",
 
 class Embedder(Service):
     name = "embedder"
+    _lookout: Lookout
 
     def __init__(self, path: str) -> None:
         self._path, setup = path, read_setup(path)
@@ -61,6 +63,7 @@ class Embedder(Service):
         if settings.manage_firewall:
             self._firewall = Firewall(settings, self._crew)
             remove_stale()  # first, so that no packet meets a queue that is half set up
+        self._lookout = Lookout(settings.queue, self._crew, self._firewall)
         if settings.engine == "python":
             sys.setswitchinterval(0.0002)  # how long another thread may keep a release waiting
 
@@ -83,6 +86,8 @@ class Embedder(Service):
             self._firewall.watch()
             self._rests = Rests(settings.queue, self._workers, self._firewall, self._marks.turns)
             stack.callback(self._rests.stop)
+        self._lookout.watch()
+        stack.callback(self._lookout.stop)
         stack.callback(self._crew.release)
         ways_in = [name for selector in settings.select for name in selector.in_interface]
         named = all(selector.in_interface for selector in settings.select) and "+" not in "".join(ways_in)
@@ -127,7 +132,7 @@ class Embedder(Service):
 
     def metrics(self, families: Families) -> Iterator[Metric]:
         marks = self._marks
-        return _metrics.collect(families, *self._counts(marks), marks, self._census, self._firewall)
+        return _metrics.collect(families, *self._counts(marks), marks, self._census, self._firewall, self._lookout)
 
     def status(self, limit: int) -> Report:
         flows: list[dict[str, object]] = []
@@ -161,9 +166,10 @@ class Embedder(Service):
     def _warn(self) -> None:
         """Logs each warning when it begins to hold."""
         warnings = list(_warnings.of_config(self._marks.setup.settings, self._marks.setup.policy))
-        if self._firewall:
-            warnings += [_warnings.OFFLOADING] * self._firewall.offloading
-            warnings += [_warnings.REDIRECTED] * self._firewall.redirected
+        if self._lookout.offloading:
+            warnings.append(_warnings.OFFLOADING)
+        if self._firewall and self._firewall.redirected:
+            warnings.append(_warnings.REDIRECTED)
         for warning in warnings:
             if warning not in self._warnings:
                 log.warning("%s", warning)

@@ -12,13 +12,12 @@ from ipdmark._daemon.outlet import log
 from ipdmark._errors import Error
 
 from . import _legacy, _nftables, _programs, _queue, _table
-from ._matches import FAMILY_NAMES
 from ._nftables import Table
 from ._survey import Ours, Survey, survey, versions
-from ._table import HAND_OVER, REDIRECTED, RESTING, own_hook, table_of
+from ._table import HAND_OVER, REDIRECTED, own_hook, table_of
 
-_POLL = 0.1  # seconds between askings whether the ruleset has changed
-_REST_PER_WORK = 10  # a large ruleset is surveyed less often, which bounds the cost
+POLL = 0.1  # seconds between askings whether the ruleset has changed
+REST_PER_WORK = 10  # a large ruleset is surveyed less often, which bounds the cost
 _LEGACY_SURVEY, _ANY_SURVEY = 2.0, 15.0  # seconds between surveys while nf_tables shows no change
 _RETRY = 1.0  # seconds after a failure
 _UNHOOKING = 0.2  # seconds that the kernel may take to turn conntrack off, once no rule needs it
@@ -47,6 +46,11 @@ class Firewall:
         self._lock, self._withdrawn = threading.Lock(), threading.Event()
         self._counted, self._readings = Counter[str](), Counter[tuple[Table, str]]()
         self._counting = threading.Lock()
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether held packets stay in order when someone adds a base chain. See `Scheduler.use_own_rules`."""
+        return self._survey.last and own_hook(self._settings) == "output"
 
     def install(self, settings: Embedder, numbers: Mapping[str, int]) -> None:
         """`numbers` are the selectors'. If it fails, the old rules stay."""
@@ -118,21 +122,15 @@ class Firewall:
 
     def _fill(self, settings: Embedder, numbers: Mapping[str, int], found: Survey) -> None:
         """Replaces the rules in one transaction, so no packet sees neither. It never deletes a base chain."""
-        texts = {version: _table.text(settings, numbers, version, found.around[version]) for version in versions()}
-        for version in filter(texts.get, texts):
-            self._add_hand_over(table_of(settings.queue, version), settings)
+        plans = [_table.plan(settings, numbers, version, found.around[version]) for version in versions()]
         lines = []
-        for version, text in texts.items():
-            table = table_of(settings.queue, version)
-            name = f"{FAMILY_NAMES[version]} {table.name}"
-            chains = [each for each in self._chains(settings.queue) if each.table == table and each.name != HAND_OVER]
-            lines += [f"flush chain {name} {chain.name}" for chain in chains]
-            unused = (chain for chain in chains if chain.hook is None and f"    chain {chain.name} {{" not in text)
-            lines += [*(f"delete chain {name} {chain.name}" for chain in unused), *text]
-            if any(line.startswith(f"    set {RESTING} ") for line in text):  # the rests' times may have changed
-                lines.append(f"flush set {name} {RESTING}")
+        for plan in plans:
+            if plan.chains:
+                self._add_hand_over(plan.table, settings)
+            present = (each for each in self._chains(settings.queue) if each.table == plan.table)
+            lines += plan.replacing([each for each in present if each.name != HAND_OVER])
         _programs.run("nft", "--file", "-", text="\n".join([*lines, ""]))
-        self._rule_count = sum(map(_table.rule_count, texts.values()))
+        self._rule_count = sum(plan.rule_count for plan in plans)
 
     def _add_hand_over(self, table: Table, settings: Embedder) -> None:
         queues = range(settings.queue, settings.queue + settings.workers)
@@ -148,9 +146,9 @@ class Firewall:
         raise Error("this kernel's firewall cannot queue packets; run: modprobe nft_queue")
 
     def _watch(self) -> None:
-        pause, surveyed = _POLL, time.monotonic()
+        pause, surveyed = POLL, time.monotonic()
         while not self._withdrawn.wait(pause):
-            began, pause = time.monotonic(), _POLL
+            began, pause = time.monotonic(), POLL
             try:
                 with self._lock, _explained():
                     if not self.redirected and any(each.diverting for each in self._survey.around.values()):
@@ -160,7 +158,7 @@ class Firewall:
                     if not self._withdrawn.is_set() and (changed or began - surveyed > patience):
                         surveyed, working = began, time.thread_time()
                         self._check()
-                        pause += _REST_PER_WORK * (time.thread_time() - working)
+                        pause += REST_PER_WORK * (time.thread_time() - working)
             except Error as error:
                 if not self.failures % 60:
                     log.error("cannot check or restore the firewall rules: %s", error)

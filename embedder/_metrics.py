@@ -13,6 +13,7 @@ from ipdmark._units import SECOND, format_duration
 
 from ._engine import DWELL_BOUNDS, LATENESS_BOUNDS, Counts, Records, Unmarked, steps_of
 from ._firewall import Firewall
+from ._lookout import Lookout
 from ._marks import Marks
 from ._table import OFFLOADED, REDIRECTED
 
@@ -52,7 +53,13 @@ def _series(histogram: NDArray[np.int64]) -> tuple[list[int], float]:
 
 
 def collect(
-    make: Families, counts: Counts, in_kernel: Counter[str], marks: Marks, census: Census, firewall: Firewall | None
+    make: Families,
+    counts: Counts,
+    in_kernel: Counter[str],
+    marks: Marks,
+    census: Census,
+    firewall: Firewall | None,
+    lookout: Lookout,
 ) -> Iterator[Metric]:
     settings = marks.setup.settings
     rows = {selector.name: marks.numbers[selector.name] for selector in settings.select}
@@ -75,6 +82,7 @@ def collect(
     yield make.histogram("flow_rho", "The load of each active flow, sampled about once a second.", _RHO_BOUNDS, rho)
     yield make.counter("unmarked_packets", "Packets that passed with no mark.", unmarked(counts, in_kernel))
     yield make.counter("lost_packets", "Held packets that the kernel dropped.", {"flushed": flat[Counts.FLUSHED]})
+    yield make.counter("maybe_reordered_packets", "Packets held while a base chain was added.", lookout.exposed)
     errors = {"netlink": flat[Counts.ERRORS], "firewall": firewall.failures if firewall else 0}
     yield make.counter("errors", "Failures that the daemon carried on from.", errors)
     yield make.gauge("step_seconds", "The step in use, or a ladder's smallest.", marks.setup.policy.steps[0] / SECOND)

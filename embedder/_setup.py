@@ -10,7 +10,7 @@ from ipdmark._key import Key
 from ipdmark._rules import Policy
 
 from ._engine import SELECTORS
-from ._table import Surroundings, text
+from ._table import Surroundings, plan
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def read_config(path: str) -> Config:
     try:
         config.embedder.policy(config.mark.step)
         for version in (4, 6) if config.embedder.manage_firewall else ():
-            text(config.embedder, numbered(config.embedder, {}), version, Surroundings())
+            plan(config.embedder, numbered(config.embedder, {}), version, Surroundings())
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
     return config

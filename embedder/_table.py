@@ -5,7 +5,7 @@ flows have their inside addresses.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from ipdmark._units import SECOND
 
 from ._matches import FAMILY_NAMES, Side, as_set, matches
 from ._netlink import FAMILIES
-from ._nftables import Table
+from ._nftables import Chain, Table
 
 LAST = 2**31 - 1  # a base chain's priority
 HAND_OVER = "hand_over"  # the chain with the queue rule, which is not nft's to write
@@ -27,6 +27,8 @@ LEASE = 60 * SECOND  # the longest that a flow is put into one of them
 
 _NAME = re.compile(r"ipdmark_(\d+)")
 _BEFORE_SOURCE_NAT = 99
+_PRIORITIES = {"input": LAST, "forward": LAST, "output": LAST, "postrouting": _BEFORE_SOURCE_NAT}  # of base chains
+_REST = "rest"  # the chain that lets resting flows skip the queue
 _MAX_RULES = 4000
 _MAX_RESTING = 65_535
 _MAX_STIRRED = 5 * _MAX_RESTING  # it must never be full, and its flows were leaving within the last three leases
@@ -76,35 +78,61 @@ def own_hook(settings: Embedder) -> str:
     return "postrouting" if by_way_out else "output"
 
 
-def text(settings: Embedder, numbers: Mapping[str, int], version: int, around: Surroundings) -> list[str]:
-    """Lines for nft that fill the table, or none if no selector has this version. `numbers` are the selectors'."""
+class Plan(NamedTuple):
+    """What a table is to hold, beside its queue rule. It is empty if no selector has its IP version."""
+
+    table: Table
+    version: int
+    declarations: list[str]  # of counters and sets
+    chains: dict[str, list[str]]  # with their rules
+
+    @property
+    def rule_count(self) -> int:
+        """With the queue rule."""
+        return sum(map(len, self.chains.values())) + bool(self.chains)
+
+    def text(self) -> list[str]:
+        """Lines for nft that fill the table."""
+        lines = list(self.declarations)
+        for chain, rules in self.chains.items():
+            lines.append(f"chain {chain} {{")
+            if chain in _PRIORITIES:
+                lines.append(f"    type filter hook {chain} priority {_PRIORITIES[chain]}; policy accept;")
+            lines += [*(f"    {rule.strip()}" for rule in rules), "}"]
+        return [f"table {self._name} {{", *(f"    {line}" for line in lines), "}"] if lines else []
+
+    def replacing(self, present: Sequence[Chain]) -> list[str]:
+        """The same, for a table that has these chains. Its base chains stay, if only empty."""
+        lines = [f"flush chain {self._name} {chain.name}" for chain in present]
+        unused = (chain for chain in present if chain.hook is None and chain.name not in self.chains)
+        lines += [*(f"delete chain {self._name} {chain.name}" for chain in unused), *self.text()]
+        if _REST in self.chains:  # the rests' times may have changed
+            lines.append(f"flush set {self._name} {RESTING}")
+        return lines
+
+    @property
+    def _name(self) -> str:
+        return f"{FAMILY_NAMES[self.version]} {self.table.name}"
+
+
+def plan(settings: Embedder, numbers: Mapping[str, int], version: int, around: Surroundings) -> Plan:
+    """`numbers` are the selectors'."""
+    table = table_of(settings.queue, version)
     selectors = {numbers[each.name]: each for each in settings.select if version in each.versions}
     if not selectors:
-        return []
-    lines = [f"counter {name} {{}}" for name in (OFFLOADED, REDIRECTED, *map(first_packets, selectors))]
+        return Plan(table, version, [], {})
+    declarations = [f"counter {name} {{}}" for name in (OFFLOADED, REDIRECTED, *map(first_packets, selectors))]
     chains: dict[str, list[str]] = {}
     if any(each.rest_for for each in selectors.values()):
-        lines += _sets(version)
-        chains["rest"] = list(_resting(version))
+        declarations += _sets(version)
+        chains[_REST] = list(_resting(version))
     for number, selector in selectors.items():
         chains[f"select_{number}"] = list(_selected(selector, number, around))
     for chain, rule in islice(_sorting(selectors, version, around, own_hook(settings)), _MAX_RULES + 1):
         chains.setdefault(chain, []).append(rule)
     if sum(map(len, chains.values())) > _MAX_RULES:
         raise UsageError(f"the selectors need over {_MAX_RULES:,} rules; select by firewall_mark instead")
-
-    for chain, rules in chains.items():
-        lines.append(f"chain {chain} {{")
-        if priority := {"input": LAST, "forward": LAST, "output": LAST, "postrouting": _BEFORE_SOURCE_NAT}.get(chain):
-            lines.append(f"    type filter hook {chain} priority {priority}; policy accept;")
-        lines += [*(f"    {rule.strip()}" for rule in rules), "}"]
-    name = table_of(settings.queue, version).name
-    return [f"table {FAMILY_NAMES[version]} {name} {{", *(f"    {line}" for line in lines), "}"]
-
-
-def rule_count(lines: list[str]) -> int:
-    """Of a table that these lines have filled, with its queue rule."""
-    return sum(line.startswith(" " * 8) and "policy accept" not in line for line in lines) + bool(lines)
+    return Plan(table, version, declarations, chains)
 
 
 def exemptions(settings: Embedder) -> list[str]:
@@ -155,7 +183,7 @@ def _selected(selector: Selector, number: int, around: Surroundings) -> Iterator
     if around.tracking:
         yield f"{_UNCONFIRMED} counter name {first_packets(number)} accept"
     if selector.rest_for:
-        yield "jump rest"
+        yield f"jump {_REST}"
     yield f"goto {HAND_OVER}"
 
 

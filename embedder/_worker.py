@@ -131,6 +131,12 @@ class Crew:
     def drain(self) -> bool:
         return all([worker.drain() for worker in self._workers])
 
+    def released_and_held(self) -> tuple[int, int]:
+        """Packets that have been held until their time, and those that are held now."""
+        counts = [worker.counts() for worker in self._workers]
+        released = sum(int(each.lateness[:-1].sum()) for each in counts)
+        return released, sum(int(each.flat[Counts.HELD]) for each in counts)
+
     def release(self) -> None:
         """From its return on, no packet is held."""
         for worker in self._workers:

@@ -66,6 +66,13 @@ def test_a_flowtable_is_warned_of_and_counted_and_the_printed_rules_exempt_our_f
     assert marker.metric("dwell_seconds_sum") > 0.3
 
 
+def test_a_flowtable_is_warned_of_beside_the_operators_own_rules_too(lab, embedder):
+    marker = embedder(SELECT, manage_firewall=False).start()
+    assert not marker.status()["warnings"]
+    nft(lab, FLOWTABLE.format(exemptions=""))
+    wait_for(lambda: "flowtable" in marker.log(), "the warning")
+
+
 @pytest.mark.parametrize("own", [False, True], ids=["forwarded", "the router's own"])
 @pytest.mark.parametrize("kind", ["gre", "gretap", "ipip"])
 def test_a_flow_in_a_tunnel_is_held_once(lab, embedder, kind, own):

@@ -4,6 +4,7 @@ import re
 import signal
 import socket
 import time
+from functools import partial
 
 import pytest
 
@@ -167,9 +168,28 @@ def test_base_chains_that_are_added_while_packets_are_held_change_nothing(lab, e
     marker, stream = backlog(lab, embedder, source=lab.router if own else None)
     for number, priority in enumerate([-300, 0, 0, 500, LAST]):
         nft(lab, base_chain(f"t{number}", "output" if own else "forward", priority))
+        assert marker.metric("maybe_reordered_packets_total") == 0 or priority == LAST
         stream.go_on(70)
     delivery = stream.finish()
     assert delivery.intact and marker.metric("packets_total") == delivery.sent
+
+
+@pytest.mark.parametrize("managed", [False, True], ids=["the operator's rules", "ours, beside a last chain"])
+def test_where_a_new_base_chain_can_reorder_packets_they_are_counted(lab, embedder, managed):
+    if managed:
+        nft(lab, base_chain("last", "forward", LAST))
+    else:
+        iptables(lab, "-t security -A FORWARD -p udp -j NFQUEUE --queue-num 1978 --queue-bypass")
+    marker, stream = backlog(lab, partial(embedder, manage_firewall=managed))
+    nft(lab, "table inet theirs { chain plain { accept; }; }")
+    stream.go_on(200)
+    assert marker.metric("maybe_reordered_packets_total") == 0
+    nft(lab, base_chain("theirs", "forward", -300))
+    wait_for(lambda: "may have reordered" in marker.log(), "the warning")
+    stream.go_on(200)
+    delivery = stream.finish()
+    held_twice = marker.metric("packets_total") - delivery.sent
+    assert delivery.lost == 0 and held_twice <= marker.metric("maybe_reordered_packets_total") < delivery.sent
 
 
 @pytest.mark.parametrize("nat", ["native", "iptables", "iptables-legacy", "added later"])

@@ -67,7 +67,8 @@ def families_of(title):
         return detector_metrics.collect(Families("x"), [detector_metrics.Figures()], 1)
     marks = Marks(Setup(Embedder(select=[{"name": "s", "protocol": 6}]), Policy(10**6), Key(bytes(32))), {}, Tunnels())
     firewall = SimpleNamespace(present=True, repairs=0, failures=0)
-    return embedder_metrics.collect(Families("x"), Counts(1), Counter(), marks, embedder_metrics.Census(), firewall)
+    census, lookout = embedder_metrics.Census(), SimpleNamespace(exposed=0)
+    return embedder_metrics.collect(Families("x"), Counts(1), Counter(), marks, census, firewall, lookout)
 
 
 @pytest.mark.parametrize("title", ["Both daemons", "Embedder", "Detector"])
