@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 RANKS = 6  # the higher ones are too rare to be worth reading
 TICKS = 256  # in a slot
+MAX_TRAINS = 4096  # in one alignment, as in grid.h
 _TRUST = 0.985  # no one symbol is ever certain
 _PARTS = 16  # soft values that a train may give, on average, before those of one symbol are summed
 _DAMAGES = 4  # as in trellis.h

@@ -33,6 +33,7 @@ _SURE_SHADOW = 4.0  # chance gives this once in 30,000 tries
 _FAINT_SHADOW = 2.5  # enough to wait for more
 _SURE_ECHO = 2.5  # a bystander's echo is negative, not zero, so this needs less
 _SURE_EARLY_ECHO = 4.0
+_FUSED_ECHO = 6.0  # with this, a shadow that is gone within one slot is not held against a flow
 _FAINT_ECHO = 1.5  # with less, a busy flow that ends undecided is taken for a bystander
 _OUTWEIGHING = 1.5  # times one sign is taken off the opposite one
 _CLUMPED_CORRELATION = 0.55  # at least, for a bystander that is not busy: a longer gap makes a larger clump
@@ -59,14 +60,6 @@ class Verdict(Enum):
     UNDECIDED = auto()
     SUSPECT = auto()  # undecided, with a faint sign of being a bystander
     BYSTANDER = auto()
-
-
-def _packets_by(run: Run, ticks: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The flow's packets so far, at each of these times. A train's packets are taken to be evenly spread."""
-    total = run.packets.cumsum()
-    times = np.stack([run.starts - 0.25, run.starts, run.ends + 0.25], axis=1)
-    counts = np.stack([total - run.packets, total - run.packets + 1, total], axis=1)
-    return np.asarray(np.interp(ticks, times.ravel(), counts.ravel()))
 
 
 def _centred_ranks(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -135,12 +128,12 @@ class Signs:
 
     def _count(self, run: Run, ticks: NDArray[np.int64], bits: NDArray[np.uint8], zero_runs: NDArray[np.int64]) -> None:
         """`bits` are those of the gaps. `zero_runs` count the 0s of each slot, from rank 0 up to its first 1."""
-        before, *later = _packets_by(run, ticks + np.array([-0.5, *_HORIZONS])[:, None])
+        before, *later = run.packets_by(ticks + np.array([-0.5, *_HORIZONS])[:, None])
         counts = [each - before for each in later]
         for correlation, count in zip(self._with_bit, counts, strict=True):
             correlation.add(count, bits)
         self._pacing.add(counts[0][zero_runs > 0], zero_runs[zero_runs > 0])
-        opening, closing = _packets_by(run, ticks[bits == 0] + _MIDDLE[:, None])
+        opening, closing = run.packets_by(ticks[bits == 0] + _MIDDLE[:, None])
         self._releases += len(ticks)
         self._packets += float(counts[-1].sum())
         self._zeros += len(opening)
@@ -170,7 +163,9 @@ class Signs:
         foresight = scores[0] - _OUTWEIGHING * max(0, scores[-1])  # there the echo can begin this early
         # A paced carrier casts a shadow of its own, since a 0 keeps its next packet in the same train.
         paced = self._pacing.score if self._pacing.score >= _FAINT_PACING else 0
-        shadow = max(0, -min(scores) - paced, foresight)
+        # So does one whose trains run together after a 1, since their packets are taken to be evenly spread.
+        fused = scores[2] > 0 and echo >= _FUSED_ECHO
+        shadow = max(0, 0 if fused else -min(scores) - paced, foresight)
         busy = self._busy_zeros > _BUSY * self._zeros
         clumped = _CLUMPED_CORRELATION * math.sqrt(self._releases)
 

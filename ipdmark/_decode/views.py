@@ -2,13 +2,13 @@
 that the timing suggests, and pilots choose. Nothing here knows a key."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._units import MILLISECOND
-from .align import TICKS, Trains
+from .align import MAX_TRAINS, TICKS, Trains
 
 COARSE_SLOT = 16 * MILLISECOND  # from here on, a relay's round trip and a path's jitter can be small parts of a slot
 
@@ -20,8 +20,14 @@ _DIFFERENT = 0.85  # a view that keeps more than this share of the trains is not
 _FEW_BUNCHES = 0.15  # trains of several packets are worth a view if their share is above this,
 _MOST_BUNCHES = 0.6  # and below this
 
+_BULK = 10  # packets in a train, on average, from which a slot's count tells whether it had a release
+_FULL_PERCENTILE = 75  # of the slots' counts: that of a release, since two slots in three have one
+_FILLED_SHARE = 0.5  # of that count; what spills over from the slot before is less
+_FILLED_REACH = 3  # slots from a train's start or end that are weighed, so a flow with no pause costs little
+
 # A line is a phase at which many trains lie. These count in ticks.
 _BLUR = 10  # on either side of a train, in the histogram of phases
+_KERNEL = (_BLUR + 1 - np.abs(np.arange(-_BLUR, _BLUR + 1))) / (_BLUR + 1) ** 2
 _LINE_REACH = 14  # on either side of the strongest line
 _LINE_LEAD = 16  # before that line, where one slot is cut from the next
 _LINE_EXCESS = 2  # the strongest line has this many times the trains that an even spread would give
@@ -41,15 +47,27 @@ class Run(NamedTuple):
     def only(self, which: slice | NDArray[np.bool_]) -> "Run":
         return Run(self.starts[which], self.ends[which], self.packets[which], self.bare[which])
 
+    def packets_by(self, ticks: NDArray[Any]) -> NDArray[np.float64]:
+        """The flow's packets so far, at each of these times. A train's packets are taken to be evenly spread."""
+        total = self.packets.cumsum()
+        times = np.stack([self.starts - 0.25, self.starts, self.ends + 0.25], axis=1)
+        counts = np.stack([total - self.packets, total - self.packets + 1, total], axis=1)
+        return np.asarray(np.interp(ticks, times.ravel(), counts.ravel()))
+
+
+def _as_it_is(run: Run) -> Run:
+    return run
+
+
+def _with_payload(run: Run) -> Run:
+    """A relay acknowledges what comes the other way, at times of its own."""
+    return run if run.bare.all() else run.only(run.bare == 0)
+
 
 class View(NamedTuple):
     read: Callable[[Run], Trains]  # at least one release
-    skips_bare: bool = False  # a relay acknowledges what comes the other way, at times of its own
+    heeded: Callable[[Run], Run] = _as_it_is  # the trains that count in this view, and for the bystander test too
     trust: float = 1.0  # scales the soft values, where the view hides its own mistakes from the aligner
-
-    def heeded(self, run: Run) -> Run:
-        """The trains that count in this view."""
-        return run.only(run.bare == 0) if self.skips_bare and not run.bare.all() else run
 
     def releases(self, run: Run) -> Trains:
         return self.read(self.heeded(run))
@@ -64,6 +82,12 @@ def _singles(ticks: NDArray[np.int64]) -> Trains:
     return Trains(ticks, np.ones(len(ticks), np.uint8))
 
 
+def _density(phases: NDArray[np.int64], weights: NDArray[np.int64] | None = None) -> NDArray[np.float64]:
+    """A blurred histogram of phases."""
+    thrice = np.tile(np.bincount(phases, weights, minlength=TICKS), 3)
+    return np.convolve(thrice, _KERNEL, "same")[TICKS : 2 * TICKS].astype(np.float64)
+
+
 def _starts(run: Run) -> Trains:
     """Each train is a release, and its first packet has the least delay."""
     return Trains(run.starts, _sizes(run))
@@ -72,6 +96,17 @@ def _starts(run: Run) -> Trains:
 def _ends(run: Run) -> Trains:
     """In a full queue a train starts behind whatever waits there, but ends where the queue's limit cuts it off."""
     return Trains(run.ends, _sizes(run))
+
+
+def _filled(run: Run) -> Trains:
+    """Where a release takes most of a slot to send, trains break up and run together. But its slot is still full."""
+    silences = np.minimum(run.starts[1:] - run.ends[:-1], TICKS)
+    phase = int(_density(run.starts[1:] % TICKS, silences).argmax())
+    edges = (np.concatenate([run.starts, run.ends]) - phase + _LINE_LEAD) // TICKS
+    ticks = np.unique(edges[:, None] + np.arange(_FILLED_REACH)) * TICKS + phase
+    packets = run.packets_by(ticks + TICKS - _LINE_LEAD) - run.packets_by(ticks - _LINE_LEAD)
+    full = ticks[packets >= _FILLED_SHARE * np.percentile(packets[packets > 0], _FULL_PERCENTILE)][-MAX_TRAINS:]
+    return Trains(full, np.full(len(full), _MAX_SIZE, np.uint8))
 
 
 def _joined(run: Run) -> Trains:
@@ -97,8 +132,7 @@ def _lines(run: Run) -> Trains:
     """
     points = np.concatenate([run.starts, run.ends[run.packets > 1]])
     phases = points % TICKS
-    kernel = (_BLUR + 1 - np.abs(np.arange(-_BLUR, _BLUR + 1))) / (_BLUR + 1) ** 2
-    density = np.convolve(np.tile(np.bincount(phases, minlength=TICKS), 3), kernel, "same")[TICKS : 2 * TICKS]
+    density = _density(phases)
     background = max(float(np.percentile(density, _BACKGROUND_PERCENTILE)), _LEAST_BACKGROUND * density.mean())
     strongest = int(density.argmax())
     slots = (points - strongest + _LINE_LEAD) // TICKS
@@ -108,7 +142,7 @@ def _lines(run: Run) -> Trains:
         return _starts(run)
 
     occupied, which = np.unique(slots, return_inverse=True)
-    without_own = np.maximum(density[phases] - kernel[_BLUR] - background, 0)
+    without_own = np.maximum(density[phases] - _KERNEL[_BLUR] - background, 0)
     nats = np.bincount(which, np.log1p(without_own / releases * (np.ptp(slots) + 1) / background))
     chosen = occupied[nats > _MISSING_WEIGHT * np.maximum(density - background, 0).sum() / releases]
     return _singles(chosen * TICKS + strongest) if len(chosen) else _starts(run)
@@ -121,10 +155,11 @@ def _bunches(run: Run) -> Trains:
 
 STARTS = View(_starts)
 ENDS = View(_ends)
-JOINED = View(_joined, skips_bare=True)
-SPACED = View(_spaced, skips_bare=True)
-LINES = View(_lines, skips_bare=True, trust=0.95)
-BUNCHES = View(_bunches, skips_bare=True, trust=0.95)
+FILLED = View(_filled, trust=0.95)
+JOINED = View(_joined, _with_payload)
+SPACED = View(_spaced, _with_payload)
+LINES = View(_lines, _with_payload, trust=0.95)
+BUNCHES = View(_bunches, _with_payload, trust=0.95)
 
 
 def views(run: Run, slot: int) -> Iterator[tuple[View, Trains]]:
@@ -133,6 +168,8 @@ def views(run: Run, slot: int) -> Iterator[tuple[View, Trains]]:
     yield STARTS, _starts(run)
     if (run.ends - run.starts).sum() > _LONG_TRAIN * count:
         yield ENDS, _ends(run)
+        if run.packets.sum() > _BULK * count:
+            yield FILLED, FILLED.releases(run)
     if slot >= COARSE_SLOT:
         seen: list[NDArray[np.int64]] = []
         for view in (JOINED, SPACED, LINES):

@@ -110,6 +110,8 @@ def test_a_release_stands_out_as_a_bunch_in_a_busy_tunnel(monkeypatch):
         pytest.param([0.1, -1.0, -0.9, 0.1, 3.8], Verdict.SUSPECT, id="bulk TCP that catches up after a short gap"),
         pytest.param([0.1, -0.2, -0.1, 0.1, 4.8], Verdict.SUSPECT, id="the same with no shadow"),
         pytest.param([-4.1, -7.0, -7.0, -6.0, 2.5], Verdict.BYSTANDER, id="constant-rate UDP"),
+        pytest.param([1.4, 4.4, 4.9, 7.1, -1.8], Verdict.SUSPECT, id="the same, by its trains' ends"),
+        pytest.param([-4.4, -2.6, 3.3, 8.5, 9.9], Verdict.CARRIER, id="an upload whose trains run together"),
         pytest.param([0.1, 0.2, 0.5, 2.6, 4.2], Verdict.CARRIER, id="an upload, by its trains' starts"),
         pytest.param([0.3, 4.7, 6.3, 5.0, 0.9], Verdict.CARRIER, id="an upload, by their ends"),
     ],
@@ -185,6 +187,22 @@ def test_a_carrier_whose_trains_start_anywhere_is_read_by_their_ends(key, seed):
     trains = [start + np.arange(30) * (end - start) // 29 for start, end in zip(starts, ends[1:], strict=True)]
     (found,) = decode(np.concatenate(trains), key, step, expect=[TAG])
     assert found.symbol_errors == 0 and found.jitter < MS
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_bulk_transfer_whose_trains_run_together_is_read_by_its_full_slots(seed, monkeypatch):
+    rng, step = np.random.default_rng(seed), 20 * MS
+    key = Key(rng.bytes(32))
+    releases = np.unique(marked(rng, key, 4, step, MS, "burst"))
+    times = np.concatenate([each + np.arange(rng.integers(45, 55)) * MS // 6 for each in releases])
+    assert roles(key, step, times, expect=()) == [["Detected"]]
+    monkeypatch.setattr("ipdmark._decode.views._BULK", np.inf)
+    assert roles(key, step, times, expect=()) == [[]]
+
+
+def test_long_trains_may_fill_more_slots_than_a_look_can_take(key):
+    starts = EPOCH + 10 * MS * np.random.default_rng(7).integers(5, 8, 2500).cumsum()
+    assert decode((starts[:, None] + np.arange(40) * MS).ravel(), key, 20 * MS) == []
 
 
 @pytest.mark.parametrize("rule", ["auto", "burst", "packet"])
