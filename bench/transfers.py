@@ -72,8 +72,8 @@ def transfers(repeats: int) -> None:
 
 def _beside_scan(nat: bool, port: int) -> list[str]:
     with Lab(jitter=None, nat=nat) as lab:
-        if nat:  # or conntrack's own table overflows
-            lab.router.sysctl("net/netfilter/nf_conntrack_udp_timeout", 5)
+        if nat:  # or NAT runs out of ports, with an embedder or without
+            lab.router.sysctl("net/netfilter/nf_conntrack_udp_timeout", 1)
         flood, ports = Flood(lab), f"{_FIRST_PORT}-{_FIRST_PORT + _ESTABLISHED - 1}"
         embedder = daemons.embedder(lab, [{"destination_port": [ports, PORT]}], "48ms", cpus=LOOP_CPU).start()
         streams = [Stream(lab, _FIRST_PORT + number, gap=0.02) for number in range(_ESTABLISHED)]

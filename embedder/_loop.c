@@ -16,6 +16,11 @@
 enum { BATCH = 64, DATAGRAM = 1024, CHUNK = 64 /* flows that Python handles per taking of the lock */ };
 #define IDLE_NS 50000000 /* the watchdog needs turns even with no traffic */
 
+/* Waking costs more than a packet does. So a busy loop naps, and then takes up at once all that has come or fallen
+ * due meanwhile. It is busy if a turn moved BUSY_TURN packets, and the next release is within the nap. */
+#define NAP_NS 100000
+enum { BUSY_TURN = 3, NAPS_PER_STEP = 100 /* at least, since a nap is jitter to the detector */ };
+
 typedef struct {
     PyObject_HEAD
     pthread_mutex_t lock;
@@ -73,6 +78,8 @@ static int run(Loop *self, int socket, uint16_t queue, int new_flows, int echoes
         schedule->echo = 0;
         schedule->counts.turns++;
         bool news = all_decided && schedule->undecided_count;
+        int64_t nap = schedule->policy.steps[0] / NAPS_PER_STEP;
+        if (nap > NAP_NS) nap = NAP_NS;
         closing = self->closing;
         pthread_mutex_unlock(&self->lock);
 
@@ -83,6 +90,11 @@ static int run(Loop *self, int socket, uint16_t queue, int new_flows, int echoes
         if (count == BATCH || closing) continue;
 
         int64_t sleep = deadline - (leaving ? monotonic() : now);
+        if (count + (int)leaving >= BUSY_TURN && sleep < nap) {
+            nanosleep(&(struct timespec){0, nap}, NULL);
+            waits[0].revents = POLLIN;
+            continue;
+        }
         struct timespec timeout = {0, sleep < 0 ? 0 : sleep > IDLE_NS ? IDLE_NS : sleep};
         if (ppoll(waits, 2, &timeout, NULL) > 0 && waits[1].revents) eventfd_read(self->wake, &(eventfd_t){0});
     }

@@ -83,8 +83,10 @@ class Rests:
                     self._attempt(worker, records)
             if tried - before:
                 pause = _LEAST_PAUSE
+            elif tried:
+                pause = min(pause * _SLOWING, _MOST_PAUSE)
             else:
-                pause = min(pause * _SLOWING, _MOST_PAUSE) if tried else min(2 * pause, _IDLE_PAUSE)
+                pause = min(2 * pause, _IDLE_PAUSE if self.turns.any() else _MOST_PAUSE)
             before = tried
 
     def _leases(self, records: Records) -> dict[Table, dict[bytes, int]]:
