@@ -7,7 +7,8 @@ from ipdmark._config.schema import Embedder
 from ipdmark._text import printable
 
 from . import _chains, _table, _warnings
-from ._setup import numbered, read_config
+from ._roster import Roster
+from ._setup import read_config
 
 
 def _their_rules(settings: Embedder) -> Iterator[str]:
@@ -20,7 +21,7 @@ def _their_rules(settings: Embedder) -> Iterator[str]:
 def _our_rules(settings: Embedder) -> Iterator[str]:
     yield "# The embedder adds these tables. Where an IP version has no conntrack, the rule that names it is left out."
     for version in _chains.TOOLS:
-        plan = _table.plan(settings, numbered(settings, {}), version, _table.Surroundings(tracking=True))
+        plan = _table.plan(settings.queue, Roster(settings.select), version, _table.Surroundings(tracking=True))
         yield from (f"#   {line}" for line in plan.text())
     yield f"# Their chain {_table.HAND_OVER} passes packets to queue {settings.queue}, if anybody listens there."
 
@@ -29,9 +30,10 @@ def described(path: str) -> str:
     config = read_config(path)
     settings = config.embedder
     lines = [as_toml(config, "embedder"), "", check_key(config.mark.key_file)]
-    lines += (
-        f"# Warning: {printable(each)}" for each in _warnings.of_config(settings, settings.policy(config.mark.step))
-    )
+    if not settings.select:
+        return "\n".join([*lines, "# There is no selector, so nothing is marked until `ipdmark select add`."])
+    warnings = _warnings.of_selectors(settings.select, settings.policy(config.mark.step))
+    lines += (f"# Warning: {printable(each)}" for each in warnings)
     lines += _our_rules(settings) if settings.manage_firewall else _their_rules(settings)
     lines.append("# If you use a flowtable, give its `flow add` a chain of its own, which begins with these rules:")
     lines += (f"# > {rule}" for rule in _table.exemptions(settings))

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from prometheus_client import Metric
 
+from ipdmark._config.selector import Selector
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
 from ipdmark._daemon.outlet import log
@@ -21,19 +22,23 @@ from ipdmark._errors import Error
 from ipdmark._units import SECOND
 
 from . import _metrics, _queue, _table, _warnings
+from ._departures import departing
+from ._desk import Desk
 from ._engine import DECLINED, FOREVER, Counts, Records, Unmarked
 from ._firewall import Firewall
 from ._lookout import Lookout
 from ._marks import Marks
 from ._rests import Rests
-from ._setup import read_setup
+from ._roster import Roster
+from ._setup import Setup, read_setup
 from ._stale import remove_stale
+from ._state import state_path
 from ._supply import Supply, wall_offset
 from ._tunnels import Tunnels
 from ._turns import rest_ends
 from ._worker import Crew, Worker
 
-_FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows", "max_held", "backlog")
+_FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows", "max_held", "backlog", "state_file")
 
 
 class Embedder(Service):
@@ -44,7 +49,8 @@ class Embedder(Service):
         self._path, setup = path, read_setup(path)
         super().__init__(setup.settings)
         self._tunnels = Tunnels()
-        self._marks, self._supply = Marks(setup, {}, self._tunnels), Supply(setup, wall_offset())
+        self._marks, self._supply = Marks(setup, Roster(), self._tunnels), Supply(setup, wall_offset())
+        self._desk = Desk(state_path(setup.settings, path), self, lambda line: self.events.put(line))
         self._census = _metrics.Census()
         self._workers: list[Worker] = []
         self._crew = Crew(self._workers)
@@ -70,6 +76,8 @@ class Embedder(Service):
     def start(self, stack: ExitStack) -> Sequence[int]:
         """The stack unwinds in the order that loses nothing: release, withdraw the rules, drain, close, tidy up."""
         settings = self._marks.setup.settings
+        self._desk.restore()
+        self._marks = Marks(self._marks.setup, Roster(settings.select, self._desk.requests.selectors), self._tunnels)
         if self._firewall:
             stack.callback(remove_stale)
         stack.callback(self._end_all)
@@ -81,8 +89,8 @@ class Embedder(Service):
         for worker in self._workers:
             worker.start(self._new_flows)
         if self._firewall:
-            stack.callback(self._firewall.withdraw)
-            self._firewall.install(settings, self._marks.numbers)
+            stack.callback(self._withdraw, self._firewall)
+            self._firewall.install(self._marks.roster)
             self._firewall.watch()
             self._rests = Rests(settings.queue, self._workers, self._firewall, self._marks.turns)
             stack.callback(self._rests.stop)
@@ -90,14 +98,15 @@ class Embedder(Service):
         stack.callback(self._lookout.stop)
         stack.callback(self._crew.release)
         ways_in = [name for selector in settings.select for name in selector.in_interface]
-        named = all(selector.in_interface for selector in settings.select) and "+" not in "".join(ways_in)
+        named = ways_in and all(selector.in_interface for selector in settings.select) and "+" not in "".join(ways_in)
         warn_about_host(dict.fromkeys(ways_in) if named else [name for _, name in socket.if_nameindex()])
         self._warn()
-        return [self._new_flows]
+        return [self._new_flows, self._desk.waker]
 
     def tick(self) -> list[int]:
         with suppress(BlockingIOError):
             os.eventfd_read(self._new_flows)
+        self._desk.tick()
         entered = self._tunnels.entered
         for worker in self._workers:
             worker.check()
@@ -112,23 +121,50 @@ class Embedder(Service):
     def reload(self) -> None:
         setup = read_setup(self._path)
         check_unchanged(self._marks.setup.settings, setup.settings, _FIXED)
-        marks = Marks(setup, self._marks.numbers, self._tunnels)
-        for worker, records in list(self._all_flows()):
-            self._end(worker, self._marks.changed_by(marks, records), FOREVER, "reload")
-            notify("WATCHDOG=1")  # with many flows this takes seconds
-        # Only now, or a flow that loses its rule would overtake the packets that it still holds.
-        if self._firewall and setup.settings.select != self._marks.setup.settings.select:
-            self._crew.drain()
-            self._set_turns(marks)  # first, or a flow that the new rules wake would rest by the old times
-            try:
-                self._firewall.install(setup.settings, marks.numbers)
-            except Error:
-                self._set_turns(self._marks)
-                raise
-        self._marks, self._supply = marks, Supply(setup, self._supply.wall)
+        self._change(setup, self._desk.requests.selectors, "reload")
+        self._supply = Supply(setup, self._supply.wall)
         self._supply.refresh(worker.scheduler for worker in self._workers)
-        self._set_turns(marks)
         self._warn()
+
+    def obey(self, command: object, uid: int) -> Report:
+        return self._desk.submit(command, uid)
+
+    def configured_names(self) -> list[str]:
+        return [selector.name for selector in self._marks.setup.settings.select]
+
+    def warnings_for(self, selector: Selector) -> list[str]:
+        general = {_warnings.OFFLOADING: self._lookout.offloading, _warnings.OWN_RULES: not self._firewall}
+        own = _warnings.of_selectors([selector], self._marks.setup.policy)
+        return [*own, *(warning for warning, holds in general.items() if holds)]
+
+    def use_requested(self, selectors: list[Selector], insist: bool) -> None:
+        self._change(self._marks.setup, selectors, "selector", insist)
+
+    def _change(self, setup: Setup, requested: list[Selector], reason: str, insist: bool = False) -> None:
+        """Ends the marks that would differ, and no others. With `insist`, it goes on though the firewall refuses."""
+        old = self._marks
+        new = Marks(setup, Roster(setup.settings.select, requested, old.roster), self._tunnels)
+        rules_change = not new.roster.is_same(old.roster)
+        wake, leaving = reason == "reload", []
+        for worker, records in list(self._all_flows()):
+            changed = old.changed_by(new, records)
+            wake |= bool(old.turns[changed["selector"][changed["selector"] >= 0]].any())
+            leaving.append(new.declined(changed) if rules_change else changed[:0])
+            self._end(worker, changed, FOREVER, reason)
+            notify("WATCHDOG=1")  # with many flows this takes seconds
+        self._set_turns(new)  # before the rules, or a flow that they wake would rest by the old times
+        # Only now, or a flow that loses its rule would overtake the packets that it still holds.
+        if self._firewall and rules_change:
+            self._crew.drain()
+            try:
+                with departing(leaving, setup.settings.queue, self._firewall, self._crew):
+                    self._firewall.install(new.roster, wake)
+            except Error:
+                if not insist:
+                    self._set_turns(old)
+                    raise
+                self._firewall.keep_trying(new.roster)
+        self._marks = new
 
     def metrics(self, families: Families) -> Iterator[Metric]:
         marks = self._marks
@@ -154,24 +190,26 @@ class Embedder(Service):
 
     def _counts(self, marks: Marks) -> tuple[Counts, Counter[str]]:
         """The engines' counts, and those of our tables' counters."""
-        total = Counts(len(marks.numbers))
-        for worker in self._workers:
-            total.flat += worker.counts(len(marks.numbers)).flat
         in_kernel = self._firewall.counts() if self._firewall else Counter()
-        firsts = [in_kernel[_table.first_packets(number)] for number in marks.numbers.values()]
-        total.dwell[:, 0] += firsts
-        total.unmarked[Unmarked.NEW_FLOW] += sum(firsts)
+        firsts = _table.first_packets(in_kernel)
+        total = Counts(rows := max(marks.roster.rows, max(firsts, default=-1) + 1))
+        for worker in self._workers:
+            total.flat += worker.counts(rows).flat
+        for number, packets in firsts.items():
+            total.dwell[number, 0] += packets
+            total.unmarked[Unmarked.NEW_FLOW] += packets
         return total, in_kernel
 
     def _warn(self) -> None:
         """Logs each warning when it begins to hold."""
-        warnings = list(_warnings.of_config(self._marks.setup.settings, self._marks.setup.policy))
+        warnings = list(_warnings.of_selectors(self._marks.roster.selectors.values(), self._marks.setup.policy))
         if self._lookout.offloading:
             warnings.append(_warnings.OFFLOADING)
         if self._firewall and self._firewall.redirected:
             warnings.append(_warnings.REDIRECTED)
+        known = set(self._warnings)
         for warning in warnings:
-            if warning not in self._warnings:
+            if warning not in known:
                 log.warning("%s", warning)
         self._warnings = warnings
 
@@ -222,6 +260,11 @@ class Embedder(Service):
             previous = began
             while time.monotonic_ns() - began < SECOND:
                 yield
+
+    def _withdraw(self, firewall: Firewall) -> None:
+        flows = [records for _, records in self._all_flows()]
+        with departing(flows, self._marks.setup.settings.queue, firewall, self._crew):
+            firewall.withdraw()
 
     def _end_all(self) -> None:
         for worker, records in list(self._all_flows()):

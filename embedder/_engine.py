@@ -43,7 +43,8 @@ RECORD = np.dtype(
 UNDECIDED, DECLINED = -1, -2
 OUTER = -3  # declined as a tunnel's outer flow
 ACCEPT, STOP = 1, 5  # netfilter's verdicts
-SELECTORS = 1024
+SELECTORS = 3072
+FIRST_REQUESTED = 1024  # the config's selectors have the numbers below this, and those of `ipdmark select` the rest
 FOREVER = 2**63 - 1
 
 DWELL_BOUNDS = [MICROSECOND * 1000 * ms for ms in (1, 2, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100, 150, 250, 500, 1000)]

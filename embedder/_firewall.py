@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Protocol
 
@@ -13,6 +13,7 @@ from ipdmark._errors import Error
 
 from . import _legacy, _nftables, _programs, _queue, _table
 from ._nftables import Table
+from ._roster import Roster
 from ._survey import Ours, Survey, survey, versions
 from ._table import HAND_OVER, REDIRECTED, own_hook, table_of
 
@@ -38,10 +39,10 @@ class Firewall:
         self.present, self.repairs, self.failures = False, 0, 0
         self.offloading = self.redirected = False
         self._engines, self._channel = engines, _queue.open_netlink()
-        self._settings = settings
-        self._numbers: Mapping[str, int] = {}
+        self._queues = range(settings.queue, settings.queue + settings.workers)
+        self._queue, self._roster = settings.queue, Roster()
         self._survey = Survey({}, last=False, ours=Ours([], [], []))  # as of the latest install
-        self._rule_count = 0
+        self._rule_count, self._own_hook = 0, own_hook(self._roster)
         self._generation = 0  # that the ruleset has if nobody else has changed it
         self._lock, self._withdrawn = threading.Lock(), threading.Event()
         self._counted, self._readings = Counter[str](), Counter[tuple[Table, str]]()
@@ -50,12 +51,23 @@ class Firewall:
     @property
     def keeps_order(self) -> bool:
         """Whether held packets stay in order when someone adds a base chain. See `Scheduler.use_own_rules`."""
-        return self._survey.last and own_hook(self._settings) == "output"
+        return self._survey.last and self._own_hook == "output"
 
-    def install(self, settings: Embedder, numbers: Mapping[str, int]) -> None:
-        """`numbers` are the selectors'. If it fails, the old rules stay."""
+    def install(self, roster: Roster, wake: bool = True) -> None:
+        """If it fails, the old rules stay. `wake` is as for `Plan.replacing`."""
         with self._lock, _explained():
-            self._install(settings, numbers, survey(settings.queue))
+            self._install(roster, survey(self._queue), wake)
+
+    def let_all_rest(self) -> None:
+        """Until the next install."""
+        with self._lock, _explained():
+            self._fill(self._roster, self._survey, wake=False, all_rest=True)
+            self._survey = self._survey._replace(ours=survey(self._queue).ours)
+
+    def keep_trying(self, roster: Roster) -> None:
+        """Leaves an install that has failed to the check."""
+        with self._lock:
+            self._roster, self.present = roster, False
 
     def watch(self) -> None:
         threading.Thread(target=self._watch, name="firewall", daemon=True).start()
@@ -75,7 +87,7 @@ class Firewall:
     def counts(self) -> Counter[str]:
         """By counter, over both tables, and over all the times that they were made."""
         with self._counting, suppress(OSError):
-            tables = [table_of(self._settings.queue, version) for version in versions()]
+            tables = [table_of(self._queue, version) for version in versions()]
             readings = {(each, name): count for each in tables for name, count in _nftables.counters(each).items()}
             for key, count in readings.items():
                 self._counted[key[1]] += count - self._readings[key] if count >= self._readings[key] else count
@@ -86,54 +98,63 @@ class Firewall:
         _nftables.commit(self._channel, transaction)
         self._generation += 1
 
-    def _chains(self, queue: int) -> list[_nftables.Chain]:
-        return [chain for chain in _nftables.chains() if _table.queue_of(chain.table) == queue]
+    def _chains(self) -> list[_nftables.Chain]:
+        return [chain for chain in _nftables.chains() if _table.queue_of(chain.table) == self._queue]
 
     def _unhook(self) -> None:
-        if hooked := [chain for chain in self._chains(self._settings.queue) if chain.hook is not None]:
+        if hooked := [chain for chain in self._chains() if chain.hook is not None]:
             self._commit(_nftables.transaction(*(_nftables.flush_chain(each.table, each.name) for each in hooked)))
 
-    def _install(self, settings: Embedder, numbers: Mapping[str, int], found: Survey) -> None:
+    def _install(self, roster: Roster, found: Survey, wake: bool = True) -> None:
         self.counts()
         self._engines.use_own_rules(found.last)
         tracked = {version for version, around in self._survey.around.items() if around.tracking}
         if tracked and not all(found.around[version].tracking for version in tracked):
-            self._stop_tracking(settings, numbers, found)
-        elif self.present and own_hook(settings) != own_hook(self._settings):
+            self._stop_tracking(roster, found)
+        elif self.present and own_hook(roster) != self._own_hook:
             with self._engines.paused():  # or a held packet would be queued again
-                self._fill(settings, numbers, found)
+                self._fill(roster, found)
                 self._engines.drain()
         else:
-            self._fill(settings, numbers, found)
-        self._settings, self._numbers = settings, numbers
-        self._survey = found._replace(ours=survey(settings.queue).ours)
+            self._fill(roster, found, wake)
+        self._roster, self._own_hook = roster, own_hook(roster)
+        if not roster.selectors:
+            self._remove_tables()
+        self._survey = found._replace(ours=survey(self._queue).ours)
         self.present = len(self._survey.ours.rules) >= self._rule_count  # someone may have flushed them just now
         self._generation = 0  # the next check sees what others have done meanwhile
         self.offloading = any(around.offloading for around in found.around.values())
 
-    def _stop_tracking(self, settings: Embedder, numbers: Mapping[str, int], found: Survey) -> None:
+    def _remove_tables(self) -> None:
+        """Even an empty base chain costs every packet, but deleting one drops the packets in every queue."""
+        tables = {chain.table for chain in self._chains()}
+        if tables and not _queue.is_any_taken(self._queues) and self._engines.drain():
+            self.counts()
+            self._commit(_nftables.transaction(*map(_nftables.delete_table, tables)))
+            self.counts()  # the next tables' counters begin at zero
+
+    def _stop_tracking(self, roster: Roster, found: Survey) -> None:
         """Only our rules keep conntrack on. The kernel drops all queued packets as it goes, so there must be none."""
         with self._engines.paused():
             self._unhook()
             self._engines.drain()
-            self._fill(settings.model_copy(update={"select": ()}), numbers, found)
+            self._fill(Roster(), found)
             time.sleep(_UNHOOKING)
-            self._fill(settings, numbers, found)
+            self._fill(roster, found)
 
-    def _fill(self, settings: Embedder, numbers: Mapping[str, int], found: Survey) -> None:
+    def _fill(self, roster: Roster, found: Survey, wake: bool = True, all_rest: bool = False) -> None:
         """Replaces the rules in one transaction, so no packet sees neither. It never deletes a base chain."""
-        plans = [_table.plan(settings, numbers, version, found.around[version]) for version in versions()]
-        lines = []
+        plans = [_table.plan(self._queue, roster, each, found.around[each], all_rest) for each in versions()]
+        present, lines = [each for each in self._chains() if each.name != HAND_OVER], []
         for plan in plans:
             if plan.chains:
-                self._add_hand_over(plan.table, settings)
-            present = (each for each in self._chains(settings.queue) if each.table == plan.table)
-            lines += plan.replacing([each for each in present if each.name != HAND_OVER])
-        _programs.run("nft", "--file", "-", text="\n".join([*lines, ""]))
+                self._add_hand_over(plan.table)
+            lines += plan.replacing([each for each in present if each.table == plan.table], wake)
+        if lines:
+            _programs.run("nft", "--file", "-", text="\n".join([*lines, ""]))
         self._rule_count = sum(plan.rule_count for plan in plans)
 
-    def _add_hand_over(self, table: Table, settings: Embedder) -> None:
-        queues = range(settings.queue, settings.queue + settings.workers)
+    def _add_hand_over(self, table: Table) -> None:
         emptied = (
             _nftables.add_table(table),
             _nftables.add_chain(table, HAND_OVER),
@@ -141,7 +162,7 @@ class Firewall:
         )
         for native in (True, False):
             with suppress(FileNotFoundError):
-                rule = _nftables.add_queue_rule(table, HAND_OVER, queues, native)
+                rule = _nftables.add_queue_rule(table, HAND_OVER, self._queues, native)
                 return self._commit(_nftables.transaction(*emptied, rule))
         raise Error("this kernel's firewall cannot queue packets; run: modprobe nft_queue")
 
@@ -165,17 +186,17 @@ class Firewall:
                 self.failures, pause = self.failures + 1, _RETRY
 
     def _check(self) -> None:
-        generation, found = _nftables.generation(), survey(self._settings.queue)
+        generation, found = _nftables.generation(), survey(self._queue)
         if _nftables.generation() != generation:
             return  # the survey may be of no one moment
         self._generation = generation
         self.present &= found.ours == self._survey.ours
         if not self.present:
-            self._install(self._settings, self._numbers, found)
+            self._install(self._roster, found)
             self.repairs += 1
             log.warning("the firewall rules had been removed or changed, and are restored")
         elif found != self._survey:
-            self._install(self._settings, self._numbers, found)
+            self._install(self._roster, found)
 
 
 @contextmanager

@@ -13,7 +13,8 @@ from ipdmark._flow import Flow
 from ipdmark._units import SECOND, format_tag
 
 from ._engine import DECLINED, OUTER, RECORD, UNSELECTED, Records, Scheduler, steps_of
-from ._setup import Setup, numbered
+from ._roster import Roster
+from ._setup import Setup
 from ._tunnels import Tunnels
 from ._turns import rest_ends, turns_of
 
@@ -36,14 +37,14 @@ def _interface(index: int) -> str:
 
 
 class Marks:
-    """`numbers` gives each selector's name its row in the engines' counts, and lasts across reloads."""
+    def __init__(self, setup: Setup, roster: Roster, tunnels: Tunnels) -> None:
+        self.setup, self.roster, self._key_id, self._tunnels = setup, roster, setup.key.id, tunnels
+        self.turns = turns_of(roster.selectors)
+        self._by_interface = any(each.in_interface or each.out_interface for each in roster.selectors.values())
 
-    def __init__(self, setup: Setup, numbers: dict[str, int], tunnels: Tunnels) -> None:
-        self.setup, self._key_id, self._tunnels = setup, setup.key.id, tunnels
-        self.numbers = numbered(setup.settings, numbers)
-        self.turns = turns_of(setup.settings, self.numbers)
-        self._names = list(self.numbers)
-        self._by_interface = any(each.in_interface or each.out_interface for each in setup.settings.select)
+    def _name(self, number: int) -> str:
+        """`status` may meet a flow of a selector that has just ended."""
+        return selector.name if (selector := self.roster.selectors.get(number)) else ""
 
     def _choose(self, row: dict[str, Any], flow: Flow) -> tuple[int, int]:
         """The number of the first selector that names the flow, or else why none does; and the flow's tag."""
@@ -52,14 +53,12 @@ class Marks:
         )
         outer = self._is_outer(row, flow)
         refusal = DECLINED
-        for selector in self.setup.settings.select:
-            if not selector.names(flow, way_in, way_out, row["mark"]):
-                continue
+        for number, selector in self.roster.naming(flow, way_in, way_out, row["mark"]):
             if outer and not self._tunnels.may_mark(selector):
                 refusal = OUTER
                 continue
             tag = flow_tag(self.setup.key, row["flow"]) if selector.tag is None else selector.tag
-            return self.numbers[selector.name], tag
+            return number, tag
         return refusal, 0
 
     def _is_outer(self, row: dict[str, Any], flow: Flow) -> bool:
@@ -88,7 +87,7 @@ class Marks:
             number, tag = self._choose(row, flow := _flow(row))
             records["selector"][at], records["tag"][at] = number, tag
             if number >= 0:
-                details = self._details(tag, self._names[number])
+                details = self._details(tag, self._name(number))
                 details |= {"budget_seconds": settings.budget / SECOND, "rule": settings.rule}
                 mark_for, period = self.turns[number].tolist()
                 if period:
@@ -111,7 +110,7 @@ class Marks:
             if row["selector"] >= 0:
                 duration, step = row["arrival"] - row["first"], self.setup.policy.steps[0]
                 rho = round(step * (row["packets"] - 1) / (4 * duration), 4) if duration else None
-                details = self._details(row["tag"], self._names[row["selector"]]) | {"reason": reason}
+                details = self._details(row["tag"], self._name(row["selector"])) | {"reason": reason}
                 details |= {
                     "start": timestamp(row["started"]),
                     "last_packet": timestamp(row["arrival"] + wall),
@@ -122,14 +121,16 @@ class Marks:
         """The flows that `new` would mark in another way."""
         if (new._key_id, new.setup.policy.steps) != (self._key_id, self.setup.policy.steps):
             return records
-        if new.setup.settings.select == self.setup.settings.select:
-            return records[:0]
-        return new.outdated(records)
+        return new.outdated(records[new.roster.may_differ(self.roster, records)])
 
     def outdated(self, records: Records) -> Records:
         """The flows that would be decided otherwise now."""
         rows = _rows(records)
         return records.compress([self._choose(row, _flow(row)) != (row["selector"], row["tag"]) for row in rows])
+
+    def declined(self, records: Records) -> Records:
+        """The flows that no selector names now."""
+        return records.compress([self._choose(row, _flow(row))[0] == DECLINED for row in _rows(records)])
 
     def describe(self, records: Records, wall: int) -> list[dict[str, object]]:
         """For `ipdmark status`."""
@@ -146,7 +147,7 @@ class Marks:
             else:
                 fields |= {
                     "tag": format_tag(row["tag"]),
-                    "selector": self._names[row["selector"]],
+                    "selector": self._name(row["selector"]),
                     **self._costs(row),
                 }
                 fields["rule"] = "burst" if row["bursting"] else "packet"

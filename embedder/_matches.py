@@ -9,6 +9,8 @@ from typing import Any
 from ipdmark._config.selector import Selector
 from ipdmark._flow import WITH_PORTS
 
+from ._roster import are_hosts
+
 FAMILY_NAMES = {4: "ip", 6: "ip6"}
 _LATER_FRAGMENT = {4: "ip frag-off & 0x1fff != 0", 6: "frag frag-off != 0"}
 
@@ -35,6 +37,8 @@ def _condition(field: str, values: list[str]) -> list[str]:
 
 def _addresses(field: str, networks: Sequence[IPv4Network | IPv6Network], version: int) -> list[str]:
     own: list[Any] = [network for network in networks if network.version == version]
+    if are_hosts(own):  # a set with no ranges is a hash table, whose size does not matter
+        return _condition(field, list(dict.fromkeys(str(each.network_address) for each in own)))
     return _condition(field, [str(each if each.num_addresses > 1 else each[0]) for each in collapse_addresses(own)])
 
 

@@ -11,12 +11,13 @@ from ipdmark._daemon.metrics import Families
 from ipdmark._rules import Ladder
 from ipdmark._units import SECOND, format_duration
 
-from ._engine import DWELL_BOUNDS, LATENESS_BOUNDS, Counts, Records, Unmarked, steps_of
+from ._engine import DWELL_BOUNDS, FIRST_REQUESTED, LATENESS_BOUNDS, Counts, Records, Unmarked, steps_of
 from ._firewall import Firewall
 from ._lookout import Lookout
 from ._marks import Marks
 from ._table import OFFLOADED, REDIRECTED
 
+_ON_DEMAND = "on_demand"  # one label for all requested selectors, whose names are many and may be addresses
 _RHO_BOUNDS = (0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0, 2.0, 10.0)
 
 
@@ -62,18 +63,21 @@ def collect(
     lookout: Lookout,
 ) -> Iterator[Metric]:
     settings = marks.setup.settings
-    rows = {selector.name: marks.numbers[selector.name] for selector in settings.select}
-    dwell = {name: _series(counts.dwell[row]) for name, row in rows.items()}
+    rows = {selector.name: [number] for number, selector in marks.roster.configured.items()}
+    rows[_ON_DEMAND] = [*rows.get(_ON_DEMAND, ()), *range(FIRST_REQUESTED, len(counts.dwell))]
+    rows = {name: numbers for name, numbers in rows.items() if numbers or not settings.select}
+    dwell = {name: _series(counts.dwell[numbers].sum(axis=0)) for name, numbers in rows.items()}
     flat = counts.flat.tolist()
 
     packets = {name: sum(buckets) for name, (buckets, _) in dwell.items()}
     yield make.counter("packets", "Packets of the flows that each selector names.", packets, "selector")
     bounds = [bound / SECOND for bound in DWELL_BOUNDS]
     yield make.histogram("dwell_seconds", "The delay scheduled for each of those packets.", bounds, dwell, "selector")
-    overflows = {name: int(counts.overflows[row]) for name, row in rows.items()}
+    overflows = {name: int(counts.overflows[numbers].sum()) for name, numbers in rows.items()}
     yield make.counter("overflows", "Packets whose gap the budget cut short.", overflows, "selector")
     bounds, lateness = [bound / SECOND for bound in LATENESS_BOUNDS], {"": _series(counts.lateness)}
     yield make.histogram("release_lateness_seconds", "How long after its time a packet was let go.", bounds, lateness)
+    yield make.gauge("on_demand_selectors", "Selectors that `ipdmark select` has added.", len(marks.roster.requested))
     yield make.gauge("held_packets", "Packets waiting for their release.", flat[Counts.HELD])
     yield make.gauge("flows", "Marked flows, by the rule that they are under.", dict(census.by_rule), "rule")
     by_step = {format_duration(step): census.by_step[step] for step in marks.setup.policy.steps}

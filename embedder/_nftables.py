@@ -23,7 +23,7 @@ _SUBSYSTEM = 10
 _NEW_TABLE, _GET_TABLE, _DELETE_TABLE = 0, 1, 2
 _NEW_CHAIN, _GET_CHAIN, _DELETE_CHAIN = 3, 4, 5
 _NEW_RULE, _GET_RULE, _DELETE_RULE = 6, 7, 8
-_NEW_ELEMENTS, _DELETE_ELEMENTS = 12, 14
+_NEW_ELEMENTS, _GET_ELEMENTS, _DELETE_ELEMENTS = 12, 13, 14
 _GET_GENERATION, _GET_OBJECT = 16, 19
 _BEGIN_BATCH, _END_BATCH = 16, 17  # these belong to no subsystem
 
@@ -112,6 +112,13 @@ def counters(table: Table) -> dict[str, int]:
         text_of(fields[_OBJECT_NAME]): int.from_bytes(inside(fields[_OBJECT_DATA], _COUNTER_PACKETS))
         for _, fields, _ in found
     }
+
+
+def elements(table: Table, name: str) -> Iterator[bytes]:
+    """The keys in a set."""
+    filters = attribute(_TABLE, table.name), attribute(_ELEMENTS_SET, name)
+    for _, fields, _ in _dump(_GET_ELEMENTS, table.family, *filters):
+        yield from (inside(item, _ELEMENT_KEY, _VALUE) for _, item in attributes(fields.get(_ELEMENTS_LIST, b"")))
 
 
 def _change(kind: int, table: Table, *fields: bytes, flags: int = 0) -> bytes:

@@ -3,6 +3,7 @@
 import errno
 import socket
 import struct
+from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 
@@ -69,13 +70,15 @@ def is_free(queue: int) -> bool:
     return code == errno.ENODEV
 
 
-def is_any_taken() -> bool:
+def is_any_taken(but: Container[int] = ()) -> bool:
     with suppress(OSError):  # only root may read this
-        return bool(Path("/proc/thread-self/net/netfilter/nfnetlink_queue").read_text())
+        lines = Path("/proc/thread-self/net/netfilter/nfnetlink_queue").read_text().splitlines()
+        return any(int(line.split()[0]) not in but for line in lines)
     with open_netlink() as probe:
         for first in range(0, _QUEUES, _ASKED_AT_ONCE):
-            probe.send(b"".join(_config(first + each, ACK) for each in range(_ASKED_AT_ONCE)))
-            if any(error_of(probe.recv(4096)) != errno.ENODEV for _ in range(_ASKED_AT_ONCE)):
+            queues = [each for each in range(first, first + _ASKED_AT_ONCE) if each not in but]
+            probe.send(b"".join(_config(each, ACK) for each in queues))
+            if any(error_of(probe.recv(4096)) != errno.ENODEV for _ in queues):
                 return True
     return False
 

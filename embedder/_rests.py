@@ -30,7 +30,7 @@ from ._table import LEASE, LEAVING, RESTING, STIRRED, table_of
 from ._turns import Turns, rest_ends
 from ._worker import Worker
 
-_BATCH = 128  # flows in one attempt, which keeps a transaction within a socket's buffer
+BATCH = 128  # flows in one attempt, which keeps a transaction within a socket's buffer
 _WORTHWHILE = 50 * MILLISECOND  # of a rest that is left
 _FAILURES_PER_WARNING = 1000
 
@@ -38,14 +38,16 @@ _FAILURES_PER_WARNING = 1000
 _LEAST_PAUSE, _IDLE_PAUSE, _MOST_PAUSE = 0.002, 0.05, 0.2
 _SLOWING = 1.05
 
+Leases = dict[Table, dict[bytes, int]]  # how long each flow is to rest, by its key
 
-def _key(flow: Flow) -> bytes:
+
+def key_of(flow: Flow) -> bytes:
     """As the kernel has it: each field fills whole words of four bytes."""
     ports = (port.to_bytes(2) + bytes(2) for port in (flow.source_port, flow.destination_port))
     return b"".join([flow.source.packed, flow.destination.packed, bytes([flow.protocol, 0, 0, 0]), *ports])
 
 
-def _transactions(leases: dict[Table, dict[bytes, int]]) -> tuple[bytes, bytes]:
+def transactions(leases: Leases) -> tuple[bytes, bytes]:
     """For steps 1 and 3."""
     first, third = [], []
     for table, timeouts in leases.items():
@@ -75,12 +77,7 @@ class Rests:
     def _work(self) -> None:
         pause, before = _IDLE_PAUSE, set[bytes]()
         while not self._stopped.wait(pause):
-            tried = set[bytes]()
-            for worker in self._workers:
-                records = np.empty(_BATCH, RECORD)
-                if len(records := records[: worker.scheduler.restless(records)]):
-                    tried.update(records["flow"].tolist())
-                    self._attempt(worker, records)
+            tried = {name for worker in self._workers for name in self._attempt(worker)}
             if tried - before:
                 pause = _LEAST_PAUSE
             elif tried:
@@ -89,20 +86,23 @@ class Rests:
                 pause = min(2 * pause, _IDLE_PAUSE if self.turns.any() else _MOST_PAUSE)
             before = tried
 
-    def _leases(self, records: Records) -> dict[Table, dict[bytes, int]]:
-        leases: dict[Table, dict[bytes, int]] = {}
+    def _leases(self, records: Records) -> Leases:
+        leases: Leases = {}
         left = rest_ends(records, self.turns) - time.monotonic_ns()
         for name, lease in zip(records["flow"].tolist(), np.minimum(left, LEASE).tolist(), strict=True):
             if lease >= _WORTHWHILE:
                 flow = Flow.unpack(name)
-                leases.setdefault(table_of(self._queue, flow.source.version), {})[_key(flow)] = lease
+                leases.setdefault(table_of(self._queue, flow.source.version), {})[key_of(flow)] = lease
         return leases
 
-    def _attempt(self, worker: Worker, records: Records) -> None:
+    def _attempt(self, worker: Worker) -> list[bytes]:
+        """Returns the flows that it was made for."""
+        records, count = np.empty(BATCH, RECORD), 0
         try:
-            with self._firewall.changing_sets() as commit:
-                if leases := self._leases(records):
-                    first, third = _transactions(leases)  # beforehand: the flow must be silent from one to the other
+            with self._firewall.changing_sets() as commit:  # first, so that a change of selectors wakes them again
+                count = worker.scheduler.restless(records)
+                if leases := self._leases(records[:count]):
+                    first, third = transactions(leases)  # beforehand: the flow must be silent from one to the other
                     commit(first)
                     if worker.drain():
                         commit(third)
@@ -110,3 +110,4 @@ class Rests:
             if not self._failures % _FAILURES_PER_WARNING:
                 log.warning("cannot hand resting flows to the kernel (%s), so they pass the daemon", error.strerror)
             self._failures += 1
+        return list(records["flow"][:count].tolist())

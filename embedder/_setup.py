@@ -1,15 +1,15 @@
 """The embedder's config, read whole before any of it is used."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ipdmark._config.load import load_key, read_tables, validate
 from ipdmark._config.schema import Config, Embedder
 from ipdmark._errors import UsageError
 from ipdmark._key import Key
+from ipdmark._outputs import refuse_overwrite
 from ipdmark._rules import Policy
 
-from ._engine import SELECTORS
+from ._roster import Roster
 from ._table import Surroundings, plan
 
 
@@ -20,24 +20,17 @@ class Setup:
     key: Key
 
 
-def numbered(settings: Embedder, earlier: Mapping[str, int]) -> dict[str, int]:
-    """Gives each selector's name a number, which lasts across reloads."""
-    numbers = dict(earlier)
-    for selector in settings.select:
-        numbers.setdefault(selector.name, len(numbers))
-    if len(numbers) > SELECTORS:
-        raise UsageError(f"more than {SELECTORS} selector names have been used since the start; restart")
-    return numbers
-
-
 def read_config(path: str) -> Config:
     config = validate(read_tables(path), path)
-    if not config.embedder.select:
-        raise UsageError(f"{path} has no selector, so nothing would be marked; add an [[embedder.select]] table")
+    settings = config.embedder
+    inputs = {"the config": [path], "the key": [config.mark.key_file]}
+    refuse_overwrite(settings.events, inputs)
+    if settings.state_file:
+        refuse_overwrite(settings.state_file, inputs | {"the event log": [settings.events]})
     try:
-        config.embedder.policy(config.mark.step)
-        for version in (4, 6) if config.embedder.manage_firewall else ():
-            plan(config.embedder, numbered(config.embedder, {}), version, Surroundings())
+        settings.policy(config.mark.step)
+        for version in (4, 6) if settings.manage_firewall else ():
+            plan(settings.queue, Roster(settings.select), version, Surroundings())
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
     return config

@@ -15,9 +15,12 @@ from ipdmark._errors import UsageError
 from ipdmark._flow import WITH_PORTS
 from ipdmark._units import SECOND
 
+from ._engine import FIRST_REQUESTED
+from ._groups import gates, merged, side_of
 from ._matches import FAMILY_NAMES, Side, as_set, matches
 from ._netlink import FAMILIES
 from ._nftables import Chain, Table
+from ._roster import Roster
 
 LAST = 2**31 - 1  # a base chain's priority
 HAND_OVER = "hand_over"  # the chain with the queue rule, which is not nft's to write
@@ -26,10 +29,13 @@ LEAVING, STIRRED, RESTING = "leaving", "stirred", "resting"  # sets of flows; se
 LEASE = 60 * SECOND  # the longest that a flow is put into one of them
 
 _NAME = re.compile(r"ipdmark_(\d+)")
+_VERSIONS = {family: version for version, family in FAMILIES.items()}
 _BEFORE_SOURCE_NAT = 99
 _PRIORITIES = {"input": LAST, "forward": LAST, "output": LAST, "postrouting": _BEFORE_SOURCE_NAT}  # of base chains
+_FIRST = "first_"  # and a selector's number: a counter
 _REST = "rest"  # the chain that lets resting flows skip the queue
 _MAX_RULES = 4000
+_MAX_REQUESTED_MATCHES = 1000  # more would take over a second to change
 _MAX_RESTING = 65_535
 _MAX_STIRRED = 5 * _MAX_RESTING  # it must never be full, and its flows were leaving within the last three leases
 _OFFLOAD_BIT = 0x4000  # of conntrack's status
@@ -42,6 +48,8 @@ _OWN_SIGNS = "meta iif 0", 'meta iifkind "vrf"', "fib saddr type local"
 # Until conntrack has confirmed a connection, holding its packet lets the next one start a second entry, which
 # NAT may give another port, or drop. So that packet passes.
 _UNCONFIRMED = "ct state new,related ct status & confirmed == 0"
+
+Numbered = Sequence[tuple[int, Selector]]
 
 
 class Surroundings(NamedTuple):
@@ -67,14 +75,14 @@ def queue_of(table: Table) -> int | None:
     return int(found[1]) if found and table.family in FAMILIES.values() and int(found[1]) < 2**16 else None
 
 
-def first_packets(number: int) -> str:
-    """The counter of a selector's packets that passed as a connection's first."""
-    return f"first_{number}"
+def first_packets(counters: Mapping[str, int]) -> dict[int, int]:
+    """By selector, the packets that passed as a connection's first. Requested selectors share two counters."""
+    return {int(name.removeprefix(_FIRST)): count for name, count in counters.items() if name.startswith(_FIRST)}
 
 
-def own_hook(settings: Embedder) -> str:
+def own_hook(roster: Roster) -> str:
     """Where the router's own packets are taken. At `output`, one that a mark has rerouted shows its old interface."""
-    by_way_out = any(each.out_interface and not each.in_interface for each in settings.select)
+    by_way_out = any(each.out_interface and not each.in_interface for each in roster.selectors.values())
     return "postrouting" if by_way_out else "output"
 
 
@@ -82,7 +90,6 @@ class Plan(NamedTuple):
     """What a table is to hold, beside its queue rule. It is empty if no selector has its IP version."""
 
     table: Table
-    version: int
     declarations: list[str]  # of counters and sets
     chains: dict[str, list[str]]  # with their rules
 
@@ -101,38 +108,72 @@ class Plan(NamedTuple):
             lines += [*(f"    {rule.strip()}" for rule in rules), "}"]
         return [f"table {self._name} {{", *(f"    {line}" for line in lines), "}"] if lines else []
 
-    def replacing(self, present: Sequence[Chain]) -> list[str]:
-        """The same, for a table that has these chains. Its base chains stay, if only empty."""
+    def replacing(self, present: Sequence[Chain], wake: bool) -> list[str]:
+        """The same, for a table that has these chains. Its base chains stay, if only empty.
+
+        With `wake`, resting flows come back to the queue, as they must if their selectors or times have changed.
+        """
         lines = [f"flush chain {self._name} {chain.name}" for chain in present]
         unused = (chain for chain in present if chain.hook is None and chain.name not in self.chains)
         lines += [*(f"delete chain {self._name} {chain.name}" for chain in unused), *self.text()]
-        if _REST in self.chains:  # the rests' times may have changed
+        if wake and _REST in self.chains:
             lines.append(f"flush set {self._name} {RESTING}")
         return lines
 
     @property
     def _name(self) -> str:
-        return f"{FAMILY_NAMES[self.version]} {self.table.name}"
+        return f"{FAMILY_NAMES[_VERSIONS[self.table.family]]} {self.table.name}"
 
 
-def plan(settings: Embedder, numbers: Mapping[str, int], version: int, around: Surroundings) -> Plan:
-    """`numbers` are the selectors'."""
-    table = table_of(settings.queue, version)
-    selectors = {numbers[each.name]: each for each in settings.select if version in each.versions}
-    if not selectors:
-        return Plan(table, version, [], {})
-    declarations = [f"counter {name} {{}}" for name in (OFFLOADED, REDIRECTED, *map(first_packets, selectors))]
+def plan(queue: int, roster: Roster, version: int, around: Surroundings, all_rest: bool = False) -> Plan:
+    """With `all_rest`, any selector's flows can be put to rest."""
+    table, own = table_of(queue, version), own_hook(roster)
+    configured = [(number, each) for number, each in roster.configured.items() if version in each.versions]
+    requested = [each for each in roster.requested.values() if version in each.versions]
+    # What a selector's own chain holds depends on nothing else of a requested one than this.
+    groups = [(FIRST_REQUESTED + bool(each.out_interface), each) for each in merged(requested)]
+    if not (selectors := dict([*groups, *configured])):
+        return Plan(table, [], {})
+    counters = OFFLOADED, REDIRECTED, *(f"{_FIRST}{number}" for number in selectors)
+    declarations = [f"counter {name} {{}}" for name in counters]
     chains: dict[str, list[str]] = {}
-    if any(each.rest_for for each in selectors.values()):
+    if rests := all_rest or any(each.rest_for for each in (*requested, *dict(configured).values())):
         declarations += _sets(version)
         chains[_REST] = list(_resting(version))
     for number, selector in selectors.items():
-        chains[f"select_{number}"] = list(_selected(selector, number, around))
-    for chain, rule in islice(_sorting(selectors, version, around, own_hook(settings)), _MAX_RULES + 1):
-        chains.setdefault(chain, []).append(rule)
-    if sum(map(len, chains.values())) > _MAX_RULES:
+        may_rest = rests if number >= FIRST_REQUESTED else all_rest or bool(selector.rest_for)
+        chains[f"select_{number}"] = list(_selected(selector, number, may_rest, around))
+        if own != "output" and (number >= FIRST_REQUESTED or not selector.in_interface):
+            chains[f"own_{number}"] = [f"{sign} goto select_{number}" for sign in _OWN_SIGNS]
+
+    rules = list(islice(_sorting(configured, version, around, own), _MAX_RULES + 1))
+    if len(rules) > _MAX_RULES:
         raise UsageError(f"the selectors need over {_MAX_RULES:,} rules; select by firewall_mark instead")
-    return Plan(table, version, declarations, chains)
+    if around.offloading:  # its later packets would overtake this one
+        chains["forward"] = [f"ct status & {_OFFLOAD_BIT:#x} != 0 goto count_offloaded"]
+    for chain, rule in (*_gated(groups, version, around, own), *rules):
+        chains.setdefault(chain, []).append(rule)
+    return Plan(table, declarations, chains)
+
+
+def _gated(groups: Numbered, version: int, around: Surroundings, own: str) -> Iterator[tuple[str, str]]:
+    """As `_sorting`, but a packet meets the rules of those with addresses only once it has one of these."""
+    each_match = (match for _, group in groups for match in matches(group, version, fragments=True))
+    if any(islice(each_match, _MAX_REQUESTED_MATCHES, None)):
+        raise UsageError(
+            f"the selectors would need over {_MAX_REQUESTED_MATCHES:,} rules; those that differ only in "
+            "their source share one"
+        )
+    addressed = [(number, group) for number, group in groups if side_of(group)]
+    behind_gates: dict[str, str] = {}
+    for chain, rule in _sorting(addressed, version, around, own):
+        if chain in _PRIORITIES and chain != "input":  # where NAT may have changed the addresses
+            chain = behind_gates.setdefault(chain, f"requested_{chain}")
+        yield chain, rule
+    for gate in gates(group for _, group in addressed):
+        for match in matches(gate, version):
+            yield from ((hook, f"{match} jump {chain}") for hook, chain in behind_gates.items())
+    yield from _sorting([(number, group) for number, group in groups if not side_of(group)], version, around, own)
 
 
 def exemptions(settings: Embedder) -> list[str]:
@@ -145,24 +186,16 @@ def exemptions(settings: Embedder) -> list[str]:
     return [f"{rule} return" for rule in dict.fromkeys(rules)]
 
 
-def _sorting(
-    selectors: Mapping[int, Selector], version: int, around: Surroundings, own: str
-) -> Iterator[tuple[str, str]]:
+def _sorting(selectors: Numbered, version: int, around: Surroundings, own: str) -> Iterator[tuple[str, str]]:
     """Rules by chain. The matches stand in the hooks themselves, since a jump would cost every other packet."""
-    for selector in selectors.values() if around.offloading else ():
-        for side in (Side.PLAIN, Side.REPLY):
+    for number, selector in selectors:
+        for side in (Side.PLAIN, Side.REPLY) if around.offloading else ():
             for match in matches(selector, version, side):
                 yield "count_offloaded", f"{match} counter name {OFFLOADED} accept"
-    if around.offloading:  # its later packets would overtake this one
-        yield "forward", f"ct status & {_OFFLOAD_BIT:#x} != 0 goto count_offloaded"
-
-    for number, selector in selectors.items():
         for match in matches(selector, version, fragments=not around.tracking):
             yield "forward", f"{match} jump select_{number}"
             if not selector.in_interface:
                 yield own, f"{match} jump {'select' if own == 'output' else 'own'}_{number}"
-        for sign in _OWN_SIGNS if own != "output" and not selector.in_interface else ():
-            yield f"own_{number}", f"{sign} goto select_{number}"
         for diverted in _diverted(selector, version, around):
             yield "input", f"meta iiftype != loopback {diverted} counter name {REDIRECTED} accept"
 
@@ -177,12 +210,12 @@ def _diverted(selector: Selector, version: int, around: Surroundings) -> Iterato
         yield from (f"{match} fib daddr type unicast" for match in matches(plain, version))
 
 
-def _selected(selector: Selector, number: int, around: Surroundings) -> Iterator[str]:
+def _selected(selector: Selector, number: int, may_rest: bool, around: Surroundings) -> Iterator[str]:
     if not selector.out_interface:  # the router's own packet comes again with the VRF's real interface
         yield 'meta iif 0 meta oifkind "vrf" return'
     if around.tracking:
-        yield f"{_UNCONFIRMED} counter name {first_packets(number)} accept"
-    if selector.rest_for:
+        yield f"{_UNCONFIRMED} counter name {_FIRST}{number} accept"
+    if may_rest:
         yield f"jump {_REST}"
     yield f"goto {HAND_OVER}"
 

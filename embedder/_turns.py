@@ -3,12 +3,12 @@
 `turns.h` is the compiled twin.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ipdmark._config.schema import Embedder
+from ipdmark._config.selector import Selector
 from ipdmark._rules import Pace, Policy
 from ipdmark._units import SECOND, format_duration
 
@@ -19,11 +19,11 @@ Turns = NDArray[np.int64]  # by selector: how long a flow is marked, and its per
 _READABLE_STEPS = 40  # in a turn. A busy flow then has about 50 gaps, and the detector's screen needs nearly that.
 
 
-def turns_of(settings: Embedder, numbers: Mapping[str, int]) -> Turns:
+def turns_of(selectors: Mapping[int, Selector]) -> Turns:
     turns = np.zeros((SELECTORS, 2), np.int64)
-    for selector in settings.select:
+    for number, selector in selectors.items():
         if selector.mark_for and selector.rest_for:
-            turns[numbers[selector.name]] = selector.mark_for, selector.mark_for + selector.rest_for
+            turns[number] = selector.mark_for, selector.mark_for + selector.rest_for
     return turns
 
 
@@ -50,9 +50,9 @@ def take_turn(pace: Pace, policy: Policy, first: int, period: int, now: int) -> 
     return fresh
 
 
-def short_turns(settings: Embedder, policy: Policy) -> Iterator[str]:
+def short_turns(selectors: Iterable[Selector], policy: Policy) -> Iterator[str]:
     """Warnings of steps that delay a flow to no purpose."""
-    for selector in settings.select:
+    for selector in selectors:
         if selector.mark_for and (steps := [s for s in policy.steps if selector.mark_for < _READABLE_STEPS * s]):
             enough = format_duration(-(-_READABLE_STEPS * steps[-1] // SECOND) * SECOND)
             yield (

@@ -1,10 +1,9 @@
 """Reasons why flows that a selector means may go unmarked or unread."""
 
 import socket
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
-from ipdmark._config.schema import Embedder
-from ipdmark._config.selector import is_called
+from ipdmark._config.selector import Selector, is_called
 from ipdmark._rules import Policy
 
 from ._turns import short_turns
@@ -17,13 +16,14 @@ REDIRECTED = (
     "selected packets are redirected to a program on this router, so they are not forwarded, and not marked; "
     "select the flows that the program sends on"
 )
+OWN_RULES = "manage_firewall is false, so only flows that your own rules send to the queue can be marked"
 
 
-def of_config(settings: Embedder, policy: Policy) -> Iterator[str]:
-    by_interface = any(each.in_interface or each.out_interface for each in settings.select)
+def of_selectors(selectors: Collection[Selector], policy: Policy) -> Iterator[str]:
+    by_interface = [each for each in selectors if each.in_interface or each.out_interface]
     present = [name for _, name in socket.if_nameindex()] if by_interface else []
-    for selector in settings.select:
+    for selector in by_interface:
         for wanted in dict.fromkeys([*selector.in_interface, *selector.out_interface]):
             if not any(is_called(name, wanted) for name in present):
                 yield f"selector {selector.name!r}: no interface here is called {wanted}; see `ip -brief link`"
-    yield from short_turns(settings, policy)
+    yield from short_turns(selectors, policy)

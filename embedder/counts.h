@@ -2,7 +2,7 @@
 #pragma once
 #include "netlink.h"
 
-enum { BOUNDS = 16, SELECTORS = 1024 };
+enum { BOUNDS = 16, SELECTORS = 3072 };
 enum {
     NEW_FLOW,
     NOT_SELECTED,

@@ -12,6 +12,7 @@ from ._text import read_text
 
 _PREFIX = "ipdmark-key-v1:"
 _SIZE = 32
+_MAX_FILE = 4096
 
 
 class Key:
@@ -37,7 +38,7 @@ class Key:
             raise UsageError(f"cannot read the key file {path}: {error.strerror}") from None
         if stat.S_ISREG(mode) and mode & (stat.S_IROTH | stat.S_IWOTH):
             raise UsageError(f"the key file {path} is world-readable or -writable; run: chmod 600 {path}")
-        match = re.fullmatch(_PREFIX + "([0-9a-f]{64})", read_text(path, 4096, "replace").strip().lower())
+        match = re.fullmatch(_PREFIX + "([0-9a-f]{64})", _content(path))
         if not match:
             raise UsageError(f"{path} is not an ipdmark key file; make one with: ipdmark keygen FILE")
         return cls(bytes.fromhex(match[1]))
@@ -59,6 +60,18 @@ class Key:
 
     def __repr__(self) -> str:
         return f"<Key {self.id}>"
+
+
+def _content(path: str | os.PathLike[str]) -> str:
+    return read_text(path, _MAX_FILE, "replace").strip().lower()
+
+
+def is_key_file(path: str) -> bool:
+    """Whether it looks like one, though it may be damaged or open to everyone."""
+    try:
+        return os.path.isfile(path) and _content(path).startswith(_PREFIX)
+    except UsageError:
+        return False
 
 
 def derive(key: Key, purpose: bytes, message: bytes, size: int) -> bytes:

@@ -44,3 +44,7 @@ def read_text(path: str | PathLike[str], limit: int, errors: str = "strict") -> 
 def printable(text: str) -> str:
     """The text on one line, with control characters spelled as escapes."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def who(user: str, sudo_user: str | None) -> str:
+    return f"{sudo_user} (as {user})" if sudo_user and sudo_user != user else user

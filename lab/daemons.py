@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import socket
+import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,7 @@ from .network import Lab
 
 BIN = Path(sys.executable).parent
 PORTS = {"embedder": 19780, "detector": 19781}
+_START = 180  # seconds; an emulated CPU takes 30 to load Python and numpy
 Table = Mapping[str, Any]
 Step = str | Sequence[str]
 
@@ -47,6 +49,11 @@ class Daemon:
         self.command: list[Word] = [BIN / f"ipdmark-{kind}", "--config", self.config]
         self.write_config()
 
+    def on_host_named(self, name: str) -> "Daemon":
+        """For its events. The lab's hosts otherwise all have this machine's name."""
+        self.command = ["unshare", "--uts", "sh", "-c", 'hostname "$0" && exec "$@"', name, *self.command]
+        return self
+
     def write_config(self) -> None:
         self.config.write_text(as_toml({"mark": self.mark, self.kind: self.settings}))
 
@@ -54,7 +61,7 @@ class Daemon:
         with open(self.event_log, "a") as events, open(self.folder / "log", "w") as log:
             variables = {**os.environ, **(environment or {})}
             self.process = self.host.spawn(*self.command, stdout=stdout or events, stderr=log, env=variables)
-        wait_for(lambda: "is ready" in self.log() or self.process.poll() is not None, f"the {self.kind} to start")
+        wait_for(lambda: "is ready" in self.log() or self.process.poll() is not None, f"the {self.kind}", _START)
         if self.process.poll() is not None:
             raise RuntimeError(f"the {self.kind} did not start: {self.log()}")
         return self
@@ -83,6 +90,9 @@ class Daemon:
         return [
             event["detection"]["tag"] for event in self.events("detection") if port in (None, event.get("dest_port"))
         ]
+
+    def select(self, *words: Word, check: bool = True) -> "subprocess.CompletedProcess[str]":
+        return self.host.run(BIN / "ipdmark", "select", *words, "--socket", self.settings["status_socket"], check=check)
 
     def status(self, limit: int = 1000) -> dict[str, Any]:
         return ask(str(self.settings["status_socket"]), limit)

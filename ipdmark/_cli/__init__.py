@@ -8,13 +8,16 @@ from .keygen import keygen
 from .mark import mark
 from .plan import plan
 from .reproduce import reproduce
+from .select import select
 from .shell import CONTEXT, run
 from .simulate import simulate
 from .status import status
 from .trace import trace
 
+_COMMANDS = plan, simulate, reproduce, keygen, example, mark, select, trace, status
 
-@click.group(context_settings=CONTEXT, commands=[plan, simulate, reproduce, keygen, example, mark, trace, status])
+
+@click.group(context_settings=CONTEXT, commands=_COMMANDS)
 @click.version_option(__version__, prog_name="ipdmark")
 def ipdmark() -> None:
     """Plan, mark and trace timing watermarks on flows that you operate.

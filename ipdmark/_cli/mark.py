@@ -1,6 +1,5 @@
 """`ipdmark mark`."""
 
-import os
 import signal
 import sys
 from typing import TYPE_CHECKING
@@ -9,6 +8,7 @@ import click
 
 from .._errors import Error
 from .._key import Key
+from .._outputs import refuse_overwrite
 from .._rules import RULES, Policy, Rule, check_readable
 from .._source import Source
 from .._units import MILLISECOND, format_tag
@@ -46,9 +46,7 @@ def mark(
 
     from .._capture import output, parse, retime, rewrite
 
-    key_status = os.stat(key_file)
-    output.refuse_overwrite(out, source.inode, "the input")
-    output.refuse_overwrite(out, (key_status.st_dev, key_status.st_ino), "the key")
+    refuse_overwrite(out, {"the input": [capture], "the key": [key_file]})
     for number in (signal.SIGTERM, signal.SIGHUP):  # unwind, so that no half-written file stays
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, lambda number, _: sys.exit(128 + number))

@@ -4,6 +4,7 @@ import json
 
 import click
 
+from .._outputs import refuse_overwrite
 from .._rules import RULES, Rule
 from .shell import DURATION, console, warn
 
@@ -64,6 +65,7 @@ def plan(
     choice.check_given(step, budget, rule)
     if plot is not None:
         canvas.check_plot(plot)
+        refuse_overwrite(plot, {"an input": [*files, delays]})
     series, series_times = (None, None) if delays is None else read_delays(delays, warn)
     path = choice.path_of(jitter, series, series_times)
     flows = read_flows(files, warn)

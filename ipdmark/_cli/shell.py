@@ -9,6 +9,7 @@ import click
 
 from .._errors import Error, UsageError
 from .._text import printable
+from .._times import parse_offset, parse_span
 from .._units import parse_duration, parse_tag
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ class _Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
 
 
 DURATION = _Parsed("duration", parse_duration)
+SPAN = _Parsed("duration", parse_span)
+OFFSET = _Parsed("offset", parse_offset)
 TAG = _Parsed("tag", parse_tag)
 
 
@@ -48,7 +51,16 @@ def run(command: click.Command) -> None:
     """Runs a command. A user's mistake gives one line: exit 2 for usage or config, 1 for the rest."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no linear algebra here needs numpy's thread pool
     try:
-        command()
+        sys.exit(command.main(standalone_mode=False))
+    except click.Abort:
+        sys.exit("Aborted!")
+    except click.exceptions.NoArgsIsHelpError as help_page:
+        help_page.show()
+        sys.exit(help_page.exit_code)
+    except click.ClickException as error:  # click quotes what was typed as it is, escape codes and all
+        context = error.ctx if isinstance(error, click.UsageError) else None
+        click.UsageError(printable(error.format_message()), context).show()
+        sys.exit(error.exit_code)
     except (Error, OSError) as error:
         click.echo(f"error: {printable(str(error))}", err=True)
         sys.exit(2 if isinstance(error, UsageError) else 1)

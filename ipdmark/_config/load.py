@@ -11,7 +11,6 @@ from functools import cache
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
-from pydantic_core import ErrorDetails
 
 from .._errors import UsageError
 from .._key import Key
@@ -19,7 +18,7 @@ from .._text import read_text
 from .schema import Config
 
 _MAX_BYTES = 1 << 20
-_PATHS = ("key_file", "events", "status_socket", "expect_log")
+_PATHS = ("key_file", "events", "status_socket", "state_file", "expect_log")
 _HANDED_OVER = "/etc/ipdmark"  # the units load each file in it as the credential ipdmark_NAME
 
 
@@ -55,8 +54,7 @@ def validate(tables: dict[str, Any], origin: str) -> Config:
     try:
         return Config.model_validate(tables)
     except ValidationError as invalid:
-        errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        raise UsageError(f"{origin}: {_explain(errors[0])}") from None
+        raise UsageError(f"{origin}: {explain(invalid)}") from None
 
 
 def keys_of(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
@@ -68,7 +66,9 @@ def keys_of(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
                 yield from keys_of(inner, f"{prefix}{name}.")
 
 
-def _explain(error: ErrorDetails) -> str:
+def explain(invalid: ValidationError) -> str:
+    """The first fault, where an unknown key comes before all others."""
+    error = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
     where = ".".join(part for part in error["loc"] if isinstance(part, str))
     numbers = [part + 1 for part in error["loc"][:3] if isinstance(part, int)]
     place = f"{where} (entry {numbers[0]})" if numbers else where
@@ -86,7 +86,7 @@ def _explain(error: ErrorDetails) -> str:
     if error["type"] == "tuple_type":
         return f"{place} is a list of tables; write each as [[{where}]]"
     if error["type"] == "value_error":
-        return f"{place}: {error['ctx']['error']}"
+        return f"{place}: {error['ctx']['error']}".removeprefix(": ")
     return f"{place}: {error['msg'][0].lower()}{error['msg'][1:]}"
 
 

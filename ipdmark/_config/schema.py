@@ -53,6 +53,7 @@ class Embedder(Service):
     max_flows: Flows = 200_000
     max_held: Annotated[int, Field(ge=16, le=1_000_000)] = 32_768
     backlog: Annotated[int, Field(ge=16, le=1_000_000)] = 2048
+    state_file: Path | None = None
     select: Annotated[tuple[Selector, ...], Field(max_length=MAX_SELECTORS)] = ()
 
     @model_validator(mode="after")
@@ -71,6 +72,7 @@ class Embedder(Service):
 class Detector(Service):
     metrics: Listen = ("127.0.0.1", 19781)
     idle_timeout: Duration = limits.IDLE
+    sensor: Annotated[str, Field(min_length=1, max_length=100)] | None = None
     interface: Annotated[str, Field(pattern=r"^[^\x00/]{1,15}$")] | None = None
     filter: Annotated[str, Field(max_length=10_000, pattern=r"^[^\x00]*$")] | None = None
     promiscuous: bool = True

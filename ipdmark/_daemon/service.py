@@ -73,6 +73,10 @@ class Service(ABC):
     @abstractmethod
     def status(self, limit: int) -> Report: ...
 
+    def obey(self, command: object, uid: int) -> Report:
+        """Carries out a command from the socket, in that thread."""
+        raise UsageError(f"this socket is the {self.name}'s; give the embedder's")
+
     def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, self._note_signal)
@@ -87,7 +91,7 @@ class Service(ABC):
             if address := settings.metrics:
                 self._offer(stack, "metrics", lambda: serve_metrics(address, self._collect))
             path = settings.status_socket or default_socket(self.name)
-            self._offer(stack, "status_socket", lambda: serve_status(path, self._report))
+            self._offer(stack, "status_socket", lambda: serve_status(path, self._report, self.obey))
             wakers = self.start(work)
             notify("READY=1")
             log.info("ipdmark-%s %s is ready", self.name, __version__)

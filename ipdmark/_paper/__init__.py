@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from .._errors import Error
+from .._outputs import refuse_overwrite
 from .._plan.canvas import check_plot
 from .._plan.sheet import Warn
 from .._text import printable
@@ -14,6 +15,8 @@ from . import pictures, real, synthetic, tables
 def reproduce(folder: Path, traces: Sequence[str], min_gaps: int, warn: Warn, say: Callable[[str], None]) -> str:
     """Writes results.md and the plots, and returns the text of the first."""
     check_plot("synthetic.png")
+    for name in ("results.md", "synthetic.png", "window.png", "boundary.png"):
+        refuse_overwrite(str(folder / name), {"a trace": traces})
     scenarios = [real.load(path, min_gaps, warn) for path in traces]
     try:
         os.makedirs(folder, exist_ok=True)

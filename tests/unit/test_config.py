@@ -83,7 +83,6 @@ def test_any_spelling_means_the_same(load, clean, typed):
         ('"udp"', '"udp"\nsource_port = "9-7"', "not a port"),
         ('"udp"', '"udp"\nin_interface = "lan -j DROP"', "not an interface"),
         ('source = "192.0.2.0/24"\nprotocol = "udp"', "", "names no flows"),
-        (CLEAN[CLEAN.index("[[") :], "", "has no selector"),
         ("tag", '[[embedder.select]]\nname = "lab"\nprotocol = 6\ntag', "two selectors"),
         ('rule = "auto"', 'metrics = "19780:x"', "not an address to listen on"),
     ],
@@ -114,8 +113,10 @@ def test_check_prints_the_rules_and_a_bad_config_gives_one_line(tmp_path, key_fi
     assert "#   iptables -t security -A FORWARD -s 192.0.2.0/24 -p 17" in printed
     assert "-A TO-IPDMARK-1978-0 -j NFQUEUE --queue-num 1978 --queue-bypass" in printed
     config.write_text(CLEAN[: CLEAN.index("[[")])
+    assert "nothing is marked until" in run("ipdmark-embedder", "--config", config, "--check").stdout
+    config.write_text(CLEAN.replace("[embedder]", "[embedder]\nworkers = 0"))
     (line,) = run("ipdmark-embedder", "--config", config, status=2).stderr.splitlines()
-    assert "no selector" in line
+    assert "embedder.workers" in line
 
 
 @pytest.mark.parametrize(

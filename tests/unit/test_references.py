@@ -20,6 +20,7 @@ from ipdmark.embedder import _daemon as embedder_daemon
 from ipdmark.embedder import _metrics as embedder_metrics
 from ipdmark.embedder._engine import Counts
 from ipdmark.embedder._marks import Marks
+from ipdmark.embedder._roster import Roster
 from ipdmark.embedder._setup import Setup
 from ipdmark.embedder._tunnels import Tunnels
 
@@ -65,7 +66,8 @@ def families_of(title):
         )
     if title == "Detector":
         return detector_metrics.collect(Families("x"), [detector_metrics.Figures()], 1)
-    marks = Marks(Setup(Embedder(select=[{"name": "s", "protocol": 6}]), Policy(10**6), Key(bytes(32))), {}, Tunnels())
+    settings = Embedder(select=[{"name": "s", "protocol": 6}])
+    marks = Marks(Setup(settings, Policy(10**6), Key(bytes(32))), Roster(settings.select), Tunnels())
     firewall = SimpleNamespace(present=True, repairs=0, failures=0)
     census, lookout = embedder_metrics.Census(), SimpleNamespace(exposed=0)
     return embedder_metrics.collect(Families("x"), Counts(1), Counter(), marks, census, firewall, lookout)

@@ -17,12 +17,12 @@ LADDER = Policy([16 * MS, 96 * MS, 384 * MS], 400 * MS)
 
 
 def selecting(mark_for, rest_for):
-    return Embedder(select=[{"name": "s", "protocol": "udp", "mark_for": mark_for, "rest_for": rest_for}])
+    return Embedder(select=[{"name": "s", "protocol": "udp", "mark_for": mark_for, "rest_for": rest_for}]).select
 
 
 def by_turns(engine, policy, mark_for, rest_for, seconds=15):
     bench = Bench(engine, policy, seconds=seconds)
-    bench.turns = turns_of(selecting(mark_for, rest_for), {"s": 0})
+    bench.turns = turns_of(dict(enumerate(selecting(mark_for, rest_for))))
     bench.engine.set_turns(bench.turns)
     return bench
 

@@ -1,0 +1,65 @@
+"""Flows that are about to lose their rule. A packet that skipped the queue could overtake one that is still in it.
+
+So they first go to the kernel as resting flows do, in a gap, by the method of `_rests.py`.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from ipdmark._errors import Error
+from ipdmark._flow import Flow
+from ipdmark._units import SECOND
+
+from . import _nftables
+from ._engine import RECORD, Records
+from ._firewall import Firewall
+from ._rests import BATCH, Leases, key_of, transactions
+from ._table import LEASE, RESTING, STIRRED, table_of
+from ._worker import Crew
+
+_LATELY = 5 * SECOND  # a flow that has been silent for longer will hardly send two packets just now
+_MOST = 8 * BATCH  # flows; the latest to have sent
+_PATIENCE = 0.3  # seconds to wait for gaps, while new flows wait for the main thread
+
+
+@contextmanager
+def departing(batches: Sequence[Records], queue: int, firewall: Firewall, crew: Crew) -> Iterator[None]:
+    """Change the rules within this. The flows must hold no packets. If it fails, they only lose this protection."""
+    records = np.sort(np.concatenate([np.empty(0, RECORD), *batches]), order="arrival")[-_MOST:]
+    flows = [Flow.unpack(name) for name in records["flow"][records["arrival"] > time.monotonic_ns() - _LATELY].tolist()]
+    with suppress(Error, OSError):
+        if flows:
+            firewall.let_all_rest()
+        waiting, deadline = flows, time.monotonic() + _PATIENCE
+        while waiting and time.monotonic() < deadline:
+            waiting = waiting[BATCH:] + _attempt(waiting[:BATCH], queue, firewall, crew)
+    try:
+        yield
+    finally:
+        with suppress(OSError), firewall.changing_sets() as commit:
+            for at in range(0, len(flows), BATCH):  # or a selector that is added next would find them resting
+                for table, keys in _leases(flows[at : at + BATCH], queue).items():
+                    added = _nftables.add_elements(table, RESTING, keys)  # an element must be there to be deleted
+                    commit(_nftables.transaction(added, _nftables.delete_elements(table, RESTING, keys)))
+
+
+def _leases(flows: Sequence[Flow], queue: int) -> Leases:
+    leases: Leases = {}
+    for flow in flows:
+        leases.setdefault(table_of(queue, flow.source.version), {})[key_of(flow)] = LEASE
+    return leases
+
+
+def _attempt(flows: list[Flow], queue: int, firewall: Firewall, crew: Crew) -> list[Flow]:
+    """Returns those that left no gap."""
+    first, third = transactions(leases := _leases(flows, queue))
+    with firewall.changing_sets() as commit:
+        commit(first)
+        if not crew.drain():
+            return flows
+        commit(third)
+    stirred = {key for table in leases for key in _nftables.elements(table, STIRRED)}
+    return [flow for flow in flows if key_of(flow) in stirred]

@@ -1,0 +1,156 @@
+"""Carries out the commands of `ipdmark select`, and ends its selectors on time."""
+
+import os
+import pwd
+import queue
+import time
+from collections.abc import Callable, Collection
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from typing import Annotated, Any, Literal, Protocol
+
+from pydantic import Field, ValidationError
+
+from ipdmark._config.load import explain
+from ipdmark._config.selector import Selector
+from ipdmark._config.values import Duration, Section
+from ipdmark._daemon.outlet import log
+from ipdmark._daemon.status import COMMAND_SECONDS, LONGEST_REQUEST, Report
+from ipdmark._errors import Error, UsageError
+from ipdmark._units import SECOND
+
+from . import _state
+from ._requests import Action, Asker, Now, Request, Requests
+
+
+class Marker(Protocol):
+    """What the desk needs of the daemon."""
+
+    def configured_names(self) -> Collection[str]: ...
+    def warnings_for(self, selector: Selector, /) -> list[str]: ...
+    def use_requested(self, selectors: list[Selector], insist: bool) -> None: ...
+
+
+class _Command(Section):
+    action: Literal["add", "list", "remove"]
+    name: str | None = None
+    select: dict[str, Any] = Field(default_factory=dict)
+    duration: Duration = 0
+    reason: Annotated[str, Field(max_length=500)] | None = None
+    sudo_user: Annotated[str, Field(max_length=256)] | None = None
+
+
+def _now() -> Now:
+    return Now(time.time_ns(), time.monotonic_ns())
+
+
+def _user(uid: int) -> str:
+    with suppress(KeyError):
+        return pwd.getpwuid(uid).pw_name
+    return str(uid)
+
+
+def _listed(request: Request, now: Now) -> Report:
+    return request.described | {"seconds_left": round(max(request.left(now), 0) / SECOND, 3)}
+
+
+class Desk:
+    """`submit` is for the status thread, and the rest for the main one."""
+
+    def __init__(self, path: str, marker: Marker, record: Callable[[str], None]) -> None:
+        self._path, self._marker, self._record = path, marker, record
+        self._waiting = queue.SimpleQueue[tuple[Callable[[], Report], Future[Report]]]()
+        self.waker = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self.requests = Requests()
+
+    def restore(self) -> None:
+        """Takes up the selectors of before the restart. The caller puts them in force."""
+        stored = _state.load(self._path, now := _now())
+        expired = stored.expired(now)
+        for name, request in stored.by_name.items():
+            self._record(request.event("expire" if name in expired else "restore", now.wall))
+        self.requests = stored.without(expired)
+        if expired:
+            self._save_after_end()
+
+    def submit(self, fields: object, uid: int) -> Report:
+        try:
+            command = _Command.model_validate(fields)
+            asker = Asker(uid, _user(uid), command.sudo_user or None, command.reason or None)
+            if command.action == "list":
+                return {"selectors": [_listed(each, _now()) for each in self.requests.by_name.values()]}
+            if command.action == "remove":
+                return self._in_main_thread(partial(self._remove, command.name or "", asker))
+            name = "unnamed" if command.name is None else command.name
+            selector = Selector.model_validate({**command.select, "name": name})
+        except ValidationError as invalid:
+            raise UsageError(explain(invalid)) from None
+        if not SECOND <= command.duration <= LONGEST_REQUEST:
+            raise UsageError("--for must be from 1s to 24h; to mark for longer, repeat the command or use the config")
+        return self._in_main_thread(partial(self._add, selector, command.name is not None, command.duration, asker))
+
+    def _in_main_thread(self, work: Callable[[], Report]) -> Report:
+        answer = Future[Report]()
+        self._waiting.put((work, answer))
+        os.eventfd_write(self.waker, 1)
+        with suppress(TimeoutError):
+            return answer.result(COMMAND_SECONDS / 2)
+        if answer.cancel():
+            raise Error("the embedder is too busy, and has changed nothing; try again")
+        return answer.result()
+
+    def tick(self) -> None:
+        if expired := self.requests.expired(_now()):
+            self._end(expired, "expire")
+        with suppress(BlockingIOError):
+            os.eventfd_read(self.waker)
+        while not self._waiting.empty():
+            work, answer = self._waiting.get()
+            if answer.set_running_or_notify_cancel():
+                try:
+                    answer.set_result(work())
+                except Error as error:
+                    answer.set_exception(error)
+                return  # the next must wait until new flows have had their turn
+
+    def _add(self, selector: Selector, named: bool, duration: int, asker: Asker) -> Report:
+        before, configured, now = self.requests, self._marker.configured_names(), _now()
+        if not named:
+            selector = selector.model_copy(update={"name": before.name_for(selector, configured)})
+        after = before.adding(selector, duration, asker, now, configured)
+        action: Action = "extend" if selector.name in before.by_name else "add"
+        _state.save(self._path, after)
+        if action == "add":
+            try:
+                self._marker.use_requested(after.selectors, insist=False)
+            except Error:
+                self._save_after_end()
+                raise
+        self.requests, request = after, after.by_name[selector.name]
+        self._record(request.event(action, now.wall, asker))  # no flow is decided before this
+        return {"action": action, "selector": _listed(request, now), "warnings": self._marker.warnings_for(selector)}
+
+    def _remove(self, name: str, asker: Asker) -> Report:
+        if not (request := self.requests.by_name.get(name)):
+            if name in self._marker.configured_names():
+                raise Error(f"{name!r} is a selector of the config; delete it there, and reload")
+            raise Error(f"no selector is named {name!r}; see `ipdmark select list`")
+        warnings = self._end({name: request}, "remove", asker)
+        return {"action": "remove", "selector": request.described, "warnings": warnings}
+
+    def _end(self, ending: dict[str, Request], action: Action, asker: Asker | None = None) -> list[str]:
+        """Nothing can keep a mark from ending. Returns warnings."""
+        self.requests = self.requests.without(ending)
+        for request in ending.values():
+            self._record(request.event(action, time.time_ns(), asker))
+        self._marker.use_requested(self.requests.selectors, insist=True)
+        return self._save_after_end()
+
+    def _save_after_end(self) -> list[str]:
+        try:
+            _state.save(self._path, self.requests)
+        except Error as error:
+            log.error("%s", warning := f"a restart would bring back selectors that have been removed: {error}")
+            return [warning]
+        return []

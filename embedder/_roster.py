@@ -1,0 +1,102 @@
+"""The selectors in force, each with the number by which the engines know it."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from ipaddress import IPv4Network, IPv6Network
+from itertools import count
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ipdmark._config.selector import Selector
+from ipdmark._errors import UsageError
+from ipdmark._flow import IDENTITY, Flow
+
+from ._engine import FIRST_REQUESTED, Records
+
+Networks = Sequence[IPv4Network | IPv6Network]
+
+_ADDRESS_BYTES = 16  # in a flow's name, which begins with its source and its destination
+_EVERY_ADDRESS = 2**128
+
+
+def are_hosts(networks: Networks) -> bool:
+    return bool(networks) and all(each.prefixlen == each.max_prefixlen for each in networks)
+
+
+def _size(networks: Networks) -> int:
+    return sum(1 << each.max_prefixlen - each.prefixlen for each in networks) or _EVERY_ADDRESS
+
+
+def _breadth(selector: Selector) -> tuple[int, bool]:
+    return _size(selector.source) * _size(selector.destination), selector.tag is None
+
+
+class Roster:
+    """`configured` are the config's selectors and `requested` those of `ipdmark select`, in order of precedence.
+
+    A configured name keeps its number until the daemon stops. A requested one keeps it until its selector ends.
+    """
+
+    def __init__(
+        self, configured: Iterable[Selector] = (), requested: Iterable[Selector] = (), earlier: Self | None = None
+    ) -> None:
+        self._numbers: dict[str, int] = dict(earlier._numbers) if earlier else {}
+        self.configured = {self._numbers.setdefault(each.name, len(self._numbers)): each for each in configured}
+        if len(self._numbers) > FIRST_REQUESTED:
+            raise UsageError(f"more than {FIRST_REQUESTED} selector names have been used since the start; restart")
+
+        kept = {each.name: number for number, each in earlier.requested.items()} if earlier else {}
+        taken = set(kept.values())
+        free = (number for number in count(FIRST_REQUESTED) if number not in taken)
+        narrowest_first = sorted(requested, key=_breadth)
+        self.requested: dict[int, Selector] = {kept.get(each.name) or next(free): each for each in narrowest_first}
+        self.selectors: dict[int, Selector] = self.requested | self.configured
+        self.rows: int = max(earlier.rows if earlier else 0, max(self.selectors, default=-1) + 1)  # ever counted in
+
+        self._in_order = list(self.selectors.items())
+        self._by_source: dict[object, list[int]] = defaultdict(list)  # places in that order
+        self._by_destination: dict[object, list[int]] = defaultdict(list)
+        self._by_neither: list[int] = []
+        for place, selector in enumerate(self.selectors.values()):
+            self._file(place, selector)
+
+    def _file(self, place: int, selector: Selector) -> None:
+        for index, networks in ((self._by_source, selector.source), (self._by_destination, selector.destination)):
+            if are_hosts(networks):
+                for host in networks:
+                    index[host.network_address].append(place)
+                return
+        self._by_neither.append(place)
+
+    def naming(self, flow: Flow, way_in: str, way_out: str, mark: int) -> Iterator[tuple[int, Selector]]:
+        """Those that name the flow, with their numbers. Selectors of other single hosts cost nothing here."""
+        by_host = (*self._by_source.get(flow.source, ()), *self._by_destination.get(flow.destination, ()))
+        for place in sorted((*by_host, *self._by_neither)):
+            number, selector = self._in_order[place]
+            if selector.names(flow, way_in, way_out, mark):
+                yield number, selector
+
+    def is_same(self, other: Self) -> bool:
+        return self._in_order == other._in_order
+
+    def may_differ(self, earlier: Self, records: Records) -> NDArray[np.bool_]:
+        """Which of these flows the two may decide differently. It is quick, and errs towards yes."""
+        if list(self.configured.items()) != list(earlier.configured.items()):
+            return np.ones(len(records), bool)
+        differ = np.isin(records["selector"], list(earlier.requested.keys() - self.requested.keys()))
+        names = np.ascontiguousarray(records["flow"]).view(np.uint8).reshape(len(records), IDENTITY)
+        for number in self.requested.keys() - earlier.requested.keys():
+            added = self.requested[number]
+            differ |= _within(names, added.source) & _within(names[:, _ADDRESS_BYTES:], added.destination)
+        return differ
+
+
+def _within(addresses: NDArray[np.uint8], networks: Networks) -> NDArray[np.bool_]:
+    """Each row begins with an address, of either IP version."""
+    within = np.full(len(addresses), not networks)
+    for network in networks:
+        prefix, mask = (np.frombuffer(each.packed, np.uint8) for each in (network.network_address, network.netmask))
+        within |= (addresses[:, : len(mask)] & mask == prefix).all(axis=1)
+    return within

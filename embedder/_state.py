@@ -1,0 +1,78 @@
+"""The file in which requested selectors outlast a restart. docs/marking-on-demand.md has its format."""
+
+import hashlib
+import json
+import os
+import stat
+from typing import Any
+
+from ipdmark._config.schema import Embedder
+from ipdmark._config.selector import Selector
+from ipdmark._daemon.outlet import log
+from ipdmark._daemon.status import LONGEST_REQUEST
+from ipdmark._errors import Error, UsageError
+from ipdmark._outputs import replacing
+from ipdmark._text import read_text
+from ipdmark._times import parse_timestamp
+
+from ._requests import MAX_REQUESTS, Asker, Now, Request, Requests
+
+_VERSION = 1
+_MAX_BYTES = 64 << 20
+
+
+def state_path(settings: Embedder, config: str) -> str:
+    """A default is never shared by two embedders, or one would mark what was asked of the other."""
+    if settings.state_file:
+        return settings.state_file
+    if folder := os.environ.get("STATE_DIRECTORY"):  # from systemd
+        return os.path.join(folder, f"selectors-{settings.queue}.json")
+    if settings.status_socket:
+        return f"{settings.status_socket}.selectors.json"
+    digest = hashlib.sha256(os.fsencode(os.path.realpath(config))).hexdigest()[:12]
+    return f"/var/lib/ipdmark/selectors-{digest}.json"
+
+
+def save(path: str, requests: Requests) -> None:
+    text = json.dumps({"format_version": _VERSION, "selectors": [each.described for each in requests.by_name.values()]})
+    try:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        with replacing(path, 0o600) as file:
+            file.write(f"{text}\n".encode())
+    except OSError as error:
+        raise Error(f"cannot write {path}: {error.strerror}; set `state_file` to a place that it may write") from None
+
+
+def load(path: str, now: Now) -> Requests:
+    """A file that cannot be used is set aside, and the config's selectors go on without it."""
+    if not os.path.exists(path):
+        return Requests()
+    if not os.path.isfile(path):
+        raise UsageError(f"{path} is not a plain file; change `state_file`")
+    try:
+        return _read(path, now)
+    except (Error, OSError, ValueError, TypeError, LookupError, RecursionError) as error:
+        cause = str(error) if isinstance(error, Error | OSError) else "it is damaged"
+    try:
+        os.rename(path, aside := f"{path}.{now.wall}.unused")
+    except OSError as error:
+        raise Error(f"cannot use {path} ({cause}), nor move it: {error.strerror}; change `state_file`") from None
+    log.error("the selectors in %s are not restored (%s); the file is now %s", path, cause, aside)
+    return Requests()
+
+
+def _read(path: str, now: Now) -> Requests:
+    status = os.stat(path)
+    if status.st_uid not in (0, os.geteuid()) or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        raise Error("another user can write to it")
+    stored = json.loads(read_text(path, _MAX_BYTES))
+    if stored["format_version"] != _VERSION:
+        raise Error("another release wrote it")
+    return Requests(_request(each, now) for each in stored["selectors"][:MAX_REQUESTS])
+
+
+def _request(stored: dict[str, Any], now: Now) -> Request:
+    selector = Selector.model_validate({**stored["select"], "name": stored["name"]})
+    asked, expires = parse_timestamp(stored["asked"]), parse_timestamp(stored["expires"])
+    left = min(expires - max(now.wall, asked), LONGEST_REQUEST)  # a router may boot with its clock in the past
+    return Request(selector, Asker(*(stored[name] for name in Asker._fields)), asked, expires, now.monotonic + left)

@@ -1,0 +1,63 @@
+"""Files that commands write: never over an input or a key, and whole or not at all."""
+
+import os
+import secrets
+import stat
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import IO
+
+from ._errors import UsageError
+from ._key import is_key_file
+
+_STANDARD_INPUT, _STANDARD_OUTPUT = 0, 1
+
+
+def _plain_file(path: str, standard: int) -> tuple[int, int] | None:
+    """What is the same for all of a file's names."""
+    with suppress(OSError, ValueError):
+        status = os.stat(standard if path == "-" else path)
+        if stat.S_ISREG(status.st_mode):
+            return status.st_dev, status.st_ino
+    return None
+
+
+def refuse_overwrite(path: str, inputs: Mapping[str, Iterable[str | None]]) -> None:
+    """`inputs` are paths, by what to call them. "-" is standard output for `path`, and standard input for those."""
+    if not (written := _plain_file(path, _STANDARD_OUTPUT)):
+        return
+    name = "standard output" if path == "-" else path
+    for what, paths in inputs.items():
+        if any(_plain_file(each, _STANDARD_INPUT) == written for each in paths if each):
+            raise UsageError(f"writing to {name} would damage or overwrite {what}; choose another name")
+    if is_key_file(f"/dev/fd/{_STANDARD_OUTPUT}" if path == "-" else path):
+        raise UsageError(f"writing to {name} would damage or overwrite a key; choose another name")
+
+
+@contextmanager
+def replacing(path: str, mode: int = 0o666) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is whole. One that was there hands on its mode."""
+    target = os.path.realpath(path)
+    draft = os.path.join(os.path.dirname(target), f".ipdmark-{secrets.token_hex(8)}")
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            with suppress(FileNotFoundError):
+                os.fchmod(file.fileno(), os.stat(target).st_mode & 0o777)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        with suppress(OSError):
+            os.unlink(draft)
+
+
+@contextmanager
+def opened(path: str) -> Iterator[IO[bytes]]:
+    """As `replacing`, but "-" is standard output, and a pipe or a device is not replaced by a file."""
+    if path == "-" or not os.path.basename(path) or (os.path.exists(path) and not os.path.isfile(path)):
+        with open(_STANDARD_OUTPUT if path == "-" else path, "wb", closefd=path != "-") as file:
+            yield file
+    else:
+        with replacing(path) as file:
+            yield file
