@@ -20,6 +20,7 @@ from ipdmark._units import format_duration
 @click.option("--window", type=DURATION, help="How far the clocks, with the path's delay, may differ.  [default: 2s]")
 @click.option("--filter", "expression", metavar="BPF", help="A capture filter, as for tcpdump. Live only.")
 @click.option("--metrics", metavar="ADDRESS", help='Where to serve metrics, or "off".  [default: 127.0.0.1:19781]')
+@click.option("--sensor", metavar="NAME", help="What to call this place in detections.")
 @click.option("--events", metavar="FILE", help="Append events to this file, not to standard output.")
 @click.argument("more", metavar="[CAPTURE]...", nargs=-1)
 @click.version_option(__version__, prog_name="ipdmark-detector")
@@ -36,6 +37,7 @@ def detector(
     window: int | None,
     expression: str | None,
     metrics: str | None,
+    sensor: str | None,
     events: str | None,
     more: tuple[str, ...],
 ) -> None:
@@ -60,7 +62,7 @@ def detector(
     first, *also = [{**ladder, "key_file": each} for each in key_file] or [ladder]
     settings: dict[str, object] = {"interface": interface, "filter": expression, "metrics": metrics, "events": events}
     settings |= {"false_alarm": false_alarm, "window": None if window is None else format_duration(window)}
-    settings |= {"expect": list(expect) or None, "expect_log": list(expect_log) or None}
+    settings |= {"expect": list(expect) or None, "expect_log": list(expect_log) or None, "sensor": sensor}
     overrides: dict[str, object] = {name: value for name, value in settings.items() if value is not None}
     flags: dict[str, dict[str, object]] = {"mark": first, "detector": overrides | ({"also": also} if also else {})}
 
@@ -70,7 +72,9 @@ def detector(
         from ._offline import read_captures
         from ._setup import read_setup
 
-        read_captures([*read, *more], read_setup(config, flags), events or "-")
+        captures = [*read, *more]
+        flags["detector"]["events"] = events or "-"  # never the config's, which is a service's log
+        read_captures(captures, read_setup(config, flags, captures))
     else:
         from ._daemon import Detector
 

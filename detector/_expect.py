@@ -3,15 +3,15 @@
 import heapq
 import os
 import stat
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 from ipdmark._decode.expected import Expected, Marked
 from ipdmark._decode.limits import MAX_EXPECTED
 from ipdmark._errors import Error
 from ipdmark._source import CHUNK, Source, distinct_sources, packing_of
-from ipdmark._trace.events import Detection, Mark
-from ipdmark._trace.lines import LineSplitter, lines
+from ipdmark._trace.events import Mark
+from ipdmark._trace.lines import LineSplitter, whole_lines
 from ipdmark._trace.logs import LogReader
 
 Warn = Callable[[str], None]
@@ -29,9 +29,9 @@ def _note(expected: Expected, event: Mark) -> None:
         expected.end(mark, event.start, event.end + event.max_dwell)
 
 
-def _marks(reader: LogReader, text: Iterable[str]) -> Iterator[Mark]:
+def _marks(reader: LogReader, text: str) -> Iterator[Mark]:
     """Detections are passed over. A tag that the detector has itself proposed would bend its bound."""
-    return (event for event, _ in reader.read(text) if not isinstance(event, Detection))
+    return (event for event, _ in reader.read(text) if isinstance(event, Mark))
 
 
 class StoredLogs:
@@ -54,9 +54,10 @@ class StoredLogs:
 
     def _read(self, source: Source) -> Iterator[Mark]:
         reader, marks = LogReader(source.name), 0
-        for mark in _marks(reader, lines(source)):
-            marks += 1
-            yield mark
+        for lines in whole_lines(source):
+            for mark in _marks(reader, lines):
+                marks += 1
+                yield mark
         if (trouble := reader.trouble(source.damage)) and not reader.usable:
             raise Error(f"no events could be read; a log has one JSON object a line, as from jq -c. {trouble}")
         if trouble:
@@ -92,7 +93,7 @@ class _OpenLog:
         self._beginning = beginning
         chunk = os.pread(descriptor, CHUNK, self._position)
         self._position += len(chunk)
-        return list(_marks(self.reader, self._splitter.feed(chunk))), bool(chunk)
+        return list(_marks(self.reader, self._splitter.whole_lines(chunk))), bool(chunk)
 
     @property
     def deleted(self) -> bool:

@@ -18,16 +18,16 @@ from ._setup import Setup
 _KEEP = 10_000  # flows, so that the summary of a small capture counts each once, however long its pauses
 
 
-def read_captures(paths: Sequence[str], setup: Setup, events: str) -> None:
+def read_captures(paths: Sequence[str], setup: Setup) -> None:
     reader, decoder = Reader(paths, warn=warn, progress=True), setup.decoder(_KEEP)
     logs = StoredLogs(setup.settings.expect_log, decoder.expected, warn)
     counts = Counter[type]()
-    with open(open_for_events(events), "w", buffering=1) as log:
+    with open(open_for_events(setup.settings.events), "w", buffering=1) as log:
 
         def report(findings: Iterable[Finding]) -> None:
             for finding in findings:
                 counts[type(finding)] += 1
-                log.write(finding_event(finding))
+                log.write(finding_event(finding, setup.settings.sensor))
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pipe may never end
         with suppress(KeyboardInterrupt):

@@ -24,9 +24,11 @@ def _standing(state: FlowState) -> dict[str, object]:
     }
 
 
-def finding_event(finding: Finding) -> str:
+def finding_event(finding: Finding, sensor: str | None) -> str:
+    named = {"sensor": sensor} if sensor else {}
     if isinstance(finding, FlowState):
-        return event("undecoded", finding.time, finding.flow, **_standing(finding), advice=ADVICE[str(finding.cause)])
+        advice = ADVICE[str(finding.cause)]
+        return event("undecoded", finding.time, finding.flow, **_standing(finding), advice=advice, **named)
     detection = finding.detection
     return event(
         "detection" if isinstance(finding, Detected) else "bystander",
@@ -44,6 +46,7 @@ def finding_event(finding: Finding) -> str:
         clock_offset_seconds=detection.clock_offset / SECOND,
         expected=detection.expected,
         cautions=detection.cautions,
+        **named,
     )
 
 

@@ -1,5 +1,6 @@
 """The detector's config, from a file and flags, read whole before any of it is used."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from ipdmark._decode.expected import Expected
 from ipdmark._decode.limits import check_search
 from ipdmark._errors import UsageError
 from ipdmark._key import Key
+from ipdmark._outputs import refuse_overwrite
 from ipdmark._rules import Ladder
 from ipdmark._units import SECOND
 
@@ -39,7 +41,7 @@ class Setup:
         return marks, settings.false_alarm, settings.window, settings.max_flows, settings.idle_timeout
 
 
-def read_config(path: str | None, flags: Flags) -> Config:
+def read_config(path: str | None, flags: Flags, captures: Sequence[str] = ()) -> Config:
     tables = read_tables(path) if path else {}
     for name, values in flags.items():
         if isinstance(table := tables.setdefault(name, {}), dict):
@@ -48,11 +50,16 @@ def read_config(path: str | None, flags: Flags) -> Config:
     settings = config.detector
     steps = [step for mark in (config.mark, *settings.also) for step in mark.step]
     check_search(steps, settings.false_alarm, settings.window)
+    keys = [mark.key_file for mark in (config.mark, *settings.also)]
+    refuse_overwrite(
+        settings.events,
+        {"the config": [path], "the key": keys, "the capture": captures, "an embedder's log": settings.expect_log},
+    )
     return config
 
 
-def read_setup(path: str | None, flags: Flags) -> Setup:
-    config = read_config(path, flags)
+def read_setup(path: str | None, flags: Flags, captures: Sequence[str] = ()) -> Setup:
+    config = read_config(path, flags, captures)
     marks = (config.mark, *config.detector.also)
     return Setup(config.detector, tuple((load_key(mark.key_file), mark.step) for mark in marks))
 

@@ -111,7 +111,7 @@ class _Worker:
     def _report(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
             self._figures.add(finding)
-            self._pipe.send(finding_event(finding))
+            self._pipe.send(finding_event(finding, self._setup.settings.sensor))
 
     def _decoder_counts(self) -> Counter[str]:
         screen, tally = self._decoder.screen, self._decoder.tally

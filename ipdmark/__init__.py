@@ -9,19 +9,23 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from ._capture.api import read_flows
     from ._decode.decoder import decode
     from ._decode.findings import Detection
     from ._embed import Schedule, embed
     from ._errors import Error, UsageError
+    from ._flow import Flow
     from ._key import Key
     from ._plan import Plan, plan
     from ._rules import Policy
     from ._simulate import Background, Simulation, simulate
+    from ._trace.api import trace
 
 __all__ = [
     "Background",
     "Detection",
     "Error",
+    "Flow",
     "Key",
     "Plan",
     "Policy",
@@ -31,10 +35,15 @@ __all__ = [
     "decode",
     "embed",
     "plan",
+    "read_flows",
     "simulate",
+    "trace",
 ]
 
-_MODULES = ("_errors", "_key", "_rules", "_embed", "_decode.decoder", "_simulate", "_plan")
+_MODULES = (
+    *("_errors", "_key", "_rules", "_flow", "_embed", "_capture.api"),
+    *("_decode.decoder", "_trace.api", "_simulate", "_plan"),
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,13 +1,16 @@
 """The bytes of a file, a pipe or standard input, with gzip undone."""
 
+import hashlib
 import os
 import select
 import stat
 import time
 import zlib
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from itertools import chain
+from typing import Protocol
 
 from ._errors import Error
 
@@ -23,11 +26,26 @@ _UNPACKERS = {
     b"PK\x03\x04": "unzip -p",
 }
 
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+
+class Input(Protocol):
+    """What a report rests on."""
+
+    name: str
+    damage: str | None  # why the chunks ended early
+    position: int  # bytes so far, before gzip is undone
+
+    def chunks(self) -> Generator[bytes, None, None]: ...
+    def sha256(self) -> str:
+        """Of those bytes."""
+
 
 class Source:
     """One input, where "-" is standard input. Only a `regular` one can be read twice."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, hashed: bool = False) -> None:
+        self._hashed, self._hash = hashed, hashlib.sha256()
         self.path, self.name = path, "standard input" if path == "-" else path
         try:
             status = os.fstat(0) if path == "-" else os.stat(path)
@@ -46,7 +64,7 @@ class Source:
 
     def chunks(self) -> Generator[bytes, None, None]:
         """The content as it comes. An empty chunk says that another TICK went by waiting for more."""
-        self.position, self.damage = 0, None
+        self.position, self.damage, self._hash = 0, None, hashlib.sha256()
         with closing(self._read()) as stored:
             start = first_bytes(stored, 4)
             self.gzipped = start.startswith(_GZIP)
@@ -54,6 +72,13 @@ class Source:
                 raise Error(f'{self.name} is packed, and not by gzip; pipe it from {unpacker} and read "-"')
             whole = chain([start], stored) if start else stored
             yield from self._inflate(whole) if self.gzipped else whole
+
+    def sha256(self) -> str:
+        """Of what has been read, if it is `hashed`. Damage can end the reading of a file, but not of its hash."""
+        if self.regular and self.position < (self.size or 0):
+            self.position, self._hash = 0, hashlib.sha256()
+            deque(self._read(), 0)
+        return self._hash.hexdigest()
 
     def _read(self) -> Generator[bytes, None, None]:
         try:
@@ -71,6 +96,8 @@ class Source:
                     if not (chunk := os.read(file.fileno(), CHUNK)):
                         return
                     self.position += len(chunk)
+                    if self._hashed:
+                        self._hash.update(chunk)
                     yield chunk
         except OSError as error:
             raise self._unreadable(error) from None
@@ -129,9 +156,13 @@ def first_bytes(chunks: Iterator[bytes], count: int) -> bytes:
     return start
 
 
-def distinct_sources(paths: Iterable[str], warn: Callable[[str], None]) -> list[Source]:
+def listed(paths: Paths) -> list[str]:
+    return [os.fspath(paths)] if isinstance(paths, str | os.PathLike) else [os.fspath(each) for each in paths]
+
+
+def distinct_sources(paths: Iterable[str], warn: Callable[[str], None], hashed: bool = False) -> list[Source]:
     sources: dict[tuple[int, int], Source] = {}
-    for source in map(Source, map(os.fspath, paths)):
+    for source in (Source(os.fspath(path), hashed) for path in paths):
         if sources.setdefault(source.inode, source) is not source:
             warn(f"{source.name} is named twice, and is read once")
     return list(sources.values())

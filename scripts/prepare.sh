@@ -5,8 +5,9 @@ PATH=$PWD/.venv/bin:$PATH:/usr/sbin:/sbin
 
 BUILD_PACKAGES=(ca-certificates gcc libc6-dev python3-dev python3-venv)
 LAB_PACKAGES=(iproute2 iptables libpcap0.8 nftables socat)
-TEST_PACKAGES=(curl debootstrap ethtool git iperf3 libnetfilter-queue-dev openssh-client
-    openssh-server openssl openvpn prometheus systemd-container tcpdump tshark wireguard-go wireguard-tools)
+TEST_PACKAGES=(chromium clickhouse-client clickhouse-server curl debootstrap ethtool fonts-dejavu-core git iperf3 jq
+    libnetfilter-queue-dev openssh-client openssh-server openssl openvpn prometheus systemd-container
+    tcpdump tshark wireguard-go wireguard-tools)
 
 need_root() {
     [ "$(id -u)" = 0 ] || { echo "error: this needs root; run: sudo $0" >&2; exit 1; }
@@ -26,7 +27,7 @@ need_packages() {
     # Some of these are servers. The tests start their own copies, so keep Debian from starting or enabling any.
     local servers=() unit
     for unit in openssh-server:ssh prometheus:prometheus openvpn:openvpn iodine:iodined ptunnel-ng:ptunnel-ng \
-        firewalld:firewalld ufw:ufw; do
+        firewalld:firewalld ufw:ufw clickhouse-server:clickhouse-server; do
         [[ " ${missing[*]} " != *" ${unit%:*} "* ]] || servers+=("${unit#*:}.service")
     done
     unit_files mask --runtime -- "${servers[@]}"
@@ -38,6 +39,23 @@ need_packages() {
 
 unit_files() {
     [ $# -le 3 ] || ! command -v systemctl >/dev/null || systemctl "$@" >/dev/null 2>&1 || true
+}
+
+# Unpacks syslog-ng, and the libraries that it lacks, in .venv. Installing it would replace this machine's logger.
+need_shipper() {
+    local folder=$PWD/.venv/shipper wanted=(syslog-ng-core syslog-ng-mod-http) lacking file
+    [ ! -e "$folder/done" ] && [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null || return 0
+    echo "Unpacking ${wanted[*]}" >&2
+    apt-get update -qq
+    lacking=$(apt-get install --simulate --no-install-recommends "${wanted[@]}" | awk '$1 == "Inst" { print $2 }')
+    mkdir -p "$folder"
+    (cd "$folder" && apt-get download -qq -o APT::Sandbox::User=root "${wanted[@]}" $lacking)
+    for file in "$folder"/*.deb; do
+        dpkg-deb --extract "$file" "$folder"
+        rm "$file"
+    done
+    touch "$folder/done"
+    chown -hR --reference=. "$folder"
 }
 
 # need_project EXTRAS: an editable install in .venv, made again when the C or the dependencies change.

@@ -21,6 +21,11 @@ def data():
 
 
 @pytest.fixture
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def key():
     return Key(bytes(range(32)))
 

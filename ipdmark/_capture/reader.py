@@ -21,7 +21,7 @@ class Reader:
     `skipped` those left out, by reason. Both run ahead of the batches, since packets are held for sorting.
     """
 
-    def __init__(self, paths: Sequence[str], *, warn: parse.Warn, progress: bool = False) -> None:
+    def __init__(self, paths: Sequence[str], *, warn: parse.Warn, progress: bool = False, hashed: bool = False) -> None:
         if not paths:
             raise UsageError("name at least one capture")
         self.records = 0
@@ -29,7 +29,8 @@ class Reader:
         self._warn, self._shows_progress = warn, progress
         self._starts: dict[Source, int] = {}
         empty = []
-        for source in distinct_sources(paths, warn):
+        self.sources = distinct_sources(paths, warn, hashed)
+        for source in self.sources:
             try:
                 self._starts[source] = _start(source) if source.regular else 0
             except parse.EmptyCapture as error:

@@ -1,40 +1,134 @@
 """`ipdmark trace`."""
 
 import json
-import textwrap
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING
 
 import click
 
-from .shell import warn
+from .._errors import Error
+from .._outputs import opened, refuse_overwrite
+from .._source import distinct_sources
+from .._times import FOREVER, parse_time
+from .shell import OFFSET, SPAN, TAG, warn
+
+if TYPE_CHECKING:
+    from .._trace.answer import Answer
 
 
 @click.command()
-@click.argument("events", nargs=-1, required=True, type=click.Path(allow_dash=True, readable=False))
-@click.option(
-    "--json", "wants_json", is_flag=True, help="Print a list with one object for each detection or bystander."
-)
-def trace(events: tuple[str, ...], wants_json: bool) -> None:
+@click.argument("events", nargs=-1, type=click.Path(allow_dash=True, readable=False))
+@click.option("--host", metavar="ADDRESS", help="Only flows from or to this address or prefix, inside or outside.")
+@click.option("--tag", type=TAG, help="Only this tag, with its path.")
+@click.option("--since", metavar="TIME", help='Such as "2h ago", "yesterday" or "2027-01-15 08:00". UTC by default.')
+@click.option("--until", metavar="TIME", help="The same. A day with no time means its end.")
+@click.option("--unseen", is_flag=True, help="List instead the marks that no detector saw.")
+@click.option("--capture", "captures", metavar="FILE", multiple=True, help="Trace the flows in someone's capture.")
+@click.option("--keys", metavar="FOLDER", help="With --capture: where the keys are, old ones too.")
+@click.option("--clock-offset", type=OFFSET, help="How far the capture's clock is ahead, such as +2h or -7min.")
+@click.option("--window", type=SPAN, help="How far that may be wrong.  [default: 16min]")
+@click.option("--clickhouse", metavar="URL", help="Ask this store instead, such as http://localhost:8123.")
+@click.option("--credentials", metavar="FILE", help="USER:PASSWORD for it; or set CLICKHOUSE_USER and _PASSWORD.")
+@click.option("--json", "wants_json", is_flag=True, help="Print a list with one object for each finding.")
+@click.option("--html", metavar="FILE", help="Also write a report, as one self-contained page.")
+def trace(
+    events: tuple[str, ...],
+    host: str | None,
+    tag: int | None,
+    since: str | None,
+    until: str | None,
+    unseen: bool,
+    captures: tuple[str, ...],
+    keys: str | None,
+    clock_offset: int | None,
+    window: int | None,
+    clickhouse: str | None,
+    credentials: str | None,
+    wants_json: bool,
+    html: str | None,
+) -> None:
     """Say which inside flow, through which router, each detected flow came from.
 
     EVENTS are embedder and detector logs in any order. They may be rotated, gzipped or cut off, and "-" is
     standard input.
 
     \b
-    Example:
+    Examples:
       ipdmark trace router/events.jsonl* monitor/events.jsonl
+      ipdmark trace logs/* --host 192.0.2.2 --since "2h ago" --html report.html
+      ipdmark trace router/events.jsonl* --capture complaint.pcap --keys /etc/ipdmark
     """
-    from .._trace import as_json, attribute, read_logs, table, totals
+    mistakes = {
+        "Name event logs, or give --clickhouse.": not (events or clickhouse),
+        "Ask either event logs or --clickhouse; ship the logs there to join both.": events and clickhouse,
+        "--credentials is for --clickhouse.": credentials and not clickhouse,
+        "--capture needs --keys.": captures and not keys,
+        "--keys, --clock-offset and --window are for --capture.": not captures
+        and (keys, clock_offset, window) != (None, None, None),
+        "--window must be above zero.": window == 0,
+        "--unseen asks of the logs alone; leave out --capture.": unseen and captures,
+        "Standard input can be a log or the capture, but not both.": "-" in events and "-" in captures,
+        "--html - and --json cannot share standard output.": html == "-" and wants_json,
+    }
+    if mistake := next((text for text, made in mistakes.items() if made), None):
+        raise click.UsageError(mistake)
+    inputs = {"a log": events, "the capture": captures, "the credentials": [credentials]}
+    for output in ["-"] if html is None else ["-", html]:
+        refuse_overwrite(output, inputs)
 
-    attributions = attribute(read_logs(events, warn))
+    from .._trace.answer import investigate
+    from .._trace.question import Question, parse_host
+
+    now = time.time_ns()
+    first = 0 if since is None else parse_time(since, now)
+    last = FOREVER if until is None else parse_time(until, now, end_of_day=True)
+    question = Question(None if host is None else parse_host(host), tag, first, last, unseen)
+    files = distinct_sources(events, warn, hashed=html is not None)
+    with ExitStack() as stack:
+        store = capture = None
+        if clickhouse:
+            from .._trace.clickhouse import Store
+
+            store = Store(clickhouse, credentials)
+        if keys:
+            from .._trace.capture import opened_capture
+
+            capture = stack.enter_context(opened_capture(captures, keys, clock_offset, window, warn))
+        answer = investigate(files, question, warn, store, capture)
+    if html is not None:
+        _write_page(answer, html, now)
+    if html != "-":
+        _show(answer, wants_json)
+
+
+def _write_page(answer: "Answer", path: str, now: int) -> None:
+    from .._trace.page import page
+
+    text = page(answer, now).encode()
+    try:
+        with opened(path) as file:
+            file.write(text)
+    except OSError as error:
+        raise Error(f"cannot write {path}: {error.strerror}") from None
+
+
+def _show(answer: "Answer", wants_json: bool) -> None:
+    from .._trace.records import as_json
+    from .._trace.table import table
+
     if wants_json:
-        print("[", end="")
-        for number, attribution in enumerate(attributions):
-            text = textwrap.indent(json.dumps(as_json(attribution), indent=2), "  ")
-            print("," if number else "", text, sep="\n", end="")
-        print("\n]" if attributions else "]")
-    elif attributions:
-        for line in table(attributions):
-            click.echo(line)
-        click.echo(f"\n{totals(attributions)}")
+        _print_list(as_json(answer))
     else:
-        click.echo("No detections in these logs. Name a detector's log as well as the embedder's.")
+        sys.stdout.writelines(f"{line}\n" for line in table(answer))
+
+
+def _print_list(records: Iterable[object]) -> None:
+    """As `json.dumps` with an indent of two would, but one at a time."""
+    before = "["
+    for record in records:
+        print(before, json.dumps([record], indent=2)[2:-2], sep="\n", end="")
+        before = ","
+    print("[]" if before == "[" else "\n]")

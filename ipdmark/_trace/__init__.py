@@ -1,7 +1,5 @@
-"""Joins embedder and detector logs: which inside flow did a detected one come from?"""
+"""Joins embedder and detector logs: which inside flow did a detected one come from?
 
-from .join import Attribution, attribute
-from .logs import read_logs
-from .report import as_json, table, totals
-
-__all__ = ["Attribution", "as_json", "attribute", "read_logs", "table", "totals"]
+Lines are outlined into an `index`, from which `choose` picks those that bear on the `question`. `join` finds their
+origins, and the `answer` is shown by `records`, `table` or `page`.
+"""

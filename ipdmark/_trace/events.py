@@ -3,20 +3,21 @@
 import re
 import unicodedata
 from collections.abc import Callable
-from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from ipaddress import ip_address
 from typing import Any, NamedTuple, TypeVar
 
 from .._events import FORMAT_VERSION
 from .._rules import MAX_RUNGS
-from .._units import MICROSECOND, SECOND, parse_tag
+from .._times import NoZone, parse_timestamp
+from .._units import SECOND, parse_tag
 
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-FOREVER = 2**62
+SLACK = SECOND  # between a mark and the evidence of it
+_UNKNOWN_OFFSET = 2 * SECOND  # more slack, for a detection that does not give its clock offset
 _MAX_CAUTIONS = 16
 
 _Value = TypeVar("_Value")
+Code = tuple[str | None, tuple[int, ...]]  # a key's id, and a ladder
 
 
 class Unusable(Exception):
@@ -64,18 +65,58 @@ class Detection(NamedTuple):
     error_rate: float | None  # of its symbols
     cautions: tuple[str, ...]  # the detector's own
     bystander: bool
+    sensor: str | None = None
+    foreign: bool = False  # it was read from someone else's capture, which stands as its host
+
+    @property
+    def evidence(self) -> tuple[int, int]:
+        """Its first and last time, by the embedder's clock."""
+        return self.start - (self.clock_offset or 0), self.time - (self.clock_offset or 0)
+
+    @property
+    def slack(self) -> int:
+        return SLACK + _UNKNOWN_OFFSET if self.clock_offset is None else SLACK
+
+    @property
+    def window(self) -> tuple[int, int]:
+        """The times that a mark must reach into, to be its origin."""
+        first, last = self.evidence
+        return first - self.slack, last + self.slack
+
+    @property
+    def place(self) -> str:
+        host = self.sighting.host
+        return f"{self.sensor} on {host}" if self.sensor and host else self.sensor or host or "an unnamed host"
 
 
-def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
+class Request(NamedTuple):
+    """A `selector` event."""
+
+    time: int
+    host: str | None
+    name: str
+    action: str
+    expires: int
+    user: str
+    sudo_user: str | None
+    reason: str | None
+
+
+Event = Mark | Detection | Request
+
+
+def parse_event(event: dict[str, Any]) -> Event | None:
     """None for an event of another type."""
     kind = event["event_type"]
-    if kind not in ("mark_start", "mark_end", "detection", "bystander"):
+    if kind not in ("mark_start", "mark_end", "detection", "bystander", "selector"):
         return None
     version = _optional(event, "format_version", _whole)
     if version is not None and version > FORMAT_VERSION:
         raise Unusable(f"format_version {version} needs a newer ipdmark (this one reads {FORMAT_VERSION})")
 
     details, time = _required(event, kind, _object), _required(event, "timestamp", _time)
+    if kind == "selector":
+        return _request(details, time, _optional(event, "host", _text))
     sighting = Sighting(
         _optional(event, "host", _text),
         _required(event, "src_ip", _address),
@@ -89,7 +130,7 @@ def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
         sighting,
         _optional(event, "community_id", _text),
         _required(details, "tag", parse_tag),
-        _optional(details, "key_id", lambda value: _text(value).lower()),
+        _optional(details, "key_id", _key_id),
     )
     step, start = _optional(details, "step_seconds", _duration), _optional(details, "start", _time)
     if kind in ("detection", "bystander"):
@@ -98,13 +139,20 @@ def parse_event(event: dict[str, Any]) -> Mark | Detection | None:
         symbols, errors = (_optional(details, name, _whole) for name in ("symbols", "symbol_errors"))
         rate = errors / symbols if symbols and errors is not None else None
         cautions = _optional(details, "cautions", _words) or ()
-        return Detection(*shared, step, min(start or time, time), offset, bound, rate, cautions, kind == "bystander")
+        start, sensor = min(start or time, time), _optional(details, "sensor", _text)
+        return Detection(*shared, step, start, offset, bound, rate, cautions, kind == "bystander", sensor)
     selector = _optional(details, "selector", _text)
     steps = _optional(details, "ladder_seconds", _ladder) or (() if step is None else (step,))
     if kind == "mark_start":
         return Mark(*shared, steps, selector, time, None, 0)
     end = _optional(details, "last_packet", _time) or time
     return Mark(*shared, steps, selector, start, end, _optional(details, "max_dwell_seconds", _duration) or 0)
+
+
+def _request(details: dict[str, Any], time: int, host: str | None) -> Request:
+    name, action, user = (_required(details, key, _text) for key in ("name", "action", "user"))
+    sudo_user, reason = (_optional(details, key, _text) for key in ("sudo_user", "reason"))
+    return Request(time, host, name, action, _required(details, "expires", _time), user, sudo_user, reason)
 
 
 def _optional(fields: dict[str, Any], name: str, parse: Callable[[Any], _Value]) -> _Value | None:
@@ -134,6 +182,10 @@ def _text(value: Any) -> str:
     if not isinstance(value, str):
         raise TypeError
     return unicodedata.normalize("NFC", value.strip())
+
+
+def _key_id(value: Any) -> str:
+    return _text(value).lower()
 
 
 def _words(value: Any) -> tuple[str, ...]:
@@ -186,13 +238,7 @@ def _address(value: Any) -> str:
 
 
 def _time(value: Any) -> int:
-    moment = datetime.fromisoformat(_text(value))
-    if moment.tzinfo is None:
-        raise Unusable("has no time zone")
-    if not 0 <= (time := (moment - EPOCH) // timedelta(microseconds=1) * MICROSECOND) < FOREVER:
-        raise ValueError
-    return time
-
-
-def moment_of(time: int) -> datetime:
-    return EPOCH + timedelta(microseconds=time // MICROSECOND)
+    try:
+        return parse_timestamp(_text(value))
+    except NoZone:
+        raise Unusable("has no time zone") from None

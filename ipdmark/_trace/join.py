@@ -8,13 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from .._units import SECOND, format_duration
-from .events import FOREVER, Detection, Mark, Sighting
-from .logs import Logs
+from .._times import FOREVER, roughly
+from .._units import format_duration
+from .choose import Chosen
+from .events import SLACK, Code, Detection, Mark, Request, Sighting
 
-SLACK = SECOND
 FAINT = 0.2  # of symbols wrong
-UNKNOWN_OFFSET = 2 * SECOND  # more slack, for a detection that does not give its clock offset
 
 Status = Literal["attributed", "ambiguous", "unknown", "bystander"]
 
@@ -27,6 +26,12 @@ class Span:
     start: int | None
     end: int | None  # None: no end is logged
     until: int  # the latest that a marked packet can have left
+    request: Request | None = None  # of its selector, if that was added on demand
+
+    @property
+    def name(self) -> object:
+        """Equal for one mark, whichever detection it is an origin of."""
+        return self.mark.sighting, self.mark.tag, self.start
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Attribution:
     origins: list[Span]  # for a bystander, the marked flows that passed by it
     reason: str | None = None  # why there is no origin
     cautions: tuple[str, ...] = ()
+    hop: int | None = None  # its place on its origin's path, from 1
 
     @property
     def status(self) -> Status:
@@ -43,9 +49,10 @@ class Attribution:
         return "ambiguous" if len(self.origins) > 1 else "attributed" if self.origins else "unknown"
 
 
-def attribute(logs: Logs) -> list[Attribution]:
-    """One for each detection, in time order, and then one for each bystander."""
-    histories = {tag: _History(marks) for tag, marks in logs.marks.items()}
+def join(logs: Chosen) -> tuple[list[Attribution], list[Span]]:
+    """One for each detection, in time order, and then one for each bystander. And the marks that match none."""
+    requests = _Requests(logs.requests)
+    histories = {tag: _History(marks, requests) for tag, marks in logs.marks.items()}
     absent = "no embedder logged this tag" if logs.has_marks else "these logs hold no embedder events"
     attributions = [
         histories[one.tag].attribute(one) if one.tag in histories else Attribution(one, [], absent)
@@ -53,7 +60,9 @@ def attribute(logs: Logs) -> list[Attribution]:
     ]
     carriers = [each for each in attributions if not each.detection.bystander]
     bystanders = [each for each in attributions if each.detection.bystander]
-    return [*_with_cautions(carriers), *(replace(each, cautions=each.detection.cautions) for each in bystanders)]
+    bystanders = [replace(each, cautions=each.detection.cautions) for each in bystanders]
+    unseen = (span for history in histories.values() for span in history.unseen())
+    return [*_with_cautions(carriers), *bystanders], sorted(unseen, key=lambda s: (s.start or 0, _order(s.mark)))
 
 
 def _with_cautions(attributions: list[Attribution]) -> Iterator[Attribution]:
@@ -70,9 +79,9 @@ def _with_cautions(attributions: list[Attribution]) -> Iterator[Attribution]:
 
 
 def _group(attribution: Attribution) -> object:
-    """Equal for one host's sightings of one mark."""
+    """Equal for one sensor's sightings of one mark."""
     origin = attribution.origins[0].mark.sighting if attribution.status == "attributed" else None
-    return attribution.detection.sighting.host, attribution.detection.tag, origin
+    return attribution.detection.place, attribution.detection.tag, origin
 
 
 def _ends(detection: Detection) -> set[object]:
@@ -86,21 +95,41 @@ def _order(event: Mark | Detection) -> tuple[int, int, str]:
     return event.time, event.tag, str((*event.sighting, *event[2:]))
 
 
+class _Requests:
+    def __init__(self, requests: Iterable[Request]) -> None:
+        self._by_selector: dict[object, list[Request]] = defaultdict(list)
+        for request in sorted(requests, key=lambda request: (request.time, str(request))):
+            self._by_selector[request.host, request.name].append(request)
+
+    def behind(self, span: Span) -> Span:
+        """With the request under which it began."""
+        requests, start = self._by_selector.get((span.mark.sighting.host, span.mark.selector), []), span.start or 0
+        at = bisect_right(requests, start, key=lambda request: request.time)
+        in_force = at and requests[at - 1].action not in ("remove", "expire")
+        return (
+            replace(span, request=requests[at - 1]) if in_force and start <= requests[at - 1].expires + SLACK else span
+        )
+
+
 class _History:
     """Every span of one tag. A selector with a fixed tag gives it very many."""
 
-    def __init__(self, marks: Iterable[Mark]) -> None:
+    def __init__(self, marks: Iterable[Mark], requests: _Requests) -> None:
         flows = defaultdict(list)
         for mark in sorted(marks, key=_order):
             flows[mark.sighting, mark.key_id, mark.steps].append(mark)
-        spans = [span for events in flows.values() for span in _spans(events)]
-        self._spans = sorted(spans, key=lambda span: span.start or 0)
+        spans = [requests.behind(span) for events in flows.values() for span in _spans(events)]
+        self._spans = sorted(spans, key=lambda span: (span.start or 0, span.mark.time))
+        self._seen: set[int] = set()
         self._starts = np.array([span.start or 0 for span in self._spans])
         self._untils = np.array([span.until for span in self._spans])
-        self._codes: dict[tuple[str | None, tuple[int, ...]], int] = {}  # each key and ladder, numbered
+        self._codes: dict[Code, int] = {}  # each key and ladder, numbered
         self._code_of = np.array(
             [self._codes.setdefault((s.mark.key_id, s.mark.steps), len(self._codes)) for s in self._spans]
         )
+
+    def unseen(self) -> Iterator[Span]:
+        return (span for number, span in enumerate(self._spans) if number not in self._seen)
 
     def attribute(self, detection: Detection) -> Attribution:
         key_id, step = detection.key_id, detection.step
@@ -111,12 +140,12 @@ class _History:
             reason = f"this tag was read with {read}, but logged with {'; '.join(logged)}"
             return Attribution(detection, [], reason)
 
-        offset = detection.clock_offset or 0
-        slack = SLACK if detection.clock_offset is not None else SLACK + UNKNOWN_OFFSET
-        early, late = self._starts - (detection.time - offset), (detection.start - offset) - self._untils
+        first, last = detection.evidence
+        early, late = self._starts - last, first - self._untils
         distances = np.where(fits[self._code_of], np.maximum(early, late), np.iinfo(np.int64).max)
         origins: dict[Sighting, Span] = {}
-        for number in np.flatnonzero(distances <= slack).tolist():
+        for number in np.flatnonzero(distances <= detection.slack).tolist():
+            self._seen.add(number)
             span = self._spans[number]
             if before := origins.get(span.mark.sighting):  # marked again after a restart or a reload
                 end = span.end if span.until >= before.until else before.end
@@ -126,7 +155,7 @@ class _History:
             return Attribution(detection, list(origins.values()))
 
         nearest = int(distances.argmin())
-        apart = _roughly(int(distances[nearest]))
+        apart = roughly(int(distances[nearest]))
         when = f"began {apart} later" if early[nearest] > 0 else f"ended {apart} earlier"
         return Attribution(detection, [], f"no logged flow had this tag at the time; the nearest {when}")
 
@@ -178,11 +207,3 @@ def _on_ladder(step: int | None, steps: tuple[int, ...]) -> bool:
 def _code_name(key_id: str | None, steps: tuple[int, ...]) -> str:
     parts = [f"key {key_id}" if key_id else "", f"step {'/'.join(map(format_duration, steps))}" if steps else ""]
     return " and ".join(filter(None, parts))
-
-
-def _roughly(duration: int) -> str:
-    seconds = duration / SECOND
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.0f} {unit}"
-    return f"{seconds:.1f} s"

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
-from .._source import Source
+from .._source import Input
 from .._text import encoding_of
 
 MAX_LINE = 1 << 20
@@ -29,26 +29,35 @@ class LineSplitter:
         self._start = b""  # until there is enough to tell the encoding
         self._rest = ""
 
-    def feed(self, chunk: bytes, last: bool = False) -> list[str]:
+    def whole_lines(self, chunk: bytes, last: bool = False) -> str:
+        """Each ends with a newline."""
         if self._decoder is None:
             chunk = self._start = self._start + chunk
             if len(chunk) < _TELLING_BYTES and not last:
-                return []
+                return ""
             self._decoder, self._start = codecs.getincrementaldecoder(encoding_of(chunk))("replace"), b""
         text = self._rest + self._decoder.decode(chunk)
         held = "\r" if text.endswith("\r") else ""  # it may be half of a CRLF
-        *whole, rest = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
-        rest = rest.lstrip(_FILLER)[:MAX_LINE]
+        if "\r" in text:
+            text = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n")
+        end = text.rfind("\n") + 1
+        rest = text[end:].lstrip(_FILLER)[:MAX_LINE]
         self._rest = rest + held
-        return [*whole, rest] if last and rest else whole
+        return f"{text[:end]}{rest}\n" if last and rest else text[:end]
 
 
-def lines(source: Source) -> Iterator[str]:
+def whole_lines(source: Input) -> Iterator[str]:
+    """Some at a time."""
     splitter = LineSplitter()
     with closing(source.chunks()) as chunks:
-        for chunk in chunks:
-            yield from splitter.feed(chunk)
-    yield from splitter.feed(b"", last=True)
+        yield from map(splitter.whole_lines, chunks)
+    yield splitter.whole_lines(b"", last=True)
+
+
+def without_prefix(line: str) -> str:
+    line = line.strip(_FILLER)
+    prefix = None if not line or line.startswith("{") else _SYSLOG_PREFIX.match(line)
+    return line[prefix.end() :] if prefix else line
 
 
 def events(line: str) -> Iterator[tuple[dict[str, Any], str] | None]:
@@ -56,10 +65,7 @@ def events(line: str) -> Iterator[tuple[dict[str, Any], str] | None]:
 
     A line has several when a writer died in mid-line, or files with no last newline were joined.
     """
-    line = line.strip(_FILLER)
-    if not line.startswith("{") and (prefix := _SYSLOG_PREFIX.match(line)):
-        line = line[prefix.end() :]
-    breaks = 0
+    line, breaks = without_prefix(line), 0
     while line:
         try:
             value, end = _DECODER.raw_decode(line)

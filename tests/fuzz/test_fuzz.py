@@ -15,6 +15,7 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 
 from tests.unit.captures import T0, Ng, pcap, udp
 from tests.unit.frames import link_headers
+from tests.unit.logs import detection, end, request, start
 from tests.unit.queue_messages import error_message, packet_message
 
 HERE = Path(__file__).parent
@@ -49,7 +50,12 @@ def queue_messages():
     return [error_message(2), *(packet_message(1, packet) for packet in ip_packets())]
 
 
-SEEDS = {"ip": ip_packets, "link": frames, "capture": captures, "netlink": queue_messages}
+def log_lines():
+    ladder = {"ladder_seconds": [0.012, 1e-3], "max_dwell_seconds": 0.1, "src_ip": "2001:db8::1"}
+    return [line.encode() for line in (start(0) + request(0, reason="\0"), end(0, 9, **ladder), detection(5))]
+
+
+SEEDS = {"ip": ip_packets, "link": frames, "capture": captures, "netlink": queue_messages, "outline": log_lines}
 
 
 @pytest.fixture(scope="module")

@@ -16,6 +16,7 @@ TESTS = [
     "simulation/test_decoder.py",
     "simulation/test_paths.py",
     "unit/test_reader.py",
+    "unit/test_outline.py",
 ]
 
 

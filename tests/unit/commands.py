@@ -2,7 +2,11 @@
 
 import json
 import subprocess
+from pathlib import Path
 
+from click.testing import CliRunner
+
+from ipdmark._cli import ipdmark
 from lab.daemons import BIN
 
 
@@ -11,6 +15,16 @@ def run(command, *arguments, status=0, **options):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def trace(*contents, options=("--json",)):
+    """Saves each as a log in the current folder. Gives what is printed, parsed if it is JSON, and the warnings."""
+    names = [f"log{number}" for number in range(len(contents))]
+    for name, content in zip(names, contents, strict=True):
+        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+    result = CliRunner().invoke(ipdmark, ["trace", *names, *options], catch_exceptions=False)
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout) if "--json" in options else result.stdout, result.stderr
 
 
 def events_of(done, kind):

@@ -41,3 +41,9 @@ def detection(time, kind="detection", **changes):
         start=at(time - 3),
         clock_offset_seconds=0,
     )
+
+
+def request(time, action="add", **changes):
+    flowless = dict.fromkeys(["src_ip", "src_port", "dest_ip", "dest_port", "proto", "tag", "key_id", "step_seconds"])
+    asker = {"user": "root", "sudo_user": "analyst", "reason": "ticket 1"}
+    return event("selector", time, changes, **flowless, action=action, name="lab", expires=at(time + 600), **asker)

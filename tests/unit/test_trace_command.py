@@ -4,30 +4,15 @@ import gzip
 import json
 import subprocess
 import sys
-import tracemalloc
 from pathlib import Path
 
 import pytest
-from click.testing import CliRunner
 
 from ipdmark import Error
-from ipdmark._cli import ipdmark
-from ipdmark._trace import logs, read_logs
+from tests.unit.commands import trace
 from tests.unit.logs import at, detection, end, start
 
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def trace(*contents, options=("--json",)):
-    names = [f"log{number}" for number in range(len(contents))]
-    for name, content in zip(names, contents, strict=True):
-        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
-    result = CliRunner().invoke(ipdmark, ["trace", *names, *options], catch_exceptions=False)
-    assert result.exit_code == 0
-    return json.loads(result.stdout) if options else result.stdout, result.stderr
+pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
 
 def ports(*contents):
@@ -51,7 +36,10 @@ def test_a_detection_is_traced_through_nat():
         "false_alarm": 3.21e-12,
         "key_id": "0123abcd",
         "step_seconds": 0.012,
+        "clock_offset_seconds": 0,
+        "hop": 1,
         "seen": {
+            "sensor": None,
             "host": "monitor",
             "timestamp": at(10),
             "src_ip": "203.0.113.1",
@@ -206,18 +194,6 @@ def test_standard_input():
     command = [Path(sys.executable).with_name("ipdmark"), "trace", "marks", "-", "--json"]
     done = subprocess.run(command, input=gzip.compress(detection(10).encode()), capture_output=True, check=True)
     assert json.loads(done.stdout)[0]["status"] == "attributed"
-
-
-def test_marks_of_other_tags_are_not_kept_in_memory(monkeypatch):
-    monkeypatch.setattr(logs, "_SPOOL_IN_MEMORY", 1000)
-    line = start(0, tag="TAG", selector="x" * 4000)
-    Path("log").write_text("".join(line.replace("TAG", str(n)) for n in range(2500)) + detection(10, tag=7))
-    tracemalloc.start()
-    found = read_logs(["log"], pytest.fail)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert list(found.marks) == [7]
-    assert peak < 4e6  # the log has 10 MB
 
 
 @pytest.mark.parametrize(("step", "origins"), [(0.012, [40000]), (0.384, [40000]), (0.05, [])])

@@ -1,0 +1,112 @@
+"""From logs and a question to an answer."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from .._source import Input
+from .choose import choose
+from .events import Detection
+from .index import indexed
+from .join import Attribution, Span, join
+from .question import Question
+
+if TYPE_CHECKING:  # they take long to load
+    from .capture import Capture
+    from .clickhouse import Store
+
+
+@dataclass(frozen=True)
+class Path:
+    """One origin, and each place where it was seen."""
+
+    origin: Span
+    hops: list[Attribution]
+
+
+@dataclass(frozen=True)
+class Answer:
+    question: Question
+    attributions: list[Attribution]  # detections in time order, and then bystanders
+    paths: list[Path]
+    unseen: list[Span]
+    inputs: list[Input]
+    warnings: list[str]
+    of_capture: bool = False
+
+
+def investigate(
+    files: Sequence[Input],
+    question: Question,
+    warn: Callable[[str], None],
+    store: "Store | None" = None,
+    capture: "Capture | None" = None,
+) -> Answer:
+    warnings = []
+
+    def note(warning: str) -> None:
+        warnings.append(warning)
+        warn(warning)
+
+    asked_of_store = Question(None, question.tag, *capture.reach, unseen=True) if capture else question
+    logs: list[Input] = [store.ask(asked_of_store)] if store else list(files)
+    with indexed(logs, question) as index:
+        try:
+            chosen = choose(index, question, capture.detections(index, note) if capture else None)
+        finally:
+            index.tell_troubles(note)
+    attributions, unseen = join(chosen)
+    if question.unseen:
+        return Answer(question, [], [], [span for span in unseen if _is_asked_of(span, question)], logs, warnings)
+    if capture:
+        attributions = list(_about_the_capture(attributions))
+        logs, warnings = [*logs, *capture.sources], [*capture.warnings, *warnings]
+    attributions, paths = _with_paths([each for each in attributions if _is_asked(each, question)])
+    return Answer(question, attributions, paths, [], logs, warnings, of_capture=bool(capture))
+
+
+def _is_asked(attribution: Attribution, question: Question) -> bool:
+    detection = attribution.detection
+    flows = detection.sighting, *(span.mark.sighting for span in attribution.origins)
+    in_time = question.since <= detection.time <= question.until
+    return in_time and question.tag in (None, detection.tag) and any(map(question.names, flows))
+
+
+def _is_asked_of(span: Span, question: Question) -> bool:
+    return (span.start or 0) <= question.until and question.since <= span.until and question.names(span.mark.sighting)
+
+
+def _about_the_capture(attributions: list[Attribution]) -> Iterator[Attribution]:
+    """Its own, and what the operator's detectors saw of the same marks."""
+    marks = {span.name for each in attributions if each.detection.foreign for span in each.origins}
+    return (each for each in attributions if each.detection.foreign or any(s.name in marks for s in each.origins))
+
+
+def _along_the_path(detections: dict[int, Detection]) -> list[int]:
+    """Their keys, nearest first.
+
+    A detector's offset grows with its delay from the router, while the time of its report depends on luck too. Offsets
+    are known to within a slot. Among those that close, the one that needed the larger step has had the longer way.
+    """
+    ranks, stretch, before = {}, 0, None
+    for at, one in sorted(detections.items(), key=lambda item: (item[1].foreign, item[1].clock_offset or 0)):
+        offset, step = one.clock_offset or 0, one.step or 0
+        if before and offset - (before.clock_offset or 0) > max(step, before.step or 0) // 2:
+            stretch += 1
+        ranks[at], before = (one.foreign, stretch, step, offset, one.start, one.time), one
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def _with_paths(attributions: list[Attribution]) -> tuple[list[Attribution], list[Path]]:
+    by_origin: dict[object, dict[int, Detection]] = defaultdict(dict)
+    for at, each in enumerate(attributions):
+        if each.status == "attributed":
+            by_origin[each.origins[0].name][at] = each.detection
+    numbered, paths = list(attributions), []
+    for members in map(_along_the_path, by_origin.values()):
+        for hop, at in enumerate(members, 1):
+            numbered[at] = replace(attributions[at], hop=hop)
+        origin = max((attributions[at].origins[0] for at in members), key=lambda span: span.until)
+        paths.append(Path(origin, [numbered[at] for at in members]))
+    return numbered, paths

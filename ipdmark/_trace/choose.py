@@ -1,0 +1,164 @@
+"""Picks the events that bear on a question. Joining just these gives the same answer as joining all.
+
+A flow's marks are taken all together or not at all, since one can tell when another was over.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._times import FOREVER
+from .._units import MILLISECOND
+from .events import Detection, Mark, Request
+from .index import Choice, Index
+from .outline import END, REQUEST, ROW, SEEN, START, Rows, joined, request_hash
+from .question import Question
+
+_ROUNDING = MILLISECOND  # more than a time loses as a float
+
+
+@dataclass
+class Chosen:
+    detections: set[Detection] = field(default_factory=set)
+    marks: dict[int, set[Mark]] = field(default_factory=dict)  # by tag
+    requests: set[Request] = field(default_factory=set)
+    has_marks: bool = False  # of any tag
+
+
+def choose(index: Index, question: Question, found: Collection[Detection] | None = None) -> Chosen:
+    """`found` are a capture's detections. Only their tags then count."""
+    chosen = Chosen(has_marks=index.has_marks)
+    if question.unseen:
+        marks = on_air(index, question.since, question.until, lambda rows: rows["named"])
+        chosen.detections = _detections(index, _among("tag", marks["tag"]))
+        flows = marks["flow"]
+    else:
+        if found is None:
+            chosen.detections = _detections(index, _in_question(index, question))
+        else:
+            chosen.detections = {*found, *_detections(index, _among("tag", [each.tag for each in found]))}
+        flows = _flows_near(index, chosen.detections)
+
+    is_chosen, selectors = _among("flow", flows), set()
+    for event in index.events(lambda rows: (rows["kind"] <= END) & is_chosen(rows)):
+        if isinstance(event, Mark):
+            chosen.marks.setdefault(event.tag, set()).add(event)
+            selectors.add(request_hash(event.sighting.host, event.selector))
+    is_asked_for = _among("flow", list(selectors))
+    requests = index.events(lambda rows: (rows["kind"] == REQUEST) & is_asked_for(rows))
+    chosen.requests = {event for event in requests if isinstance(event, Request)}
+    return chosen
+
+
+def _among(column: str, values: ArrayLike) -> Choice:
+    """As `numpy.isin`, which would sort the values again for every batch."""
+    ordered = np.sort(np.asarray(values, ROW[column]))
+    if not len(ordered):
+        return lambda rows: np.zeros(len(rows), bool)
+    return lambda rows: ordered.take(ordered.searchsorted(rows[column]), mode="clip") == rows[column]
+
+
+def _detections(index: Index, choice: Choice) -> set[Detection]:
+    events = index.events(lambda rows: (rows["kind"] == SEEN) & choice(rows))
+    return {event for event in events if isinstance(event, Detection)}
+
+
+def _in_question(index: Index, question: Question) -> Choice:
+    """For detections that may be asked for, and for those of their tags and times, which can give them a caution."""
+    has_host = _among("tag", _tags(index.rows(lambda rows: rows["named"]))) if question.host else None
+
+    def may_be_asked(rows: Rows) -> NDArray[np.bool_]:
+        in_time = (rows["kind"] == SEEN) & (question.since <= rows["until"]) & (rows["until"] <= question.until)
+        return np.asarray(in_time & has_host(rows) if has_host else in_time)
+
+    asked = joined(index.rows(may_be_asked))
+    has_tag, earliest = _among("tag", asked["tag"]), asked["start"].min(initial=FOREVER)
+    return lambda rows: has_tag(rows) & (earliest <= rows["until"]) & (rows["start"] <= question.until)
+
+
+def _tags(batches: Iterable[Rows]) -> NDArray[np.uint32]:
+    return np.concatenate([np.empty(0, np.uint32), *(np.unique(rows["tag"]) for rows in batches)])
+
+
+class _Sieve:
+    """Keeps what `sift` leaves of all the rows so far. It sifts whenever they have doubled, so the cost is linear."""
+
+    def __init__(self, sift: Callable[[Rows], Rows]) -> None:
+        self._sift, self._batches = sift, [np.empty(0, ROW)]
+        self._added = 0
+
+    def add(self, rows: Rows) -> None:
+        self._batches.append(rows)
+        self._added += len(rows)
+        if self._added > len(self._batches[0]):
+            self.rest()
+
+    def rest(self) -> Rows:
+        self._batches, self._added = [self._sift(joined(self._batches))], 0
+        return self._batches[0]
+
+
+def _unpaired(rows: Rows) -> Rows:
+    """Leaves out the marks that have as many ends as starts."""
+    _, marks = np.unique(rows["pair"], return_inverse=True)
+    surplus = np.bincount(marks, np.where(rows["kind"] == START, 1, -1))
+    return rows.compress(surplus[marks] != 0)
+
+
+def _ends_and_open_starts(index: Index, choice: Choice) -> Iterator[Rows]:
+    """The starts come last, and last for ever. Memory holds the marks that are open at once, and not all."""
+    unpaired = _Sieve(_unpaired)
+    for rows in index.rows(lambda rows: (rows["kind"] <= END) & choice(rows)):
+        unpaired.add(rows)
+        yield rows.compress(rows["kind"] == END)
+    rest = unpaired.rest()
+    starts = rest.compress((rest["kind"] == START) & ~np.isin(rest["pair"], rest["pair"][rest["kind"] == END]))
+    starts["until"] = FOREVER
+    yield starts
+
+
+def on_air(index: Index, since: int, until: int, choice: Choice = lambda rows: np.ones(len(rows), bool)) -> Rows:
+    """The marks that may have lasted into these times."""
+    begun = _ends_and_open_starts(index, lambda rows: choice(rows) & (rows["start"] <= until))
+    return joined(rows.compress(since <= rows["until"]) for rows in begun)
+
+
+def _windows(detections: Iterable[Detection]) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """The beginnings and ends of the times at which a mark would match some detection, apart and in order.
+
+    Each is a tag plus i times a time, since numpy orders such numbers by one part and then by the other.
+    """
+    windows: list[tuple[int, int, int]] = []
+    for tag, first, last in sorted((each.tag, *each.window) for each in detections):
+        if windows and windows[-1][0] == tag and first <= windows[-1][2] + 2 * _ROUNDING:
+            _, first, earlier = windows.pop()
+            last = max(last, earlier)
+        windows.append((tag, first, last))
+    tags, firsts, lasts = np.array([*windows, (2**32, 0, 0)], float).T  # the last follows every mark
+    return tags + 1j * (firsts - _ROUNDING), tags + 1j * (lasts + _ROUNDING)
+
+
+def _nearest(rows: Rows) -> Rows:
+    """For each tag, code and gap between windows, which stands in `pair`: the first to begin and the last to end."""
+    if not len(rows):
+        return rows
+    kept = []
+    for key in (rows["start"], -rows["until"]):
+        order = np.lexsort([key, rows["code"], rows["pair"], rows["tag"]])
+        changes = (np.diff(rows[column][order]) != 0 for column in ("code", "pair", "tag"))
+        kept.append(order[np.r_[True, np.any(list(changes), axis=0)]])
+    return rows.take(np.union1d(*kept))
+
+
+def _flows_near(index: Index, detections: Collection[Detection]) -> NDArray[np.int64]:
+    """Those that may be origins. A fixed tag has very many others, of which the nearest can explain a failure."""
+    beginnings, ends = _windows(detections)
+    flows, others = [], _Sieve(_nearest)
+    for rows in _ends_and_open_starts(index, _among("tag", [each.tag for each in detections])):
+        rows["pair"] = following = ends.searchsorted(rows["tag"] + 1j * rows["start"])
+        near = (rows["kind"] == START) | (beginnings[following] <= rows["tag"] + 1j * rows["until"])
+        flows.append(rows["flow"][near])
+        others.add(rows.compress(~near))
+    return np.concatenate([*flows, others.rest()["flow"]])

@@ -1,0 +1,104 @@
+"""A quick first reading of a log: of each event, just enough to tell whether it bears on a question.
+
+`outline.h` reads sound events in the daemons' own spelling. Any other line goes to `LogReader`, which forgives more and
+names each fault, and what it finds is spelled anew for `outline.h`.
+"""
+
+import json
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._events import timestamp
+from .._units import format_tag
+from ._outline import outline
+from .events import Detection, Event, Mark
+from .lines import without_prefix
+from .logs import LogReader
+from .question import Question
+
+START, END, SEEN, REQUEST, _OTHER, _UNCLEAR = range(6)
+ROW = np.dtype(
+    [
+        ("flow", "i8"),  # a hash of its tag, addresses and ports; for a request, of its host and name
+        ("pair", "i8"),  # a hash that a mark's start and end have in common
+        ("code", "i8"),  # a hash of a mark's key and steps
+        ("start", "i8"),  # 0 for an end that gives none
+        ("until", "i8"),  # the latest that a marked packet can have left, or else the event's time
+        ("tag", "u4"),
+        ("line", "u4"),  # in its batch, from 1
+        ("offset", "u4"),  # of its text there
+        ("size", "u4"),
+        ("kind", "u1"),
+        ("named", "?"),  # it has the question's host
+    ],
+    align=True,
+)
+Rows = NDArray[np.void]
+
+
+def request_hash(host: str | None, name: str | None) -> int:
+    return hash((host, name))
+
+
+def outlined(text: str, reader: LogReader, question: Question) -> tuple[Rows, bytes]:
+    """Takes the reader's next whole lines. Gives the rows of the events that tracing needs, and the text of those."""
+    if not text or text.isspace():
+        reader.lines += text.count("\n")
+        return np.empty(0, ROW), b""
+    if not text.lstrip().startswith("{"):  # as from a journal
+        text = "\n".join(map(_bare, text.split("\n")))
+    pieces, before = [text.encode()], reader.lines
+    lines = int(np.count_nonzero(np.frombuffer(pieces[0], np.uint8) == ord("\n")))  # ten times as quick as `count`
+    rows = _rows(pieces[0], lines, question)
+    if "\ufffd" in text:  # of which the reader warns
+        rows["kind"] = _UNCLEAR
+    reader.usable += int(np.count_nonzero(rows["kind"] != _UNCLEAR))
+
+    found, size = [rows.compress(rows["kind"] < _OTHER)], len(pieces[0])
+    for line, offset, length in rows[rows["kind"] == _UNCLEAR][["line", "offset", "size"]].tolist():
+        reader.lines = before + line - 1
+        for event, written in reader.read(pieces[0][offset : offset + length + 1].decode()):
+            pieces.append(written.encode())
+            found.append(row := _row_of(event, question))
+            row["line"], row["offset"], row["size"] = line, size, len(pieces[-1])
+            size += len(pieces[-1])
+    reader.lines = before + lines
+    return joined(found), b"".join(pieces)
+
+
+def joined(batches: Iterable[Rows]) -> Rows:
+    """Much quicker than `numpy.concatenate`, which copies records a field at a time."""
+    return np.frombuffer(bytearray().join(rows.data for rows in batches), ROW)
+
+
+def _bare(line: str) -> str:
+    return bare if (bare := without_prefix(line)).startswith("{") else line
+
+
+def _rows(lines: bytes, count: int, question: Question) -> Rows:
+    rows = np.empty(count, ROW)
+    return rows[: outline(lines, *question.addresses, rows)]
+
+
+def _row_of(event: Event, question: Question) -> Rows:
+    if not isinstance(event, Mark | Detection):
+        row = np.zeros(1, ROW)
+        row["kind"], row["flow"] = REQUEST, request_hash(event.host, event.name)
+        return row
+    details: dict[str, object] = {"tag": format_tag(event.tag)}
+    if isinstance(event, Mark):
+        details |= {"key_id": event.key_id, "ladder_seconds": event.steps}
+    fields = event.sighting._asdict() | {"timestamp": timestamp(0)}
+    fields |= {side: fields[side].partition("%")[0] for side in ("src_ip", "dest_ip")}
+    line = json.dumps(fields | {"event_type": "mark_start", "mark_start": details})
+    row = _rows(f"{line}\n".encode(), 1, question)
+    assert row["kind"] == START
+    row["start"] = row["until"] = event.start or 0
+    row["pair"] ^= row["start"]
+    if isinstance(event, Detection):
+        row["kind"], row["until"] = SEEN, event.time
+    elif event.end is not None:
+        row["kind"], row["until"] = END, event.end + max(event.max_dwell, 0)
+    return row

@@ -1,0 +1,224 @@
+"""An answer as one self-contained web page, for a colleague who does not know ipdmark."""
+
+from collections.abc import Iterator, Sequence
+from xml.etree.ElementTree import Element, tostring
+
+from .. import __version__
+from .._flow import endpoint
+from .._source import Input
+from .._times import clock
+from .._units import format_duration, format_tag
+from . import phrases
+from .answer import Answer, Path
+from .join import Attribution, Span
+from .markup import Child, node
+from .phrases import counted
+from .timeline import timeline
+
+MOST = 200  # entries in each list
+
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"  # the browser then loads nothing and runs nothing
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 60rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere; print-color-adjust: exact }
+h1 { font-size: 1.6rem; margin-bottom: 0 }
+h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; border-bottom: 1px solid #d5dae1 }
+code { font: .85rem ui-monospace, monospace }
+small, .note { color: #566070 }
+.finding { font-size: 1.2rem; background: #eef3fa; border-left: 4px solid #2458a6; padding: .75rem 1rem }
+.caution { background: #fff5df; border-left: 4px solid #b26b00; padding: .5rem 1rem }
+table { border-collapse: collapse; width: 100% }
+th, td { text-align: left; vertical-align: top; padding: .35rem .75rem .35rem 0; border-bottom: 1px solid #e8ebef }
+th { font-size: .85rem; color: #566070; overflow-wrap: normal }
+.path { list-style: none; padding: 0; margin: 1rem 0 1.5rem .5rem; break-inside: avoid }
+.path li { position: relative; padding: 0 0 .9rem 1.4rem; border-left: 2px solid #b8c2d0 }
+.path li:last-child { border-color: transparent; padding-bottom: 0 }
+.path li::before { content: ""; position: absolute; left: -9px; top: 0; width: 16px; height: 16px; border-radius: 8px;
+  background: #17785a }
+.path li:first-child::before, .bar.mark { background: #2458a6 }
+.path b { position: relative; top: -4px }
+.timeline td:first-child { width: 42% }
+.axis { display: flex; justify-content: space-between; gap: 1rem }
+.lane { position: relative; height: 14px; margin: 5px 3px 0 0; background: #f1f3f6 }
+.bar { position: absolute; height: 14px; min-width: 3px; background: #17785a }
+.bar.bystander { background: #8a93a1 }
+.bar.open { background: repeating-linear-gradient(135deg, #2458a6 0 6px, #8fb0e0 6px 12px) }
+"""
+_NOT_COVERED = (
+    "The logs themselves. One that was left out can hide a second origin, and whoever can write to one can invent one.",
+    "Anyone who has the key, who can put this tag on any flow.",
+    "A flow that only shared a queue with the marked one, and picked up its timing. A separate test, which is not "
+    "proven, tells these bystanders from carriers.",
+    "Who or what was behind the inside address. The mark names a flow, and no person or program.",
+    "Many flows at once. The bound is for each flow, so multiply it by the number that were examined.",
+)
+
+
+def page(answer: Answer, now: int) -> str:
+    shown, unseen = answer.attributions[:MOST], answer.unseen[:MOST]
+    asked = f"Asked of {question}. " if (question := str(answer.question)) else ""
+    body = node(
+        "body",
+        node("h1", "Flow trace"),
+        node("p.note", f"{asked}Written {clock(now)} UTC by ipdmark {__version__}."),
+        node("p.finding", finding(answer)),
+        node("p.note", _method(answer)),
+        *_cut_short(answer),
+        *_section("Path", [_path(path) for path in answer.paths[:MOST]]),
+        *_section("Timeline", [timeline(shown, unseen)] if shown or unseen else []),
+        *_section("Sightings", [_sightings(shown)] if shown else []),
+        *_section("Marks that were never seen", [_unseen(unseen)] if unseen else []),
+        *_section("How sure this is", list(_certainty(answer.attributions))),
+        *_section("Cautions", list(_cautions(answer, shown)) or [node("p", "There are none.")]),
+        *_section("Inputs", [_inputs(answer)]),
+    )
+    style = Element("style")
+    style.text = _STYLE
+    head = node(
+        "head",
+        node("meta", charset="utf-8"),
+        node("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
+        node("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        node("title", "Flow trace"),
+        style,
+    )
+    return f"<!DOCTYPE html>\n{tostring(node('html', head, body, lang='en'), 'unicode', method='html')}\n"
+
+
+def finding(answer: Answer) -> str:
+    carriers = [each for each in answer.attributions if not each.detection.bystander]
+    if answer.unseen:
+        return f"{counted(len(answer.unseen), 'marked flow')} reached no detector in a form that it could read."
+    if not answer.attributions:
+        return phrases.nothing_found(answer).partition(". ")[0].removesuffix(".") + "."
+    if not carriers:
+        return "No flow was found to carry a mark; those below only shared a queue with one, and are not accused."
+    flows, doubts = counted(len(carriers), "sighting"), any(each.cautions for each in carriers)
+    caveat = ", but read the cautions below." if doubts else "."
+    if all(each.status == "attributed" for each in carriers):
+        return _whence(answer.paths, carriers) + caveat
+    named = sum(each.status == "attributed" for each in carriers)
+    if named:
+        return f"Of {flows}, {named:,} could be traced to one origin, and the others could not{caveat}"
+    if any(each.origins for each in carriers):
+        return f"A mark was read in {flows}, but several flows carried its tag, so no one origin can be named."
+    return f"A mark was read in {flows}, but these logs do not say where it came from."
+
+
+def _whence(paths: Sequence[Path], carriers: Sequence[Attribution]) -> str:
+    hosts = {(path.origin.mark.sighting.src_ip, phrases.router(path.origin)) for path in paths}
+    if len(hosts) > 1:
+        return f"{counted(len(carriers), 'sighting')} came from {len(hosts):,} inside hosts"
+    ((address, router),) = hosts
+    if len(paths) > 1:
+        return f"{len(paths):,} flows from {address}, behind {router}, were seen downstream"
+    last = paths[0].hops[-1].detection
+    seen = last.sighting
+    source, destination = endpoint(seen.src_ip, seen.src_port or 0), endpoint(seen.dest_ip, seen.dest_port or 0)
+    return f"The traffic from {source} to {destination}, seen at {last.place}, came from {address}, behind {router}"
+
+
+def _method(answer: Answer) -> str:
+    return (
+        "A router marked the timing of chosen flows with a secret, keyed tag, and logged each mark. "
+        f"Detectors read such tags downstream. In all: {phrases.totals(answer)}."
+    )
+
+
+def _cut_short(answer: Answer) -> Iterator[Element]:
+    if (count := len(answer.attributions) + len(answer.unseen)) > MOST:
+        yield node(
+            "p.caution", f"Only the first {MOST} of {count:,} entries are shown. Narrow the question for others."
+        )
+
+
+def _section(title: str, content: list[Element]) -> list[Element]:
+    return [node("h2", title), *content] if content else []
+
+
+def _lines(*lines: Child) -> Iterator[Child]:
+    for number, line in enumerate(line for line in lines if line is not None):
+        yield from [node("br"), line] if number else [line]
+
+
+def _flow(span_or_attribution: Span | Attribution) -> Element:
+    event = span_or_attribution.mark if isinstance(span_or_attribution, Span) else span_or_attribution.detection
+    return node("code", " ".join(phrases.ends(event.sighting)))
+
+
+def _origin(span: Span) -> Iterator[Child]:
+    return _lines(_flow(span), *(node("small", line) for line in phrases.origin_lines(span)))
+
+
+def _when(attribution: Attribution) -> str:
+    detection = attribution.detection
+    return ", ".join(filter(None, [f"{clock(detection.time)} UTC", phrases.clock_note(detection)]))
+
+
+def _path(path: Path) -> Element:
+    title = node("b", f"Origin, with tag {format_tag(path.origin.mark.tag)}")
+    hops = (
+        node("li", *_lines(node("b", f"{each.hop}. {each.detection.place}"), _flow(each), node("small", _when(each))))
+        for each in path.hops[:MOST]
+    )
+    return node("ol.path", node("li", title, node("br"), *_origin(path.origin)), *hops)
+
+
+def _table(headings: Sequence[str], rows: Iterator[Sequence[Sequence[Child]]]) -> Element:
+    head = node("tr", *(node("th", heading) for heading in headings))
+    return node("table", head, *(node("tr", *(node("td", *cell) for cell in row)) for row in rows))
+
+
+def _sightings(attributions: Sequence[Attribution]) -> Element:
+    def row(each: Attribution) -> list[list[Child]]:
+        detection = each.detection
+        code = [detection.key_id and f"key {detection.key_id}", detection.step and format_duration(detection.step)]
+        origins = (node("div", *_origin(span)) for span in each.origins[:MOST])
+        more = len(each.origins) - MOST
+        return [
+            list(_lines(_flow(each), node("small", f"at {detection.place}"), node("small", _when(each)))),
+            list(_lines(node("code", format_tag(detection.tag)), *(node("small", part) for part in code if part))),
+            [node("code", phrases.bound(detection))],
+            [node("b", each.status), node("div", each.reason), *origins, f"and {more:,} more" if more > 0 else None],
+        ]
+
+    return _table(("Flow", "Tag", "Bound", "Marked flow"), map(row, attributions))
+
+
+def _unseen(spans: Sequence[Span]) -> Element:
+    return _table(("Flow", "Tag"), ([list(_origin(s)), [node("code", format_tag(s.mark.tag))]] for s in spans))
+
+
+def _certainty(attributions: Sequence[Attribution]) -> Iterator[Element]:
+    if not attributions:
+        yield node(
+            "p",
+            "That a mark was not read proves nothing. The flow may have been too short, may have passed no detector, "
+            "or may have been re-timed on its way.",
+        )
+        return
+    weakest = max((each.detection for each in attributions), key=lambda detection: detection.false_alarm)
+    yield node(
+        "p",
+        "The chance that a flow with no such mark gives a reading as strong as the weakest here is at most ",
+        node("b", phrases.bound(weakest)),
+        ". That bound is proven. It does not cover:",
+    )
+    yield node("ul", *(node("li", text) for text in _NOT_COVERED))
+
+
+def _cautions(answer: Answer, shown: Sequence[Attribution]) -> Iterator[Element]:
+    for each in shown:
+        for caution in phrases.cautions(each):
+            yield node("p.caution", _flow(each), f" at {each.detection.place}: {caution}.")
+    if unshown := sum(bool(each.cautions) for each in answer.attributions[MOST:]):
+        yield node("p.caution", f"Of the sightings that are not shown, {unshown:,} have cautions.")
+    yield from (node("p.caution", f"While reading: {warning}.") for warning in answer.warnings)
+
+
+def _inputs(answer: Answer) -> Element:
+    def row(source: Input) -> list[list[Child]]:
+        digest = source.sha256()  # first, since it may read on
+        return [[source.name], [f"{source.position:,}"], [node("code", digest)]]
+
+    return _table(("Name", "Bytes", "SHA-256"), map(row, answer.inputs))

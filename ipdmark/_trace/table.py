@@ -1,0 +1,93 @@
+"""An answer for a terminal."""
+
+import textwrap
+from collections.abc import Iterator
+from itertools import zip_longest
+
+from .._text import printable
+from .._times import clock
+from .._units import format_tag
+from . import phrases
+from .answer import Answer, Path
+from .events import Sighting
+from .join import Attribution, Span
+
+Cells = list[tuple[str, str]]  # a role and a text for each line
+
+_WIDTH = 59  # of the last column, in a table of 80. The longest IPv6 address with its port takes 47.
+
+
+def table(answer: Answer) -> Iterator[str]:
+    """Lines of at most 80 columns. No address is cut or folded."""
+    carriers = [each for each in answer.attributions if not each.detection.bystander]
+    bystanders = [each for each in answer.attributions if each.detection.bystander]
+    paths = [path for path in answer.paths if len(path.hops) > 1 or answer.question.tag is not None]
+    if not (answer.attributions or answer.unseen):
+        yield from textwrap.wrap(phrases.nothing_found(answer), 80)
+        return
+    if carriers or answer.unseen:
+        yield _row("tag", "", "flow, host and time (UTC)")
+    for attribution in carriers:
+        yield from _entry(attribution, "origin")
+    for span in answer.unseen:
+        yield from _block(span.mark.tag, "unseen", _origin("origin", span))
+    if paths:
+        yield from ["", "Paths. Each has one origin, and then the places that saw it, nearest first."]
+    for path in paths:
+        yield from _path(path)
+    if bystanders:
+        yield from [""] * bool(carriers)
+        yield "Bystanders. These flows are not marked and are not accused. Each shared a queue"
+        yield "with a marked flow, which shows where that flow passed."
+    for attribution in bystanders:
+        yield from _entry(attribution, "passed")
+    yield from ["", phrases.totals(answer)]
+
+
+def _entry(attribution: Attribution, role: str) -> Iterator[str]:
+    """`role` labels the marked flows."""
+    detection = attribution.detection
+    where = f"at {detection.place}, {clock(detection.time)}", phrases.clock_note(detection) or ""
+    cells = _cells("seen", [*_flow_lines(detection.sighting), *where, f"false alarm bound {phrases.bound(detection)}"])
+    for span in attribution.origins:
+        cells += _origin(role, span)
+    if attribution.reason:
+        cells += _cells(role, [f"none: {attribution.reason}"])
+    for caution in phrases.cautions(attribution):
+        cells += _cells("caution", [caution])
+    return _block(detection.tag, attribution.status, cells)
+
+
+def _path(path: Path) -> Iterator[str]:
+    cells = _cells("origin", [*_flow_lines(path.origin.mark.sighting), f"through {phrases.router(path.origin)}"])
+    for each in path.hops:
+        cells += _cells(str(each.hop), [*_flow_lines(each.detection.sighting), f"at {each.detection.place}"])
+    return _block(path.origin.mark.tag, "path", cells)
+
+
+def _origin(role: str, span: Span) -> Cells:
+    return _cells(role, [*_flow_lines(span.mark.sighting), *phrases.origin_lines(span)])
+
+
+def _block(tag: int, status: str, cells: Cells) -> Iterator[str]:
+    yield "-" * 80
+    for first, cell in zip_longest([format_tag(tag), status], cells, fillvalue=""):
+        yield _row(first, *cell)
+
+
+def _row(first: str, role: str = "", text: str = "") -> str:
+    return f"{first:12}{role:9}{text}"
+
+
+def _cells(role: str, texts: list[str]) -> Cells:
+    folded = [line for text in texts for line in _folded(printable(text))]
+    return list(zip_longest([role], folded, fillvalue=""))
+
+
+def _folded(text: str) -> list[str]:
+    return [text] if 0 < len(text) <= _WIDTH else textwrap.wrap(text, _WIDTH, break_on_hyphens=False)
+
+
+def _flow_lines(sighting: Sighting) -> list[str]:
+    source, destination = phrases.ends(sighting)
+    return [f"{source} {destination}"] if len(source + destination) < _WIDTH else [source, destination]

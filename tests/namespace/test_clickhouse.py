@@ -1,0 +1,92 @@
+"""Two routers' and a detector's events, shipped by syslog-ng to Debian's ClickHouse, and asked for again."""
+
+import json
+import shutil
+import time
+
+import pytest
+
+from lab import daemons
+from lab.host import wait_for
+from lab.network import INSIDE, MONITOR
+from lab.store import PASSWORD, SHIPPER, USER, ClickHouse
+from lab.traffic import Stream
+from tests.unit.fleet import QUESTIONS, fleet
+from tests.unit.logs import start
+
+pytestmark = pytest.mark.skipif(
+    not (shutil.which("clickhouse-server", path="/usr/sbin:/usr/bin") and SHIPPER.exists()),
+    reason="ClickHouse and syslog-ng are missing; run: sudo scripts/test",
+)
+
+
+def trace(lab, store, *words, **options):
+    options = {"env": store.environment, **options}
+    return lab.monitor.run(daemons.BIN / "ipdmark", "trace", *words, **options)
+
+
+def real_logs(lab):
+    """Of one flow, which a second router takes over."""
+    detector, logs = daemons.detector(lab, sensor="tap").start(), []
+    for port in (5001, 5002):
+        marker = daemons.embedder(lab, []).on_host_named(f"router{port}").start()
+        marker.select("add", "--source", INSIDE[4], "--for", "1h", "--reason", 'ü \\ \t "tag": "0x00000001"')
+        stream = Stream(lab, port)
+        wait_for(lambda port=port: detector.tags(port), "the tag")
+        stream.finish()
+        marker.stop()
+        logs.append((lab.router, "embedder", marker.event_log))
+        if port == 5001:
+            lab.fail_over()
+    detector.stop()
+    return [*logs, (lab.monitor, "detector", detector.event_log)]
+
+
+def test_the_store_gives_the_findings_of_the_files(lab):
+    store = ClickHouse(lab, lab.monitor, MONITOR[4])
+    logs = real_logs(lab)
+    for (_, _, log), text in zip(logs, fleet(seed=1), strict=True):
+        log.write_text(log.read_text() + text)
+    for host, kind, log in logs:  # the first router has lost its links, so the second ships for both
+        store.ship(lab.router if kind == "embedder" else host, kind, log)
+    files = [log for _, _, log in logs]
+    done = trace(lab, store, "--clickhouse", store.url, check=False)
+    assert (done.returncode, done.stderr) == (
+        1,
+        f"error: no answer from ClickHouse at {store.url[7:]}: Connection refused\n",
+    )
+
+    store.start()
+    wait_for(lambda: "doesn't exist" in store.log(), "an insert to be refused")
+    assert "doesn't exist" in trace(lab, store, "--clickhouse", store.url, check=False).stderr
+    store.run_shipped("clickhouse-schema.sql")
+    total = sum(log.read_text().count("\n") for log in files)
+    wait_for(lambda: store.count() == total, "the shippers to catch up, with nothing lost", 60)
+
+    for question in [*QUESTIONS, ["--host", INSIDE[4]]]:
+        found = trace(lab, store, "--clickhouse", store.url, "--json", *question)
+        assert (found.stdout, found.stderr) == (trace(lab, store, *files, "--json", *question).stdout, ""), question
+        assert json.loads(found.stdout), question
+    assert {each["origins"][0]["request"]["reason"] for each in json.loads(found.stdout)} == {
+        'ü \\ \t "tag": "0x00000001"'
+    }
+
+    (credentials := lab.folder / "credentials").touch(0o600)
+    for secret, status in ((f"{USER}:{PASSWORD}\r\n", 0), (f"{USER}:not-{PASSWORD}", 1)):
+        credentials.write_text(secret)
+        done = trace(lab, store, "--clickhouse", store.url, "--credentials", credentials, env={"PATH": ""}, check=False)
+        assert (done.returncode, done.stderr.count("\n")) == (status, status) and PASSWORD not in done.stderr
+    assert "refused" in done.stderr and "password" in done.stderr
+
+
+def test_retention_drops_only_old_events(lab):
+    store = ClickHouse(lab, lab.monitor, MONITOR[4]).start()
+    store.run_shipped("clickhouse-schema.sql")
+    stamps = (time.strftime("%FT%T+0000", time.gmtime(time.time() - days * 86400)) for days in (91, 89))
+    rows = " ".join(
+        json.dumps({"event": start(0, timestamp=stamp, tag=f"0x{n:08x}")}) for n, stamp in enumerate(stamps)
+    )
+    store.sql(f"INSERT INTO ipdmark.events (event) FORMAT JSONEachRow {rows}")
+    assert store.count() == 2
+    store.run_shipped("clickhouse-retention.sql")
+    wait_for(lambda: store.sql("SELECT tag FROM ipdmark.events") == "1", "the old event to go")

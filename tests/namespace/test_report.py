@@ -1,0 +1,89 @@
+"""`ipdmark trace --html` in Debian's Chromium, on a host with no network."""
+
+import hashlib
+import http.server
+import re
+import shutil
+import tempfile
+import threading
+from contextlib import ExitStack
+from html import unescape
+from pathlib import Path
+
+import pytest
+
+from lab.host import Host
+from tests.unit.commands import trace
+from tests.unit.logs import detection, end, request, start
+
+HOSTILE = '</title></style><img src=/stolen onerror="document.write(6*7)"><script>document.write(6*7)</script>&amp;'
+
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed"),
+    pytest.mark.usefixtures("in_tmp_path"),
+]
+
+
+def browse():
+    """The document as Chromium has it once it has loaded, and every path that it asked for."""
+    asked = []
+
+    class Files(http.server.SimpleHTTPRequestHandler):
+        def log_request(self, *_):
+            asked.append(self.path)
+
+    with ExitStack() as stack:
+        with (host := Host(stack)).entered():
+            server = stack.enter_context(http.server.ThreadingHTTPServer(("127.0.0.1", 80), Files))
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        stack.callback(server.shutdown)
+        options = "--headless", "--no-sandbox", "--no-proxy-server", "--dump-dom"
+        folder = stack.enter_context(tempfile.TemporaryDirectory())  # short, since it gets a socket
+        home = {"HOME": folder, "TMPDIR": folder, "PATH": "/usr/bin"}
+        return host.run("chromium", *options, "http://127.0.0.1/report.html", env=home).stdout, asked
+
+
+def test_the_page_holds_the_whole_finding_loads_nothing_and_keeps_text_as_text():
+    named = {"host": HOSTILE, "selector": HOSTILE}
+    marks = request(-1, host=HOSTILE, name=HOSTILE, reason=f"{HOSTILE}\u202e") + start(0, **named) + end(0, 60, **named)
+    near = detection(20, sensor=HOSTILE, cautions=["unconfirmed", HOSTILE])
+    far = detection(15, sensor="exit", src_port=7, clock_offset_seconds=0.1, false_alarm=1.01e-10)
+    trace(marks, near + far + "junk\n", options=["--html", "report.html"])
+    document, asked = browse()
+
+    assert [path for path in asked if path != "/favicon.ico"] == ["/report.html"]
+    assert not re.search(r"<(script|img|link|iframe|a)\b|url\(|@import", document)
+    sections = dict(re.findall(r"<h[12]>(.*?)</h[12]>(.*?)(?=<h2>|$)", document, re.DOTALL))
+    text = {title: unescape(re.sub("<.*?>", "", body)) for title, body in sections.items()}
+    assert (
+        f"seen at exit on monitor, came from 192.0.2.10, behind {HOSTILE}, but read the cautions" in text["Flow trace"]
+    )
+    assert f"asked for by analyst (as root): {HOSTILE}\\u202e" in text["Path"]
+    assert text["Path"].index(f"1. {HOSTILE}") < text["Path"].index("2. exit")
+    assert re.findall(r'class="bar (\w+)" style="left:(\d+)', sections["Timeline"]) == [
+        ("mark", "0"),
+        ("seen", "19"),
+        ("seen", "28"),
+    ]
+    assert "at most 1.1e-10" in text["How sure this is"] and "The logs themselves" in text["How sure this is"]
+    assert "ended before carrier" in text["Cautions"] and "log1: skipped 1 line" in text["Cautions"]
+    assert hashlib.sha256(marks.encode()).hexdigest() in text["Inputs"]
+
+
+@pytest.mark.parametrize(
+    ("log", "words", "sentence"),
+    [
+        (start(0), [], "No detections in these logs."),
+        (start(0), ["--host", "192.0.2.10"], "No detections in these logs for host 192.0.2.10."),
+        (start(0), ["--unseen"], "1 marked flow reached no detector"),
+        (detection(5), [], "these logs do not say where it came from"),
+        (start(0) + start(0, src_port=2) + detection(5), [], "no one origin can be named"),
+        (start(0) + detection(5, "bystander"), [], "are not accused"),
+        (start(0) + detection(5) + detection(5, tag=1), [], "Of 2 sightings, 1 could be traced to one origin"),
+        (end(0, 9, start=None) + "".join(detection(5, sensor=str(n)) for n in range(201)), [], "first 200 of 201"),
+    ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
+)
+def test_the_finding_claims_no_more_than_is_known(log, words, sentence):
+    trace(log, options=["--html", "report.html", *words])
+    assert sentence in Path("report.html").read_text().partition("<h2>")[0]

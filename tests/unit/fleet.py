@@ -1,0 +1,47 @@
+"""Seeded logs of two routers and their detectors, with everything that real ones have, and questions to ask of them."""
+
+import random
+
+from tests.unit.logs import at, detection, end, request, start
+
+FIXED = "0xc0ffee42"
+QUESTIONS = [
+    [],
+    ["--tag", FIXED],
+    ["--host", "192.0.2.11"],
+    ["--host", "203.0.113.0/31", "--since", at(3000), "--until", at(9000)],
+    ["--host", "2001:db8::/32"],
+    ["--unseen"],
+    ["--unseen", "--host", "192.0.2.8/30", "--since", at(4000), "--until", at(6000)],
+]
+
+
+def fleet(seed, flows=150):
+    """Tags are flows' own or one fixed one. Some events are lost, twice there, late, or under another key."""
+    rng, logs = random.Random(seed), {"east": [], "west": [], "monitor": []}
+    for router in ("east", "west"):
+        logs[router].append((0, request(-1, host=router, expires=at(5000))))
+    for _ in range(flows):
+        router, first = rng.choice(["east", "west"]), rng.randrange(10_000) + rng.random()
+        last, host, port = first + rng.choice([1, 20, 300]), rng.randrange(10, 14), rng.randrange(40000, 40004)
+        address = {"src_ip": f"192.0.2.{host}"} if host < 13 else {"src_ip": "2001:db8::13", "dest_ip": "2001:db8::7"}
+        tag = rng.choice([FIXED, f"0x{rng.getrandbits(32):08x}", f"0x{host:04x}{port:04x}"])
+        flow = {
+            "host": router,
+            "src_port": port,
+            "tag": tag,
+            "key_id": rng.choice(["0123abcd"] * 5 + ["ffffffff"]),
+            **address,
+        }
+        logs[router] += [(first, start(first + rng.choice([0] * 9 + [0.3]), **flow))] * rng.choice([0, *[1] * 12, 2])
+        logs[router] += [(last + 60, end(first, last, max_dwell_seconds=0.1, **flow))] * rng.choice([0, *[1] * 30, 2])
+        for sensor in rng.sample(["a", "b", "a"], rng.choice([0, 0, 1, 1, 2, 3])):
+            offset, time = rng.choice([0, 0.012, 0.5, 100]), rng.choice([first + 1] * 4 + [last + 3.5, last + 500])
+            seen = {
+                "tag": rng.choice([tag] * 20 + ["0x00000001"]),
+                "sensor": sensor,
+                "src_port": rng.randrange(61000, 61003),
+            }
+            kind = rng.choice(["detection"] * 9 + ["bystander"])
+            logs["monitor"].append((time, detection(time + offset, kind, clock_offset_seconds=offset, **seen)))
+    return ["".join(line for _, line in sorted(lines)) for lines in logs.values()]

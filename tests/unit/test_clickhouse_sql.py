@@ -1,0 +1,84 @@
+"""The shipped schema and `trace`'s queries on a current ClickHouse, which chdb embeds. Debian's is an old one."""
+
+import json
+import re
+import socket
+import threading
+import time
+from pathlib import Path
+
+import pytest
+from chdb.session import Session
+
+from ipdmark import Error
+from ipdmark._trace.clickhouse import Store
+from tests.unit.commands import trace
+from tests.unit.fleet import QUESTIONS, fleet
+from tests.unit.logs import start
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+pytestmark = pytest.mark.usefixtures("in_tmp_path")
+
+
+@pytest.fixture
+def session(tmp_path):
+    with Session(str(tmp_path / "store")) as session:
+        session.query((CONFIGS / "clickhouse-schema.sql").read_text())
+        session.query("USE ipdmark")
+        yield session
+
+
+def insert(session, lines):
+    rows = " ".join(json.dumps({"event": line}) for line in lines)
+    session.query(f"INSERT INTO ipdmark.events (event) FORMAT JSONEachRow {rows}")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_store_gives_the_findings_of_the_files_from_fewer_events(session, seed, monkeypatch):
+    def answer(_, sql):
+        yield (sent := session.query(sql, "TabSeparatedRaw").bytes())
+        counts.append(sent.count(b"\n"))
+
+    logs, counts = fleet(seed), []
+    lines = "".join(logs).splitlines()
+    insert(session, [*lines, "info: not an event", '{"event_type": "summary"}', '{"src_ip": "192.0.'])
+    monkeypatch.setattr(Store, "answer", answer)
+    for question in QUESTIONS:
+        assert trace(options=["--json", "--clickhouse", "localhost", *question]) == trace(
+            *logs, options=["--json", *question]
+        )
+    own = next(each["tag"] for each in trace(*logs)[0] if each["origins"] and each["tag"][2:5] not in ("000", "c0f"))
+    trace(options=["--json", "--clickhouse", "localhost", "--tag", own])
+    assert counts[-1] <= 10 and counts[0] < len(lines)
+
+
+@pytest.mark.parametrize("statement", [r"^ALTER TABLE .*", r"ALTER TABLE .* TTL .*"])
+def test_either_retention_drops_only_old_events(session, statement):
+    stamps = (time.strftime("%FT%T+0000", time.gmtime(time.time() - days * 86400)) for days in (91, 89))
+    insert(session, [start(0, timestamp=stamp, tag=f"0x{number:08x}") for number, stamp in enumerate(stamps)])
+    session.query("SET mutations_sync = 1")
+    session.query(re.search(statement, (CONFIGS / "clickhouse-retention.sql").read_text(), re.MULTILINE)[0])
+    assert session.query("SELECT tag FROM events").bytes() == b"1\n"
+
+
+@pytest.mark.parametrize(
+    ("reply", "cause"),
+    [
+        (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nab", "broke off its answer"),
+        (b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\nab", "broke off its answer"),
+        (b"HTTP/1.1 302 Found\r\nLocation: /elsewhere\r\nContent-Length: 0\r\n\r\n", "refused: HTTP 302 Found"),
+        (b"\x02\x00binary\n", "does not answer in HTTP"),
+    ],
+)
+def test_an_answer_that_is_not_whole_is_an_error(reply, cause):
+    def serve():
+        with server.accept()[0] as client:
+            client.recv(65536)
+            client.sendall(reply)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        (thread := threading.Thread(target=serve)).start()
+        with pytest.raises(Error, match=cause):
+            trace(options=["--clickhouse", f"127.0.0.1:{server.getsockname()[1]}"])
+        thread.join()
