@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 
-from . import detector, embedder, field, picture, queues, sensitivity, soak, transfers
+from . import detector, embedder, field, on_demand, picture, queues, sensitivity, soak, tracing, transfers
 from .report import hardware
 
 _WITHOUT_ROOT = {
@@ -13,11 +13,13 @@ _WITHOUT_ROOT = {
     "queues": queues.queues,
     "reading": detector.reading,
     "crowd": detector.crowd,
+    "logs": tracing.logs,
 }
 _BENCHMARKS = _WITHOUT_ROOT | {
     "speed": embedder.speed,
     "lateness": embedder.lateness,
     "unselected": embedder.unselected,
+    "on-demand": on_demand.on_demand,
     "bulk": embedder.bulk,
     "transfers": transfers.transfers,
     "scan": transfers.scan,
@@ -26,6 +28,7 @@ _BENCHMARKS = _WITHOUT_ROOT | {
     "embedder-memory": embedder.memory,
     "live": detector.live,
     "detector-memory": detector.memory,
+    "clickhouse": tracing.clickhouse,
     "soak": soak.soak,
     "picture": picture.picture,
 }
@@ -36,7 +39,7 @@ def main() -> int:
         return field.main(sys.argv[2:])
     parser = argparse.ArgumentParser(
         prog="scripts/bench",
-        description="Measures ipdmark beside its baselines. All of it takes about 30 minutes on an idle machine.",
+        description="Measures ipdmark beside its baselines. All of it takes about an hour on an idle machine.",
         epilog="Example: sudo scripts/bench speed lateness. For the field trial: scripts/bench field --help",
     )
     parser.add_argument(

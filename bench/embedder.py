@@ -1,5 +1,6 @@
 """The embedder beside its baselines."""
 
+import socket
 import subprocess
 import time
 from collections.abc import Iterator
@@ -8,13 +9,15 @@ from statistics import median
 
 import numpy as np
 
+from embedder import _queue
+from embedder._engine import ACCEPT
 from ipdmark._units import MILLISECOND
 from lab import daemons
 from lab.host import wait_for
-from lab.network import Lab
+from lab.network import MONITOR, Lab
 from lab.traffic import Recording
 
-from .load import LOOP_CPU, OTHER_PORT, SELECT, Flood, cpu_seconds, highest_rate, lateness_on, resident_bytes
+from .load import LOOP_CPU, OTHER_PORT, PORT, SELECT, Flood, cpu_seconds, highest_rate, lateness_on, resident_bytes
 from .report import compare, comparisons, heading, row
 from .transfers import iperf
 
@@ -140,21 +143,27 @@ def lateness(repeats: int) -> None:
 
 
 def verdicts(repeats: int) -> None:
-    """Older kernels find a verdict's packet by walking a list of all that are held."""
-    heading("Packets held", "CPU per packet, µs")
-    for step in ("10ms", "100ms", "1s", "3s"):
-        with _marking(1000, step, rule="burst", budget=step) as (flood, embedder):
-            sender = flood.start(1000, _STEADY_RATE, 4 + 2 * repeats)
-            time.sleep(3)
-            samples = []
-            for _ in range(repeats):
-                cpu, packets = cpu_seconds(embedder.process.pid), embedder.metric("packets_total")
-                time.sleep(2)
-                cpu, packets = cpu_seconds(embedder.process.pid) - cpu, embedder.metric("packets_total") - packets
-                samples.append((embedder.metric("held_packets"), cpu / packets * 1e6))
-            sender.wait()
-        held, cost = np.median(samples, axis=0)
-        row(f"{held:,.0f}", f"{cost:.1f}")
+    """Older kernels find a verdict's packet by walking the list of all that are held, from the oldest."""
+    heading("Older packets held", "One verdict, with forwarding, µs")
+    timed = 200
+    for held in (0, 1000, 8000, 32_000):
+        with Lab(jitter=None, nat=False) as lab:
+            flood, samples = Flood(lab), []
+            with lab.router.entered():
+                channel = lab.enter_context(_queue.bind(1978, held + timed * repeats))
+            lab.router.run("iptables", "-A", "FORWARD", "-p", "udp", "-j", "NFQUEUE", "--queue-num", 1978)
+            sender = lab.inside.socket(socket.AF_INET, socket.SOCK_DGRAM)
+            for _ in range(held + timed * repeats):
+                sender.sendto(b"", (MONITOR[4], PORT))
+            for first in range(held + 1, held + timed * repeats, timed):  # the kernel numbers packets from 1
+                batch = b"".join(_queue.verdict(1978, number, ACCEPT) for number in range(first, first + timed))
+                delivered = flood.delivered()
+                began = time.thread_time()
+                channel.send(batch)
+                samples.append((time.thread_time() - began) / timed * 1e6)
+                if flood.delivered() - delivered < timed:
+                    raise RuntimeError("the verdicts did not let their packets go")
+        row(f"{held:,}", f"{np.median(samples):.1f}")
 
 
 def unselected(repeats: int) -> None:

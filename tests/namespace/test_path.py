@@ -262,8 +262,9 @@ def children_of(process):
 def test_the_demo_succeeds_and_cleans_up_on_ctrl_c(lab):
     (scratch := lab.folder / "tmp").mkdir()
     options = {"cwd": ROOT, "env": os.environ | {"TMPDIR": str(scratch)}, "text": True, "stdout": subprocess.PIPE}
-    done = subprocess.run([sys.executable, "-m", "lab.demo"], **options)
-    assert done.returncode == 0 and done.stdout.count(TAG) == done.stdout.count("0xfa12fa12") == 2, done.stdout
+    done = subprocess.run([sys.executable, "-m", "lab.demo", report := lab.folder / "report.html"], **options)
+    assert done.returncode == 0 and "2 attributed, 0 ambiguous" in done.stdout, done.stdout
+    assert "seen at exit on far, came from 192.0.2.2, behind router." in report.read_text()
 
     with subprocess.Popen([sys.executable, "-m", "lab.demo"], **options) as demo:
         started = wait_for(lambda: len(children := children_of(demo)) >= 4 and children, "the demo's daemons")

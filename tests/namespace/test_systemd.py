@@ -18,13 +18,15 @@ from ipdmark._daemon.host import NET_ADMIN, NET_RAW, clock_is_synchronised
 from lab.container import Container, copy_checkout
 from lab.daemons import PORTS, as_toml
 from lab.host import wait_for
-from lab.traffic import Stream
+from lab.network import INSIDE, MONITOR, OUTSIDE
+from lab.traffic import Recording, Stream
 from tests.namespace.checks import our_tables
 
 EMBEDDER, DETECTOR = UNITS = "ipdmark-embedder", "ipdmark-detector"
 BOTH = " ".join(UNITS)
 TAG, NEW_TAG = "0xc0ffee42", "0x0badcafe"
 STEP = "24ms"
+RELAYED = 8443  # the port beyond the relay
 EVENT_LOG = "var/log/ipdmark-detector/events.jsonl"
 
 pytestmark = pytest.mark.skipif(
@@ -97,7 +99,7 @@ class Router(Container):
             path = self.root / EVENT_LOG
             events = map(json.loads, path.read_text().split("\n")[:-1] if path.exists() else [])
             details = (event.get("detection") for event in events if event.get("dest_port") == stream.port)
-            return next((each for each in details if each and each["tag"] == tag), None)
+            return next((each for each in details if each and tag in (None, each["tag"])), None)
 
         return wait_for(found, f"{tag} on port {stream.port}", 60)
 
@@ -197,6 +199,47 @@ def reads_a_shipped_log(router):
         wait_for(lambda: router.metric(DETECTOR, "expected_tags"), "the open mark to be expected")
 
 
+def investigates(router):
+    """From an idle router to a report. The relay is on the monitor, and sends on to a port of the router's."""
+    lab, logs = router.lab, "/var/log/ipdmark-*/events.jsonl"
+    detector = {"interface": "wan", "filter": f"dst port {RELAYED}", "sensor": "exit", "events": f"/{EVENT_LOG}"}
+    tables = {"embedder": {"events": "/var/log/ipdmark-embedder/events.jsonl"}, "detector": detector}
+    (router.root / "etc/ipdmark/ipdmark.toml").write_text(as_toml({"mark": {"key_file": "key", "step": STEP}} | tables))
+    router.run(f"systemctl restart {BOTH}")
+    lab.monitor.spawn("socat", "TCP-LISTEN:1080", f"TCP:{OUTSIDE[4]}:{RELAYED},nodelay")
+    wait_for(lambda: lab.monitor.run("ss", "-Hltn", "sport = 1080").stdout, "the relay")
+    recording = Recording(lab, lab.monitor, "eth0", f"dst port {RELAYED}")
+    stream = Stream(lab, RELAYED, "tcp", gap=0.025, count=20_000, via=1080, sink=(lab.router, OUTSIDE[4]))
+    stream.go_on(10)
+    assert not router.rules()
+
+    add = f"ipdmark select add --source {INSIDE[4]} --for 10min --reason alert"
+    assert "run as root" in router.run(f"runuser -u nobody -- {add}", check=False).stderr
+    router.run(f"SUDO_USER=analyst {add}")
+    router.detection(stream, tag=None)
+    router.run(f"systemctl restart {EMBEDDER}")
+    assert [each["name"] for each in json.loads(router.run("ipdmark select list --json").stdout)] == [INSIDE[4]]
+    stream.go_on(100)
+    router.run(f"ipdmark select remove {INSIDE[4]}")
+    assert not router.rules() and stream.finish().intact
+    recording.times()
+    shutil.copy(recording.path, router.root / "root/complaint.pcap")
+
+    (found,) = json.loads(
+        router.run(f"ipdmark trace {logs} --host {INSIDE[4]} --since 10min --json --html /root/report.html").stdout
+    )
+    assert (found["status"], found["seen"]["sensor"], found["seen"]["src_ip"]) == ("attributed", "exit", MONITOR[4])
+    assert "asked for by analyst (as root): alert" in (router.root / "root/report.html").read_text()
+
+
+def answers_a_complaint(router):
+    """About the flow of the investigation, whose key has been replaced since."""
+    trace = "ipdmark trace /var/log/ipdmark-embedder/events.jsonl* --capture /root/complaint.pcap --keys /etc/ipdmark"
+    (found,) = json.loads(router.run(f"{trace} --json").stdout)
+    assert [origin["src_ip"] for origin in found["origins"]] == [INSIDE[4]]
+    assert found["key_id"] == Key.load(router.root / "etc/ipdmark/key.~1~").id
+
+
 def rotates_keys(router):
     router.run("ipdmark keygen /etc/ipdmark/key.next")
     router.configure(also="key.next")
@@ -205,7 +248,8 @@ def rotates_keys(router):
     router.run(f"systemctl restart {DETECTOR}")
 
     new = Key.load(router.root / "etc/ipdmark/key.next")
-    router.run(f"cp /etc/ipdmark/key.next /etc/ipdmark/key; systemctl reload {EMBEDDER}")
+    router.run("cp /etc/ipdmark/key.next /root/key; mv --backup=numbered /root/key /etc/ipdmark/key")
+    router.run(f"systemctl reload {EMBEDDER}")
     router.wait_for_line(EMBEDDER, "/etc/ipdmark/key is new or has changed")
     router.run(f"systemctl restart {EMBEDDER}")
     stream = router.stream()
@@ -325,7 +369,9 @@ def test_the_life_of_an_install(lab):
         marks_and_detects(router)
         reloads(router)
         reads_a_shipped_log(router)
+        investigates(router)
         rotates_keys(router)
+        answers_a_complaint(router)
         refuses_bad_keys(router)
         leaves_the_operators_rules(router)
         survives_kills_and_hangs(router)
