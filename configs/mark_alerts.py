@@ -31,15 +31,25 @@ class Alert(NamedTuple):
 
 def records(lines: Iterable[str]) -> Iterator[dict[str, Any]]:
     columns: list[str] = []
+    skipped = 0
     for line in lines:
         cells = line.rstrip("\r\n").split("\t")
-        if line.lstrip().startswith("{"):
-            with suppress(ValueError, RecursionError):
-                yield json.loads(line)
-        elif cells[0] == "#fields":
+        if cells[0] == "#fields":
             columns = cells[1:]
-        elif not line.startswith("#") and len(cells) == len(columns):
-            yield {name: cell for name, cell in zip(columns, cells, strict=True) if cell != "-"}
+        if line.startswith("#") or not line.strip():
+            continue
+        try:
+            if line.lstrip().startswith("{"):
+                yield json.loads(line)
+            else:
+                yield {name: cell for name, cell in zip(columns, cells, strict=True) if cell != "-"}
+        except (ValueError, RecursionError):
+            warn_rarely(skipped := skipped + 1, "lines that are not JSON, and fit no #fields line before them")
+
+
+def warn_rarely(count: int, what: str) -> None:
+    if count.bit_count() == 1:
+        print(f"warning: {what}, so far: {count}", file=sys.stderr)
 
 
 def seconds(stamp: Any) -> float:
@@ -66,7 +76,7 @@ class Marker:
         self._inside, self._minutes = inside, minutes
         self._asked: deque[float] = deque([-MINUTE] * per_minute, per_minute)  # the latest times
         self._renew_at: dict[str, float] = {}  # by host
-        self.passed_over = 0
+        self._passed_over = 0
 
     def host_to_mark(self, alert: Alert, now: float) -> str | None:
         """The first of the alert's addresses that is inside, unless it was marked lately or the rate is used up."""
@@ -74,7 +84,8 @@ class Marker:
         if not hosts or not abs(now - alert.time) <= FRESH or now < self._renew_at.get(host := str(hosts[0]), 0):
             return None
         if now - self._asked[0] < MINUTE:
-            self.passed_over += 1
+            self._passed_over += 1
+            warn_rarely(self._passed_over, "alerts passed over for --per-minute")
             return None
         self._asked.append(now)
         self._renew_at = {each: time for each, time in self._renew_at.items() if time > now}
@@ -101,19 +112,17 @@ def main() -> None:
     options = parser.parse_args()
     marker = Marker(options.inside, options.minutes, options.per_minute)
     for record in records(line.decode("utf-8-sig", "replace") for line in sys.stdin.buffer):
-        passed_over = marker.passed_over
         try:
             alert = alert_of(record, options.severity)
             host = marker.host_to_mark(alert, time.time()) if alert else None
         except (LookupError, TypeError, ValueError, OverflowError) as error:
             print(f"warning: skipped an alert that lacks a valid field: {ascii(error)[:200]}", file=sys.stderr)
             continue
-        if marker.passed_over > passed_over and marker.passed_over.bit_count() == 1:  # ever more rarely
-            print(f"warning: alerts passed over for --per-minute so far: {marker.passed_over}", file=sys.stderr)
         if alert and host:
             reason = "".join(char if char.isprintable() else " " for char in alert.reason[:MAX_REASON])
             words = [f"--source={host}", f"--for={options.minutes}min", f"--reason={reason}", *options.more]
-            if subprocess.run(["ipdmark", "select", "add", *words], stdin=subprocess.DEVNULL).returncode:
+            command = [word.encode(errors="surrogateescape") for word in ("ipdmark", "select", "add", *words)]
+            if subprocess.run(command, stdin=subprocess.DEVNULL).returncode:
                 marker.forget(host)
 
 

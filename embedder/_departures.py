@@ -3,18 +3,17 @@
 So they first go to the kernel as resting flows do, in a gap, by the method of `_rests.py`.
 """
 
+import heapq
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-
-import numpy as np
 
 from ipdmark._errors import Error
 from ipdmark._flow import Flow
 from ipdmark._units import SECOND
 
 from . import _nftables
-from ._engine import RECORD, Records
+from ._engine import Records
 from ._firewall import Firewall
 from ._rests import BATCH, Leases, key_of, transactions
 from ._table import LEASE, RESTING, STIRRED, table_of
@@ -28,8 +27,7 @@ _PATIENCE = 0.3  # seconds to wait for gaps, while new flows wait for the main t
 @contextmanager
 def departing(batches: Sequence[Records], queue: int, firewall: Firewall, crew: Crew) -> Iterator[None]:
     """Change the rules within this. The flows must hold no packets. If it fails, they only lose this protection."""
-    records = np.sort(np.concatenate([np.empty(0, RECORD), *batches]), order="arrival")[-_MOST:]
-    flows = [Flow.unpack(name) for name in records["flow"][records["arrival"] > time.monotonic_ns() - _LATELY].tolist()]
+    flows = _latest(batches)
     with suppress(Error, OSError):
         if flows:
             firewall.let_all_rest()
@@ -40,10 +38,17 @@ def departing(batches: Sequence[Records], queue: int, firewall: Firewall, crew: 
         yield
     finally:
         with suppress(OSError), firewall.changing_sets() as commit:
-            for at in range(0, len(flows), BATCH):  # or a selector that is added next would find them resting
+            # Or a selector that is added next would find them resting. This fails, harmlessly, if the tables are gone.
+            for at in range(0, len(flows), BATCH):
                 for table, keys in _leases(flows[at : at + BATCH], queue).items():
                     added = _nftables.add_elements(table, RESTING, keys)  # an element must be there to be deleted
                     commit(_nftables.transaction(added, _nftables.delete_elements(table, RESTING, keys)))
+
+
+def _latest(batches: Sequence[Records]) -> list[Flow]:
+    since = time.monotonic_ns() - _LATELY
+    lately = (each for batch in batches for each in batch[batch["arrival"] > since][["arrival", "flow"]].tolist())
+    return [Flow.unpack(name) for _, name in heapq.nlargest(_MOST, lately)]
 
 
 def _leases(flows: Sequence[Flow], queue: int) -> Leases:

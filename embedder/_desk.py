@@ -105,14 +105,13 @@ class Desk:
             self._end(expired, "expire")
         with suppress(BlockingIOError):
             os.eventfd_read(self.waker)
-        while not self._waiting.empty():
+        if not self._waiting.empty():
             work, answer = self._waiting.get()
             if answer.set_running_or_notify_cancel():
                 try:
                     answer.set_result(work())
                 except Error as error:
                     answer.set_exception(error)
-                return  # the next must wait until new flows have had their turn
 
     def _add(self, selector: Selector, named: bool, duration: int, asker: Asker) -> Report:
         before, configured, now = self.requests, self._marker.configured_names(), _now()

@@ -13,9 +13,11 @@ from ._key import is_key_file
 _STANDARD_INPUT, _STANDARD_OUTPUT = 0, 1
 
 
-def _plain_file(path: str, standard: int) -> tuple[int, int] | None:
-    """What is the same for all of a file's names."""
+def _plain_file(path: str, standard: int) -> object:
+    """What is the same for all of a file's names, even before it is made. None for a pipe or a device."""
     with suppress(OSError, ValueError):
+        if path != "-" and not os.path.exists(path):
+            return os.path.realpath(path)
         status = os.stat(standard if path == "-" else path)
         if stat.S_ISREG(status.st_mode):
             return status.st_dev, status.st_ino

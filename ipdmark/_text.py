@@ -43,6 +43,8 @@ def read_text(path: str | PathLike[str], limit: int, errors: str = "strict") -> 
 
 def printable(text: str) -> str:
     """The text on one line, with control characters spelled as escapes."""
+    if text.isprintable():
+        return text
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 

@@ -1,7 +1,7 @@
 """`ipdmark trace`."""
 
+import gc
 import json
-import sys
 import time
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -89,6 +89,9 @@ def trace(
     files = distinct_sources(events, warn, hashed=html is not None)
     with ExitStack() as stack:
         store = capture = None
+        if not captures:  # a large answer is millions of objects with no cycles, and looking for some takes long
+            gc.disable()
+            stack.callback(gc.enable)
         if clickhouse:
             from .._trace.clickhouse import Store
 
@@ -122,7 +125,7 @@ def _show(answer: "Answer", wants_json: bool) -> None:
     if wants_json:
         _print_list(as_json(answer))
     else:
-        sys.stdout.writelines(f"{line}\n" for line in table(answer))
+        click.echo("\n".join(table(answer)))
 
 
 def _print_list(records: Iterable[object]) -> None:

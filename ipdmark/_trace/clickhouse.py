@@ -89,7 +89,8 @@ class Store:
         self.name = f"ClickHouse at {self._url.netloc}"
         self._database = settings.get("database", ["ipdmark"])[-1]
         secret = _credentials(credentials)
-        self._headers = {"Authorization": f"Basic {base64.b64encode(os.fsencode(secret)).decode()}"} if secret else {}
+        token = secret and base64.b64encode(secret.encode(errors="surrogateescape")).decode()
+        self._headers = {"Authorization": f"Basic {token}"} if token else {}
 
     def ask(self, question: Question) -> "Result":
         return Result(self, query(question))

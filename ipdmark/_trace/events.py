@@ -1,8 +1,10 @@
 """The events that tracing needs, checked field by field, since a log may hold anything."""
 
 import re
+import socket
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from ipaddress import ip_address
 from typing import Any, NamedTuple, TypeVar
@@ -234,6 +236,9 @@ def _ladder(value: Any) -> tuple[int, ...]:
 
 @lru_cache(4096)
 def _address(value: Any) -> str:
+    with suppress(OSError):  # IPv4 has one spelling, which this checks many times quicker
+        socket.inet_pton(socket.AF_INET, value)
+        return str(value)
     return str(ip_address(_text(value)))
 
 

@@ -105,10 +105,9 @@ class _Requests:
         """With the request under which it began."""
         requests, start = self._by_selector.get((span.mark.sighting.host, span.mark.selector), []), span.start or 0
         at = bisect_right(requests, start, key=lambda request: request.time)
-        in_force = at and requests[at - 1].action not in ("remove", "expire")
-        return (
-            replace(span, request=requests[at - 1]) if in_force and start <= requests[at - 1].expires + SLACK else span
-        )
+        if not at or (latest := requests[at - 1]).action in ("remove", "expire") or start > latest.expires + SLACK:
+            return span
+        return replace(span, request=latest)
 
 
 class _History:

@@ -14,7 +14,7 @@ def parse_host(text: str) -> IPv4Network | IPv6Network:
     """An address with a prefix length, as `ip address` prints it, means the whole prefix."""
     bare = text.strip().replace("[.]", ".").removeprefix("[").removesuffix("]")  # reports often defang addresses
     try:
-        return ip_network(bare, strict=False)
+        return ip_network(bare.partition("%")[0], strict=False)
     except ValueError:
         raise UsageError(f'{text!r} is not an address or prefix, like "192.0.2.2" or "192.0.2.0/24"') from None
 

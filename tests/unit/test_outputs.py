@@ -27,6 +27,7 @@ READ = "ipdmark-detector --read in.pcap --key-file key --step 12ms"
         ("ipdmark-detector --config state.toml --interface lo --events state.toml --check", "the config"),
         ("ipdmark-embedder --config events.toml --check", "the key"),
         ("ipdmark-embedder --config state.toml --check", "the config"),
+        ("ipdmark-embedder --config both.toml --check", "the event log"),
         ("ipdmark trace log --html log", "a log"),
         ("ipdmark trace log --json >> log", "a log"),
         ("ipdmark trace log --html old-key", "a key"),
@@ -45,6 +46,7 @@ def test_an_output_that_is_an_input_or_a_key_is_refused(in_tmp_path, key_file, l
     mark = '[mark]\nkey_file = "key"\nstep = "12ms"\n'
     Path("events.toml").write_text(mark + '[embedder]\nevents = "key"\n[detector]\nevents = "key"')
     Path("state.toml").write_text(mark + '[embedder]\nstate_file = "state.toml"')
+    Path("both.toml").write_text(mark + '[embedder]\nstate_file = "new"\nevents = "./new"')
     before = {path: path.read_bytes() for path in Path().iterdir()}
     done = subprocess.run(f"{BIN}/{line}", shell=True, capture_output=True, text=True)
     assert done.returncode == 2 and f"damage or overwrite {what};" in done.stderr

@@ -133,7 +133,7 @@ def alerts(*lines):
     return [mark_alerts.alert_of(record, 2) for record in mark_alerts.records(lines)]
 
 
-def test_the_recipe_reads_both_programs_logs():
+def test_the_recipe_reads_both_programs_logs(capsys):
     eve = {"timestamp": "2027-01-15T09:00:00.000000+0100", "event_type": "alert", "src_ip": "a", "dest_ip": "b"}
     signature = {"signature_id": 5, "signature": "bad"}
     notice = {"ts": T0 / 1e9, "id.orig_h": "a", "id.resp_h": "b", "note": "Intel::Notice", "msg": "bad"}
@@ -146,6 +146,7 @@ def test_the_recipe_reads_both_programs_logs():
     ]
     zeek = T0 / 1e9, ["a", "b"], "Zeek Intel::Notice: bad"
     assert alerts(*lines) == [(T0 / 1e9, ["a", "b"], "Suricata 5: bad"), None, None, zeek, zeek, zeek]
+    assert "fit no #fields line before them, so far: 1" in capsys.readouterr().err
 
 
 def test_the_recipe_marks_only_inside_hosts_of_fresh_alerts_at_a_bounded_rate():
