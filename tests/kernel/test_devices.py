@@ -66,6 +66,13 @@ def test_a_flowtable_is_warned_of_and_counted_and_the_printed_rules_exempt_our_f
     assert marker.metric("dwell_seconds_sum") > 0.3
 
 
+def test_a_flowtable_is_warned_of_and_counted_for_a_selector_on_demand(lab, embedder):
+    nft(lab, FLOWTABLE.format(exemptions=""))
+    marker = embedder([], **SLOWLY).start()
+    assert "flowtable" in marker.select("add", "--source", INSIDE[4], "--for", "1h").stderr
+    assert Stream(lab, 5001, "tcp", count=50).wait().intact and marker.metric("offloaded_flows_total") == 1
+
+
 def test_a_flowtable_is_warned_of_beside_the_operators_own_rules_too(lab, embedder):
     marker = embedder(SELECT, manage_firewall=False).start()
     assert not marker.status()["warnings"]
