@@ -64,11 +64,8 @@ def roughly(duration: int) -> str:
 def format_offset(offset: int) -> str:
     """To the second, in a form that `parse_offset` reads."""
     minutes, seconds = divmod(round(abs(offset) / SECOND), 60)
-    parts = (
-        f"{count}{unit}"
-        for count, unit in zip((*divmod(minutes, 60), seconds), ("h", "min", "s"), strict=True)
-        if count
-    )
+    hours, minutes = divmod(minutes, 60)
+    parts = (f"{count}{unit}" for count, unit in ((hours, "h"), (minutes, "min"), (seconds, "s")) if count)
     return ("-" if offset < 0 else "+") + ("".join(parts) or "0s")
 
 

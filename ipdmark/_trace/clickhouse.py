@@ -20,6 +20,7 @@ from .._units import SECOND
 from .question import Question
 
 _CONNECTING, _ANSWERING = 5, 300  # seconds
+_LONGEST_HOLD = 10  # seconds that a mark's last packet can stay after its end is logged: the largest budget
 _MAX_CREDENTIALS = 4096  # bytes
 _MAX_COMPLAINT = 300  # characters of a refusal that are shown
 _MAPPED = bytes(10) + b"\xff\xff"  # what an IPv4 address begins with, as one of IPv6
@@ -40,8 +41,7 @@ def _wanted_tags(question: Question) -> str:
         marks = f"SELECT tag FROM events WHERE {' AND '.join([_MARKS, f'began <= {until:d}', *tag, *host])}"
         if not since:
             return marks
-        # An end is logged after its last packet has come, but that packet may be held for the longest budget.
-        lasting = f"max(time) >= {max(since - 10, 0):d} OR countIf(event_type = 'mark_end') = 0"
+        lasting = f"max(time) >= {max(since - _LONGEST_HOLD, 0):d} OR countIf(event_type = 'mark_end') = 0"
         return f"{marks} GROUP BY tag, mark HAVING {lasting}"
     times = [f"time >= {since:d}"] * bool(since) + [f"time <= {until:d}"] * (question.until < FOREVER)
     of_host = [f"tag IN (SELECT tag FROM events WHERE {' AND '.join([*tag, *host])})"] if host else []
