@@ -3,7 +3,7 @@
 import click
 
 from ipdmark import __version__
-from ipdmark._cli.shell import CONTEXT, DURATION, TAG, run
+from ipdmark._cli.shell import CONTEXT, DURATION, TAG, run, warn
 from ipdmark._units import format_duration
 
 
@@ -11,7 +11,7 @@ from ipdmark._units import format_duration
 @click.option("--config", metavar="FILE", help="The TOML config. The options below override it.")
 @click.option("--check", is_flag=True, help="Print the effective config, and exit.")
 @click.option("--interface", metavar="IF", help="Capture live on this interface, or on `any`.")
-@click.option("--read", metavar="CAPTURE", multiple=True, help="Read capture files instead; - is standard input.")
+@click.option("--read", metavar="CAPTURE", multiple=True, help="Read captures or folders instead; - is standard input.")
 @click.option("--key-file", metavar="FILE", multiple=True, help="The embedder's key. May be repeated.")
 @click.option("--step", type=DURATION, multiple=True, help="The embedder's step. Repeat it for a ladder.")
 @click.option("--expect", type=TAG, multiple=True, help="A tag that is on the air. May be repeated.")
@@ -69,10 +69,12 @@ def detector(
     if check:
         click.echo(_checked(config, flags))
     elif read:
+        from ipdmark._capture import without_folders
+
         from ._offline import read_captures
         from ._setup import read_setup
 
-        captures = [*read, *more]
+        captures = without_folders([*read, *more], warn)
         flags["detector"]["events"] = events or "-"  # never the config's, which is a service's log
         read_captures(captures, read_setup(config, flags, captures))
     else:

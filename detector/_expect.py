@@ -9,10 +9,11 @@ from contextlib import suppress
 from ipdmark._decode.expected import Expected, Marked
 from ipdmark._decode.limits import MAX_EXPECTED
 from ipdmark._errors import Error
-from ipdmark._source import CHUNK, Source, distinct_sources, packing_of
+from ipdmark._source import Source, distinct_sources
 from ipdmark._trace.events import Mark
 from ipdmark._trace.lines import LineSplitter, whole_lines
 from ipdmark._trace.logs import LogReader
+from ipdmark._unpack import CHUNK, packing_of
 
 Warn = Callable[[str], None]
 
@@ -87,7 +88,7 @@ class _OpenLog:
         descriptor = self._file.fileno()
         beginning = os.pread(descriptor, _BEGINNING, 0)
         if packing := packing_of(beginning):
-            raise Error(f"{self._path} is packed, so it cannot be followed; unpack it with {packing}")
+            raise Error(f"{self._path} is packed with {packing}, so it cannot be followed; unpack it")
         if os.fstat(descriptor).st_size < self._position or not beginning.startswith(self._beginning):
             self._restart()
         self._beginning = beginning

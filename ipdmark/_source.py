@@ -1,11 +1,10 @@
-"""The bytes of a file, a pipe or standard input, with gzip undone."""
+"""The bytes of a file, a pipe or standard input, unpacked if they are packed."""
 
 import hashlib
 import os
 import select
 import stat
 import time
-import zlib
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
@@ -13,18 +12,9 @@ from itertools import chain
 from typing import Protocol
 
 from ._errors import Error
+from ._unpack import CHUNK, MAGIC_BYTES, Damaged, packing_of, unpacked
 
-CHUNK = 1 << 18
 TICK = 0.05  # seconds spent waiting on a pipe for each empty chunk
-
-_GZIP = b"\x1f\x8b"
-_UNPACKERS = {
-    b"\x28\xb5\x2f\xfd": "zstdcat",
-    b"\xfd7zX": "xzcat",
-    b"BZh": "bzcat",
-    b"\x04\x22\x4d\x18": "lz4cat",
-    b"PK\x03\x04": "unzip -p",
-}
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -34,7 +24,7 @@ class Input(Protocol):
 
     name: str
     damage: str | None  # why the chunks ended early
-    position: int  # bytes so far, before gzip is undone
+    position: int  # bytes so far, as they are stored
 
     def chunks(self) -> Generator[bytes, None, None]: ...
     def sha256(self) -> str:
@@ -58,20 +48,21 @@ class Source:
         self.inode = status.st_dev, status.st_ino
         self.regular = path != "-" and stat.S_ISREG(status.st_mode)
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
-        self.position = 0  # as `size`, before gzip is undone
-        self.gzipped = False
+        self.position = 0  # as `size`, before it is unpacked
+        self.packing: str | None = None
         self.damage: str | None = None  # why the chunks ended early
 
     def chunks(self) -> Generator[bytes, None, None]:
         """The content as it comes. An empty chunk says that another TICK went by waiting for more."""
         self.position, self.damage, self._hash = 0, None, hashlib.sha256()
         with closing(self._read()) as stored:
-            start = first_bytes(stored, 4)
-            self.gzipped = start.startswith(_GZIP)
-            if not self.gzipped and (unpacker := packing_of(start)):
-                raise Error(f'{self.name} is packed, and not by gzip; pipe it from {unpacker} and read "-"')
+            start = first_bytes(stored, MAGIC_BYTES)
             whole = chain([start], stored) if start else stored
-            yield from self._inflate(whole) if self.gzipped else whole
+            self.packing = packing_of(start)
+            try:
+                yield from unpacked(self.packing, whole, self.name) if self.packing else whole
+            except Damaged as damage:
+                self.damage = str(damage)
 
     def sha256(self) -> str:
         """Of what has been read, if it is `hashed`. Damage can end the reading of a file, but not of its hash."""
@@ -102,50 +93,8 @@ class Source:
         except OSError as error:
             raise self._unreadable(error) from None
 
-    def _inflate(self, stored: Iterable[bytes]) -> Iterator[bytes]:
-        inflater = None  # between gzip members
-        for packed in stored:
-            if not packed:
-                yield b""
-            full = False  # a full chunk may have more behind it, even when all input is taken
-            while packed or full:
-                if inflater is None:
-                    if not (packed := packed.lstrip(b"\0")):
-                        break
-                    inflater = zlib.decompressobj(31)
-                before = inflater.copy()
-                try:
-                    chunk = inflater.decompress(packed, CHUNK)
-                except zlib.error:
-                    self.damage = "its gzip data is damaged"
-                    yield from _salvage(before.decompress, packed)
-                    return
-                packed, full = inflater.unconsumed_tail, len(chunk) == CHUNK
-                if inflater.eof:
-                    packed, full, inflater = inflater.unused_data, False, None
-                if chunk:
-                    yield chunk
-        if inflater is not None:
-            self.damage = "its gzip data is cut off"
-
     def _unreadable(self, error: OSError) -> Error:
         return Error(f"cannot read {self.name}: {error.strerror}")
-
-
-def _salvage(decompress: Callable[[bytes], bytes], packed: bytes) -> Iterator[bytes]:
-    """zlib drops a call's whole output when it meets damage, so go up to the damage a byte at a time."""
-    saved = bytearray()
-    try:
-        for at in range(len(packed)):
-            saved += decompress(packed[at : at + 1])
-    except zlib.error:
-        if saved:
-            yield bytes(saved)
-
-
-def packing_of(start: bytes) -> str | None:
-    """The command that unpacks content which begins like this, if it is packed."""
-    return next((tool for magic, tool in {_GZIP: "zcat", **_UNPACKERS}.items() if start.startswith(magic)), None)
 
 
 def first_bytes(chunks: Iterator[bytes], count: int) -> bytes:

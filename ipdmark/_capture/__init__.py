@@ -1,7 +1,8 @@
 """Capture files: reading them as batches of packets, and writing them again with new times."""
 
 from .flows import flow_times
+from .folders import without_folders
 from .parse import is_capture
 from .reader import Reader
 
-__all__ = ["Reader", "flow_times", "is_capture"]
+__all__ = ["Reader", "flow_times", "is_capture", "without_folders"]

@@ -8,9 +8,14 @@
 enum { MAX_BLOCK = 16 << 20, MAX_INTERFACES = 4096, USUAL_SNAPLEN = 262144 };
 enum { NO_TIME = -1, BAD_TIME = -2 };
 enum { NG_INTERFACE = 1, NG_OLD_PACKET = 2, NG_SIMPLE_PACKET = 3, NG_PACKET = 6, NG_SECTION = 0x0a0d0d0a };
+enum { PCAP_HEADER = 24, PCAP_RECORD = 16, MODIFIED_RECORD = 24 }; /* sizes */
 enum { OPTION_END = 0, OPTION_RESOLUTION = 9, OPTION_OFFSET = 14 };
 enum { BLOCK_PACKET, BLOCK_OTHER, BLOCK_INCOMPLETE, BLOCK_DAMAGED };
 
+#define PCAP_MICRO UINT32_C(0xa1b2c3d4)
+#define PCAP_NANO UINT32_C(0xa1b23c4d)
+#define PCAP_MODIFIED UINT32_C(0xa1b2cd34) /* microseconds, and more of a header to each record */
+#define NG_BYTE_ORDER UINT32_C(0x1a2b3c4d)
 #define NANOS UINT64_C(1000000000)
 #define LAST_SECOND INT64_C(4611686000) /* in 2116: sums of two times still fit 63 bits */
 
@@ -25,14 +30,14 @@ typedef struct {
 /* What the bytes so far have said. All zero at the start of a file. */
 typedef struct {
     enum { FORMAT_UNSEEN, FORMAT_PCAP, FORMAT_PCAPNG } format;
-    bool swapped;
+    bool swapped, modified;
     const char *damage;
     uint32_t interface_count;
     Interface interfaces[MAX_INTERFACES];
 } Cursor;
 
 typedef struct {
-    uint32_t size, type; /* pcapng's block type; 0 in a pcap file */
+    uint32_t size, type; /* pcapng's block type; in pcap, PCAP_MICRO for a header, and PCAP_MODIFIED or 0 */
     const uint8_t *frame; /* this and the rest are for packets only */
     uint32_t captured;
     int link_type;
@@ -85,32 +90,36 @@ static inline int64_t time_of(const Interface *interface, uint64_t ticks) {
 }
 
 static inline int pcap_header(Cursor *cursor, const uint8_t *data, size_t size, Block *block) {
-    bool nano = has_magic(cursor, data, 0xa1b23c4d);
-    if (!nano && !has_magic(cursor, data, 0xa1b2c3d4)) return damaged(cursor, "no pcap or pcapng header");
-    if (size < 24) return BLOCK_INCOMPLETE;
+    bool nano = has_magic(cursor, data, PCAP_NANO);
+    cursor->modified = has_magic(cursor, data, PCAP_MODIFIED);
+    if (!nano && !cursor->modified && !has_magic(cursor, data, PCAP_MICRO))
+        return damaged(cursor, "no pcap or pcapng header");
+    if (size < PCAP_HEADER) return BLOCK_INCOMPLETE;
     if (read16(cursor, data + 4) != 2) return damaged(cursor, "an unknown pcap version");
     cursor->format = FORMAT_PCAP;
     /* The link type's upper half describes the frame check sequence. */
     cursor->interfaces[0] =
         (Interface){.snaplen = read32(cursor, data + 16), .link_type = read32(cursor, data + 20)};
     set_resolution(cursor->interfaces, nano ? 9 : 6);
-    *block = (Block){.size = 24};
+    *block = (Block){.size = PCAP_HEADER, .type = PCAP_MICRO};
     return BLOCK_OTHER;
 }
 
 static inline int pcap_record(Cursor *cursor, const uint8_t *data, size_t size, Block *block) {
-    if (size < 16) return BLOCK_INCOMPLETE;
+    uint32_t header = cursor->modified ? MODIFIED_RECORD : PCAP_RECORD;
+    if (size < header) return BLOCK_INCOMPLETE;
     const Interface *interface = cursor->interfaces;
     uint32_t seconds = read32(cursor, data), ticks = read32(cursor, data + 4);
     uint32_t captured = read32(cursor, data + 8), length = read32(cursor, data + 12);
     if (captured > MAX_BLOCK || (captured > USUAL_SNAPLEN && captured > interface->snaplen))
         return damaged(cursor, "an impossible packet length");
     if (!(seconds | ticks | captured | length)) return damaged(cursor, "zeros in place of a packet");
-    if (size - 16 < captured) return BLOCK_INCOMPLETE;
+    if (size - header < captured) return BLOCK_INCOMPLETE;
     /* Some writers round the fraction up to one whole second. */
     int64_t time = seconds * NANOS + ticks * UINT64_C(1) * (interface->resolution == 9 ? 1 : 1000);
     if (ticks > interface->ticks_per_second) time = BAD_TIME;
-    *block = (Block){16 + captured, 0, data + 16, captured, interface->link_type, time};
+    uint32_t type = cursor->modified ? PCAP_MODIFIED : 0;
+    *block = (Block){header + captured, type, data + header, captured, interface->link_type, time};
     return BLOCK_PACKET;
 }
 
@@ -158,7 +167,7 @@ static inline int ng_packet(Cursor *cursor, const uint8_t *data, Block *block) {
 static inline int ng_block(Cursor *cursor, const uint8_t *data, size_t size, Block *block) {
     if (size < 12) return BLOCK_INCOMPLETE;
     uint32_t type = read32(cursor, data);
-    if (type == NG_SECTION && !has_magic(cursor, data + 8, 0x1a2b3c4d))
+    if (type == NG_SECTION && !has_magic(cursor, data + 8, NG_BYTE_ORDER))
         return damaged(cursor, "a section with no byte-order mark");
     *block = (Block){.size = read32(cursor, data + 4), .type = type};
     if (block->size < 12 || block->size % 4 || block->size > MAX_BLOCK)
@@ -183,9 +192,27 @@ static inline int ng_block(Cursor *cursor, const uint8_t *data, size_t size, Blo
     return BLOCK_OTHER;
 }
 
+static inline bool is_either_way(uint32_t word, uint32_t magic) {
+    return word == magic || word == __builtin_bswap32(magic);
+}
+
+static inline bool is_pcap_magic(uint32_t word) {
+    return is_either_way(word, PCAP_MICRO) || is_either_way(word, PCAP_NANO) || is_either_way(word, PCAP_MODIFIED);
+}
+
+/* Whether another file begins here, as after `cat`. A record's time can equal a magic number, so its lengths decide:
+ * where they stand, a pcap header has a zero, and a pcapng section has a number too large for one. */
+static inline bool begins_a_file(const Cursor *cursor, const uint8_t *data, size_t size) {
+    if (cursor->format == FORMAT_PCAPNG) return is_pcap_magic(read32(cursor, data));
+    if (size < PCAP_RECORD) return false;
+    if (!read32(cursor, data + 12)) return is_pcap_magic(read32(cursor, data));
+    return read32(cursor, data) == NG_SECTION && is_either_way(read32(cursor, data + 8), NG_BYTE_ORDER);
+}
+
 /* Reads the block at `data`. After BLOCK_INCOMPLETE, call again from the same place with more bytes. */
 static inline int next_block(Cursor *cursor, const uint8_t *data, size_t size, Block *block) {
     if (size < 4) return BLOCK_INCOMPLETE;
+    if (cursor->format != FORMAT_UNSEEN && begins_a_file(cursor, data, size)) cursor->format = FORMAT_UNSEEN;
     if (cursor->format == FORMAT_PCAP) return pcap_record(cursor, data, size, block);
     if (cursor->format == FORMAT_PCAPNG || read32(cursor, data) == NG_SECTION)
         return ng_block(cursor, data, size, block);

@@ -13,7 +13,8 @@ from .._source import Source, first_bytes
 from ._parser import Parser
 
 PCAPNG = b"\x0a\x0d\x0d\x0a"
-_MAGICS = {PCAPNG, b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\x4d\x3c\xb2\xa1"}
+PCAP_MICRO, PCAP_NANO, PCAP_MODIFIED = _PCAPS = 0xA1B2C3D4, 0xA1B23C4D, 0xA1B2CD34
+_MAGICS = {PCAPNG, *(magic.to_bytes(4) for magic in _PCAPS), *(magic.to_bytes(4, "little") for magic in _PCAPS)}
 
 # What a block holds.
 NOT_A_PACKET, WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT = range(-1, 3)
@@ -48,7 +49,7 @@ def unmarkable(blocks: NDArray[np.void]) -> dict[str, int]:
 
 
 def is_capture(path: str) -> bool:
-    """Whether the file starts as a capture does, gzipped or not. A pipe is taken on trust and left unread."""
+    """Whether the file starts as a capture does, packed or not. A pipe is taken on trust and left unread."""
     try:
         source = Source(path)
         if not source.regular:

@@ -10,6 +10,7 @@ from .._errors import UsageError
 from .._flow import PACKET
 from .._source import Source, distinct_sources
 from . import parse
+from .folders import without_folders
 from .order import HELD, Rows, merged, sorted_batches, without_late
 from .progress import Progress
 
@@ -29,7 +30,7 @@ class Reader:
         self._warn, self._shows_progress = warn, progress
         self._starts: dict[Source, int] = {}
         empty = []
-        self.sources = distinct_sources(paths, warn, hashed)
+        self.sources = distinct_sources(without_folders(paths, warn), warn, hashed)
         for source in self.sources:
             try:
                 self._starts[source] = _start(source) if source.regular else 0

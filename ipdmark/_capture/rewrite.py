@@ -21,6 +21,9 @@ _INTERFACE, _SIMPLE_PACKET, _STATISTICS, _SECTION = 1, 3, 5, 0x0A0D0D0A
 _UNCOPYABLE = 0x40000BAD  # a custom block that asks not to outlive an edit
 _RESOLUTION, _OFFSET = 9, 14
 _PIECE = 4 << 20
+_SNAPLEN, _LINK_TYPE = slice(16, 20), slice(20, 24)  # in a pcap header
+_RECORD_HEADER, _MODIFIED_HEADER = 16, 24  # bytes
+_UNLIKE = "the input is several files joined, which differ in format, byte order or link type; mark them one by one"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class Capture:
 
 @contextmanager
 def load(source: Source, warn: parse.Warn) -> Iterator[Capture]:
-    """Maps the file. What comes from a pipe or through gzip is kept in a temporary file with no name."""
+    """Maps the file. What comes from a pipe or packed is kept in a temporary file with no name."""
     with ExitStack() as stack:
         try:
             spool = stack.enter_context(tempfile.TemporaryFile(buffering=0))
@@ -53,7 +56,7 @@ def load(source: Source, warn: parse.Warn) -> Iterator[Capture]:
 
 def _spooled(source: Source, chunks: Iterable[bytes], spool: IO[bytes]) -> Iterator[bytes]:
     for chunk in chunks:
-        rest = chunk if source.gzipped or not source.regular else b""
+        rest = chunk if source.packing or not source.regular else b""
         try:
             while rest:
                 rest = rest[spool.write(rest) :]
@@ -72,15 +75,25 @@ def rewritten(capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64
 def _pcap(capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64]) -> Iterator[bytes]:
     if len(times) and times[-1] >= SECOND << 32:
         raise Error("a packet would leave after February 2106, which pcap cannot record")
-    header = capture.block(0)
-    endian = ">" if header[0] == 0xA1 else "<"
-    yield struct.pack(endian + "I", 0xA1B23C4D) + header[4:]
+    types = capture.entries["type"]
+    headers = [capture.block(entry) for entry in np.flatnonzero(types == parse.PCAP_MICRO).tolist()]
+    if (types == _SECTION).any() or len({(_pcap_endian(each), each[_LINK_TYPE]) for each in headers}) > 1:
+        raise Error(_UNLIKE)
+    first, endian = headers[0], _pcap_endian(headers[0])
+    snaplen = max((each[_SNAPLEN] for each in headers), key=lambda packed: struct.unpack(endian + "I", packed))
+    yield struct.pack(endian + "I", parse.PCAP_NANO) + first[4 : _SNAPLEN.start] + snaplen + first[_LINK_TYPE]
     yield from _records(capture, order, times, endian, 0, SECOND)
+
+
+def _pcap_endian(header: bytes) -> str:
+    return ">" if header[0] == 0xA1 else "<"
 
 
 def _pcapng(capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64]) -> Iterator[bytes]:
     """Each packet stays under its own section's headers, which keeps its byte order and interface number."""
     types = capture.entries["type"]
+    if (types == parse.PCAP_MICRO).any():
+        raise Error(_UNLIKE)
     sections = np.cumsum(types == _SECTION, dtype=np.int32) - 1
     headers: list[bytearray] = []
     notes: list[list[int]] = []  # names, secrets and the like, which are written once
@@ -133,13 +146,17 @@ def _records(
     capture: Capture, order: NDArray[np.intp], times: NDArray[np.int64], endian: str, time_at: int, base: int
 ) -> Iterator[bytes]:
     """The records, each with the two words divmod(time, base) written at its byte `time_at`."""
-    content, sizes = capture.content, capture.entries["size"][order].astype(np.int64)
+    content, modified = capture.content, capture.entries["type"] == parse.PCAP_MODIFIED
+    sizes = capture.entries["size"][order] - modified[order] * (_MODIFIED_HEADER - _RECORD_HEADER)
     places = np.cumsum(sizes) - sizes
     edges = [*np.flatnonzero(np.diff(places // _PIECE, prepend=-1)).tolist(), len(order)]
     for first, end in pairwise(edges):
         some = order[first:end]
         spans = zip(capture.starts[some].tolist(), capture.starts[some + 1].tolist(), strict=True)
-        piece = np.frombuffer(bytearray().join([content[start:stop] for start, stop in spans]), np.uint8)
+        records = [content[start:stop] for start, stop in spans]
+        for number in np.flatnonzero(modified[some]).tolist():  # that format has no nanoseconds
+            records[number] = records[number][:_RECORD_HEADER] + records[number][_MODIFIED_HEADER:]
+        piece = np.frombuffer(bytearray().join(records), np.uint8)
         timed = capture.entries["type"][some] != _SIMPLE_PACKET
         words = np.stack(np.divmod(times[first:end][timed], base), axis=1).astype(endian + "u4")
         at = places[first:end][timed] - places[first] + time_at

@@ -34,7 +34,7 @@ def mark(
 ) -> None:
     """Re-time every flow of the capture IN as the embedder would, and write it to OUT.
 
-    IN is pcap or pcapng, gzipped or not. OUT has the same format and packets, with nanosecond times. Either
+    IN is pcap or pcapng, packed or not. OUT has the same format and packets, with nanosecond times. Either
     may be "-". It takes about 200 bytes of memory for each packet.
 
     \b

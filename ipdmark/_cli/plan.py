@@ -57,18 +57,20 @@ def plan(
     """
     if (jitter is None) == (delays is None):
         raise click.UsageError("give the path's jitter with either --jitter 2ms or --delays FILE")
+    from .._capture import without_folders
     from .._plan import canvas, choice, picture, report
     from .._plan.delays import read_delays
     from .._plan.traces import read_flows
 
     choice.check_targets(error_rate, overflow_rate, quantile, margin)
     choice.check_given(step, budget, rule)
+    paths = without_folders(files, warn)
     if plot is not None:
         canvas.check_plot(plot)
-        refuse_overwrite(plot, {"an input": [*files, delays]})
+        refuse_overwrite(plot, {"an input": [*paths, delays]})
     series, series_times = (None, None) if delays is None else read_delays(delays, warn)
     path = choice.path_of(jitter, series, series_times)
-    flows = read_flows(files, warn)
+    flows = read_flows(paths, warn)
     result = choice.plan(
         flows,
         jitter=jitter,

@@ -52,7 +52,7 @@ def trace(
 ) -> None:
     """Say which inside flow, through which router, each detected flow came from.
 
-    EVENTS are embedder and detector logs in any order. They may be rotated, gzipped or cut off, and "-" is
+    EVENTS are embedder and detector logs in any order. They may be rotated, packed or cut off, and "-" is
     standard input.
 
     \b
@@ -75,6 +75,10 @@ def trace(
     }
     if mistake := next((text for text, made in mistakes.items() if made), None):
         raise click.UsageError(mistake)
+    if captures:
+        from .._capture import without_folders
+
+        captures = tuple(without_folders(captures, warn))
     inputs = {"a log": events, "the capture": captures, "the credentials": [credentials]}
     for output in ["-"] if html is None else ["-", html]:
         refuse_overwrite(output, inputs)

@@ -40,7 +40,7 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d")
 
 
 def read_whole(path: str) -> tuple[str, str]:
-    """The name and text of a file or pipe, gzipped or not. Titles and labels may be in any code page."""
+    """The name and text of a file or pipe, packed or not. Titles and labels may be in any code page."""
     source, data = Source(path), bytearray()
     with closing(source.chunks()) as chunks:
         for chunk in chunks:

@@ -13,10 +13,10 @@ from contextlib import closing
 from urllib.parse import parse_qs, urlencode, urlsplit
 
 from .._errors import Error, UsageError
-from .._source import CHUNK
 from .._text import read_text
 from .._times import FOREVER
 from .._units import SECOND
+from .._unpack import CHUNK
 from .question import Question
 
 _CONNECTING, _ANSWERING = 5, 300  # seconds

@@ -13,7 +13,7 @@ import pytest
 from scapy.layers import inet6
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 
-from tests.unit.captures import T0, Ng, pcap, udp
+from tests.unit.captures import T0, Ng, modified, pcap, udp
 from tests.unit.frames import link_headers
 from tests.unit.logs import detection, end, request, start
 from tests.unit.queue_messages import error_message, packet_message
@@ -40,6 +40,7 @@ def frames():
 def captures():
     for endian in "<>":
         yield pcap([(T0, udp()), (T0 + 1, b"")], endian, nano=endian == "<")
+        yield modified([(T0, udp())], endian) + pcap([(T0, b"")]) + Ng(endian).section() + pcap([])
         ng = Ng(endian)
         for interface in (ng.interface(1, 6, snaplen=20), ng.interface(1, 12, -3), ng.interface(1, 170, 5)):
             packets = ng.packet(T0, b"frame", comment=b"x") + ng.old_packet(5, b"") + ng.simple_packet(b"frame")

@@ -42,6 +42,15 @@ def pcap(packets, endian="<", nano=True, link=1, lost=0):
     return header + b"".join(pcap_record(time, frame, endian, nano, lost) for time, frame in packets)
 
 
+def modified(packets, endian="<"):
+    """Each record has an interface, a protocol and a packet type too."""
+    records = (
+        struct.pack(endian + "IIIIIHBx", time // 10**9, time % 10**9 // 1000, len(frame), len(frame), 3, 8, 4) + frame
+        for time, frame in packets
+    )
+    return struct.pack(endian + "IHHiIII", 0xA1B2CD34, 2, 4, 0, 0, 65535, 1) + b"".join(records)
+
+
 def _padded(data):
     return data + bytes(-len(data) % 4)
 

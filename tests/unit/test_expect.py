@@ -116,7 +116,7 @@ def test_a_log_that_is_emptied_in_place_is_read_from_its_start(live, later):
         (lambda path: None, lambda path: None, "No such file"),
         (os.mkdir, os.rmdir, "directory"),
         (os.mkfifo, os.unlink, "not a plain file"),
-        (lambda path: path.write_bytes(gzip.compress(begun(9).encode())), os.unlink, "zcat"),
+        (lambda path: path.write_bytes(gzip.compress(begun(9).encode())), os.unlink, "packed with gzip"),
     ],
     ids=["missing", "folder", "pipe", "packed"],
 )

@@ -153,7 +153,7 @@ def test_gzip_whole_joined_cut_and_damaged(saved):
         (gzip.compress(b"some text"), "not a pcap or pcapng"),
         (b"\x1f\x8bnot gzip at all", "gzip data is damaged"),
         (pcap([])[:20], "cut off inside its header"),
-        (b"\x28\xb5\x2f\xfd....", "zstdcat"),
+        (b"PK\x03\x04....", "unzip -p"),
     ],
 )
 def test_what_is_no_capture_is_refused_at_once(saved, content, message):
@@ -162,7 +162,8 @@ def test_what_is_no_capture_is_refused_at_once(saved, content, message):
 
 
 def test_paths_that_are_no_files(saved, tmp_path):
-    for path, message in ((tmp_path / "absent", "No such file"), (tmp_path, "is a directory")):
+    (tmp_path / "empty").mkdir()
+    for path, message in ((tmp_path / "absent", "No such file"), (tmp_path / "empty", "is a directory with no")):
         assert not is_capture(str(path))
         with pytest.raises(Error, match=message):
             Reader([str(saved(timed([T0]))), str(path)], warn=print)
