@@ -273,6 +273,26 @@ def test_a_selector_that_cannot_be_stored_is_refused_but_one_can_always_be_ended
     assert marks(marker, "mark_end", 1) and not our_rules(lab) and stream.finish().intact
 
 
+def test_while_the_firewall_refuses_nothing_is_added_but_a_mark_still_ends(lab):
+    broken, wrapper = lab.folder / "broken", lab.folder / "nft"
+    wrapper.write_text(f'#!/bin/sh\n[ ! -e {broken} ] && exec {shutil.which("nft")} "$@"')
+    wrapper.chmod(0o755)
+    marker = daemons.embedder(lab, []).start({"PATH": f"{lab.folder}:{os.environ['PATH']}"})
+    add(marker, source=INSIDE[4], protocol="udp")
+    stream = Stream(lab, 5001)
+    marks(marker, "mark_start", 1)
+    broken.touch()
+    with pytest.raises(Error, match="nft failed"):
+        add(marker, protocol="gre")
+    marker.select("remove", INSIDE[4])
+    wait_for(lambda: marker.metric("unmarked_packets_total", reason="not_selected"), "the flow to pass unmarked")
+    assert listed(marker) == {} and marker.metric("firewall_rules_present") == 0
+    assert len(marks(marker, "mark_end", 1)) == len(marker.events("mark_start")) == 1
+    assert stream.finish().intact
+    broken.unlink()
+    wait_for(lambda: not our_rules(lab), "the rules to go")
+
+
 def test_the_recipe_turns_alerts_into_marks(lab):
     marker, stream = daemons.embedder(lab, []).start(), Stream(lab, 5001)
     stamp = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%f%z")

@@ -1,8 +1,11 @@
 """The shipped schema and `trace`'s queries on a current ClickHouse, which chdb embeds. Debian's is an old one."""
 
+import http.server
 import json
 import re
 import socket
+import ssl
+import subprocess
 import threading
 import time
 from pathlib import Path
@@ -14,7 +17,8 @@ from ipdmark import Error
 from ipdmark._trace.clickhouse import Store
 from tests.unit.commands import trace
 from tests.unit.fleet import QUESTIONS, fleet
-from tests.unit.logs import start
+from tests.unit.logs import detection, end, start
+from tests.unit.test_trace_capture import MARK, capture
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -51,6 +55,36 @@ def test_the_store_gives_the_findings_of_the_files_from_fewer_events(session, se
     own = next(each["tag"] for each in trace(*logs)[0] if each["origins"] and each["tag"][2:5] not in ("000", "c0f"))
     trace(options=["--json", "--clickhouse", "localhost", "--tag", own])
     assert counts[-1] <= 10 and counts[0] < len(lines)
+
+
+def test_a_capture_is_traced_with_the_stores_marks(session, key, key_file, monkeypatch):
+    mark = {**MARK, "key_id": key.id}
+    insert(session, [start(0, **mark), end(0, 30, **mark), end(400, 500, **mark, src_ip="192.0.2.66")])
+    monkeypatch.setattr(Store, "answer", lambda _, sql: (each for each in [session.query(sql).bytes()]))
+    capture(key, ahead=420)
+    options = "--capture", "complaint.pcap", "--keys", str(key_file), "--clickhouse", "localhost", "--json"
+    (found,), _ = trace(options=options)
+    assert [origin["src_ip"] for origin in found["origins"]] == ["192.0.2.10"]
+
+
+def test_https_is_spoken_only_to_a_store_that_is_trusted(monkeypatch):
+    class Answer(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.wfile.write(f"HTTP/1.0 200 OK\r\n\r\n{start(0)}{detection(5)}".encode())
+
+    subject = "-subj", "/CN=store", "-addext", "subjectAltName=IP:127.0.0.1"
+    made = "-newkey", "rsa:2048", "-nodes", "-keyout", "tls.key", "-out", "tls.crt"
+    subprocess.run(["openssl", "req", "-x509", *subject, *made], check=True, capture_output=True)
+    (context := ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain("tls.crt", "tls.key")
+    with http.server.HTTPServer(("127.0.0.1", 0), Answer) as server:
+        server.socket = context.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        options = "--json", "--clickhouse", f"https://127.0.0.1:{server.server_port}"
+        with pytest.raises(Error, match="certificate verify failed"):
+            trace(options=options)
+        monkeypatch.setenv("SSL_CERT_FILE", "tls.crt")
+        assert trace(options=options)[0][0]["status"] == "attributed"
+        server.shutdown()
 
 
 @pytest.mark.parametrize("statement", [r"^ALTER TABLE .*", r"ALTER TABLE .* TTL .*"])
