@@ -12,7 +12,7 @@ from ipdmark._errors import Error
 from ipdmark._source import Source, distinct_sources
 from ipdmark._trace.events import Mark
 from ipdmark._trace.lines import LineSplitter, whole_lines
-from ipdmark._trace.logs import LogReader
+from ipdmark._trace.logs import LogReader, no_events
 from ipdmark._unpack import CHUNK, packing_of
 
 Warn = Callable[[str], None]
@@ -60,7 +60,7 @@ class StoredLogs:
                 marks += 1
                 yield mark
         if (trouble := reader.trouble(source.damage)) and not reader.usable:
-            raise Error(f"no events could be read; a log has one JSON object a line, as from jq -c. {trouble}")
+            raise no_events(trouble)
         if trouble:
             self._warn(trouble)
         if not marks:

@@ -15,8 +15,8 @@ from ipdmark._units import SECOND
 from . import _nftables
 from ._engine import Records
 from ._firewall import Firewall
-from ._rests import BATCH, Leases, key_of, transactions
-from ._table import LEASE, RESTING, STIRRED, table_of
+from ._rests import BATCH, Leases, key_of, leases_of, taking_out, transactions
+from ._table import LEASE, RESTING, STIRRED
 from ._worker import Crew
 
 _LATELY = 5 * SECOND  # a flow that has been silent for longer will hardly send two packets just now
@@ -41,8 +41,7 @@ def departing(batches: Sequence[Records], queue: int, firewall: Firewall, crew: 
             # Or a selector that is added next would find them resting. This fails, harmlessly, if the tables are gone.
             for at in range(0, len(flows), BATCH):
                 for table, keys in _leases(flows[at : at + BATCH], queue).items():
-                    added = _nftables.add_elements(table, RESTING, keys)  # an element must be there to be deleted
-                    commit(_nftables.transaction(added, _nftables.delete_elements(table, RESTING, keys)))
+                    commit(_nftables.transaction(taking_out(table, RESTING, keys)))
 
 
 def _latest(batches: Sequence[Records]) -> list[Flow]:
@@ -52,10 +51,7 @@ def _latest(batches: Sequence[Records]) -> list[Flow]:
 
 
 def _leases(flows: Sequence[Flow], queue: int) -> Leases:
-    leases: Leases = {}
-    for flow in flows:
-        leases.setdefault(table_of(queue, flow.source.version), {})[key_of(flow)] = LEASE
-    return leases
+    return leases_of(queue, ((flow, LEASE) for flow in flows))
 
 
 def _attempt(flows: list[Flow], queue: int, firewall: Firewall, crew: Crew) -> list[Flow]:

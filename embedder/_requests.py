@@ -76,6 +76,10 @@ class Requests:
 
     def __init__(self, requests: Iterable[Request] = ()) -> None:
         self.by_name = {each.selector.name: each for each in requests}
+        self._soonest = Now(
+            min((each.expires for each in self.by_name.values()), default=0),
+            min((each.deadline for each in self.by_name.values()), default=0),
+        )
 
     @property
     def selectors(self) -> list[Selector]:
@@ -111,4 +115,7 @@ class Requests:
         return Requests(each for name, each in self.by_name.items() if name not in names)
 
     def expired(self, now: Now) -> dict[str, Request]:
+        """It is asked at every tick, so also for every batch of new flows."""
+        if now.wall < self._soonest.wall and now.monotonic < self._soonest.monotonic:
+            return {}
         return {name: each for name, each in self.by_name.items() if each.left(now) <= 0}

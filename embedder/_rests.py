@@ -14,7 +14,7 @@ needs none of this, since a queued packet cannot overtake one that has passed.
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -47,14 +47,26 @@ def key_of(flow: Flow) -> bytes:
     return b"".join([flow.source.packed, flow.destination.packed, bytes([flow.protocol, 0, 0, 0]), *ports])
 
 
+def leases_of(queue: int, flows: Iterable[tuple[Flow, int]]) -> Leases:
+    leases: Leases = {}
+    for flow, lease in flows:
+        leases.setdefault(table_of(queue, flow.source.version), {})[key_of(flow)] = lease
+    return leases
+
+
+def taking_out(table: Table, name: str, keys: Iterable[bytes]) -> bytes:
+    """Of a set, whether or not they are in it: an element must be there to be deleted."""
+    whole = dict.fromkeys(keys, LEASE)
+    return _nftables.add_elements(table, name, whole) + _nftables.delete_elements(table, name, whole)
+
+
 def transactions(leases: Leases) -> tuple[bytes, bytes]:
     """For steps 1 and 3."""
-    first, third = [], []
+    first: list[bytes] = []
+    third: list[bytes] = []
     for table, timeouts in leases.items():
-        whole = dict.fromkeys(timeouts, LEASE)
-        for name in (RESTING, STIRRED, LEAVING):  # an element must be there to be deleted
-            first += [_nftables.add_elements(table, name, whole), _nftables.delete_elements(table, name, whole)]
-        first.append(_nftables.add_elements(table, LEAVING, whole))
+        first += [taking_out(table, name, timeouts) for name in (RESTING, STIRRED, LEAVING)]
+        first.append(_nftables.add_elements(table, LEAVING, dict.fromkeys(timeouts, LEASE)))
         third.append(_nftables.add_elements(table, RESTING, timeouts))
     return _nftables.transaction(*first), _nftables.transaction(*third)
 
@@ -87,13 +99,9 @@ class Rests:
             before = tried
 
     def _leases(self, records: Records) -> Leases:
-        leases: Leases = {}
         left = rest_ends(records, self.turns) - time.monotonic_ns()
-        for name, lease in zip(records["flow"].tolist(), np.minimum(left, LEASE).tolist(), strict=True):
-            if lease >= _WORTHWHILE:
-                flow = Flow.unpack(name)
-                leases.setdefault(table_of(self._queue, flow.source.version), {})[key_of(flow)] = lease
-        return leases
+        flows = zip(records["flow"].tolist(), np.minimum(left, LEASE).tolist(), strict=True)
+        return leases_of(self._queue, ((Flow.unpack(name), lease) for name, lease in flows if lease >= _WORTHWHILE))
 
     def _attempt(self, worker: Worker) -> list[bytes]:
         """Returns the flows that it was made for."""

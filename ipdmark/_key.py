@@ -36,7 +36,7 @@ class Key:
             raise UsageError(f"no key file at {path}; copy yours there or run: ipdmark keygen {path}") from None
         except OSError as error:
             raise UsageError(f"cannot read the key file {path}: {error.strerror}") from None
-        if stat.S_ISREG(mode) and mode & (stat.S_IROTH | stat.S_IWOTH):
+        if is_open_to_all(mode):
             raise UsageError(f"the key file {path} is world-readable or -writable; run: chmod 600 {path}")
         match = re.fullmatch(_PREFIX + "([0-9a-f]{64})", _content(path))
         if not match:
@@ -60,6 +60,11 @@ class Key:
 
     def __repr__(self) -> str:
         return f"<Key {self.id}>"
+
+
+def is_open_to_all(mode: int) -> bool:
+    """Whether a file of this mode is unfit for a secret. A pipe's mode says nothing."""
+    return stat.S_ISREG(mode) and bool(mode & (stat.S_IROTH | stat.S_IWOTH))
 
 
 def _content(path: str | os.PathLike[str]) -> str:

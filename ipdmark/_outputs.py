@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import IO
 
-from ._errors import UsageError
+from ._errors import Error, UsageError
 from ._key import is_key_file
 
 _STANDARD_INPUT, _STANDARD_OUTPUT = 0, 1
@@ -57,9 +57,13 @@ def replacing(path: str, mode: int = 0o666) -> Iterator[IO[bytes]]:
 @contextmanager
 def opened(path: str) -> Iterator[IO[bytes]]:
     """As `replacing`, but "-" is standard output, and a pipe or a device is not replaced by a file."""
-    if path == "-" or not os.path.basename(path) or (os.path.exists(path) and not os.path.isfile(path)):
-        with open(_STANDARD_OUTPUT if path == "-" else path, "wb", closefd=path != "-") as file:
-            yield file
-    else:
-        with replacing(path) as file:
-            yield file
+    in_place = path == "-" or not os.path.basename(path) or (os.path.exists(path) and not os.path.isfile(path))
+    try:
+        if in_place:
+            with open(_STANDARD_OUTPUT if path == "-" else path, "wb", closefd=path != "-") as file:
+                yield file
+        else:
+            with replacing(path) as file:
+                yield file
+    except OSError as error:
+        raise Error(f"cannot write {'standard output' if path == '-' else path}: {error.strerror}") from None

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-from .._errors import Error, UsageError
+from .._errors import UsageError
 from .._outputs import opened
 
 
@@ -14,13 +14,10 @@ def output(path: str) -> Iterator[Callable[[Iterable[bytes]], None]]:
 
     "-" is standard output. A name that ends in .gz is gzipped.
     """
-    try:
-        with opened(path) as file:
-            if file.isatty():
-                raise UsageError("a capture is not written to a terminal; name a file, or pipe it")
-            yield lambda pieces: file.writelines(_gzipped(pieces) if path.endswith(".gz") else pieces)
-    except OSError as error:
-        raise Error(f"cannot write {'standard output' if path == '-' else path}: {error.strerror}") from None
+    with opened(path) as file:
+        if file.isatty():
+            raise UsageError("a capture is not written to a terminal; name a file, or pipe it")
+        yield lambda pieces: file.writelines(_gzipped(pieces) if path.endswith(".gz") else pieces)
 
 
 def _gzipped(pieces: Iterable[bytes]) -> Iterator[bytes]:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .._errors import Error
 from .._outputs import opened, refuse_overwrite
 from .._source import distinct_sources
 from .._times import FOREVER, parse_time
@@ -115,11 +114,8 @@ def _write_page(answer: "Answer", path: str, now: int) -> None:
     from .._trace.page import page
 
     text = page(answer, now).encode()
-    try:
-        with opened(path) as file:
-            file.write(text)
-    except OSError as error:
-        raise Error(f"cannot write {path}: {error.strerror}") from None
+    with opened(path) as file:
+        file.write(text)
 
 
 def _show(answer: "Answer", wants_json: bool) -> None:

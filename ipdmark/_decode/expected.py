@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._times import FOREVER
 from .._units import SECOND
 from .limits import MAX_EXPECTED
 
-_FOREVER = 2**62
 _REFRESH = SECOND  # how long a list of candidates serves
 _FEW_MARKS = 2000  # up to which a new mark joins the lists at once; making them anew costs a pass over all
 
@@ -27,7 +27,7 @@ class Marked(NamedTuple):
 @dataclass(slots=True)
 class _Span:
     start: int
-    end: int = _FOREVER
+    end: int = FOREVER
 
 
 class Expected:

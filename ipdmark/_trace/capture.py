@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._capture import Reader
+from .._capture.parse import Warn
 from .._decode import limits
 from .._decode.decoder import Decoder
 from .._decode.expected import Expected, Marked
@@ -24,8 +25,6 @@ from .choose import on_air
 from .events import Code, Detection, Mark, Sighting
 from .index import Index
 from .outline import END, Rows
-
-Warn = Callable[[str], None]
 
 _HALF_HOUR = 1800 * SECOND
 WINDOW = 16 * 60 * SECOND  # so that the windows around neighbouring half hours overlap

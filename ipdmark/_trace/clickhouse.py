@@ -7,12 +7,12 @@ import base64
 import hashlib
 import http.client
 import os
-import stat
 from collections.abc import Generator
 from contextlib import closing
 from urllib.parse import parse_qs, urlencode, urlsplit
 
 from .._errors import Error, UsageError
+from .._key import is_open_to_all
 from .._text import read_text
 from .._times import FOREVER
 from .._units import SECOND
@@ -63,7 +63,7 @@ def _credentials(path: str | None) -> str | None:
         user, password = os.environ.get("CLICKHOUSE_USER"), os.environ.get("CLICKHOUSE_PASSWORD")
         return f"{user or 'default'}:{password or ''}" if user or password else None
     text = read_text(path, _MAX_CREDENTIALS).strip()
-    if stat.S_ISREG(mode := os.stat(path).st_mode) and mode & (stat.S_IROTH | stat.S_IWOTH):
+    if is_open_to_all(os.stat(path).st_mode):
         raise UsageError(f"{path} is world-readable or -writable; run: chmod 600 {path}")
     if ":" not in text or "\n" in text:
         raise UsageError(f"{path} must hold one line, USER:PASSWORD")

@@ -13,7 +13,7 @@ from .._errors import Error
 from .._source import Input
 from .events import Event
 from .lines import whole_lines
-from .logs import LogReader
+from .logs import LogReader, no_events
 from .outline import END, REQUEST, ROW, Rows, outlined
 from .question import Question
 
@@ -86,7 +86,7 @@ class Index:
         troubles = (reader.trouble(source.damage) for source, reader in self._logs)
         for trouble in filter(None, troubles):
             if not any(reader.usable for _, reader in self._logs):
-                raise Error(f"no events could be read; a log has one JSON object a line, as from jq -c. {trouble}")
+                raise no_events(trouble)
             warn(trouble)
 
 

@@ -5,10 +5,15 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from .._errors import Error
 from .events import Event, Unusable, parse_event
 from .lines import events
 
 _NAMED_PROBLEMS = 8
+
+
+def no_events(trouble: str) -> Error:
+    return Error(f"no events could be read; a log has one JSON object a line, as from jq -c. {trouble}")
 
 
 class LogReader:

@@ -143,7 +143,7 @@ def _lines(*lines: Child) -> Iterator[Child]:
 
 def _flow(span_or_attribution: Span | Attribution) -> Element:
     event = span_or_attribution.mark if isinstance(span_or_attribution, Span) else span_or_attribution.detection
-    return node("code", " ".join(phrases.ends(event.sighting)))
+    return node("code", phrases.flow(event.sighting))
 
 
 def _origin(span: Span) -> Iterator[Child]:

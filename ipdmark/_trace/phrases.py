@@ -29,6 +29,10 @@ def ends(sighting: Sighting) -> tuple[str, str]:
     return source, f"> {endpoint(sighting.dest_ip, sighting.dest_port or 0)}"
 
 
+def flow(sighting: Sighting) -> str:
+    return " ".join(ends(sighting))
+
+
 def bound(detection: Detection) -> str:
     """Rounded up, so that it is still one."""
     return f"{Context(2, ROUND_CEILING).create_decimal(Decimal(repr(detection.false_alarm))):.1e}"

@@ -24,13 +24,11 @@ class _Bar(NamedTuple):
 def _bars(attributions: Sequence[Attribution], unseen: Sequence[Span]) -> Iterator[_Bar]:
     spans = {span.name: span for span in (*(span for each in attributions for span in each.origins), *unseen)}
     for span in spans.values():
-        flow = " ".join(phrases.ends(span.mark.sighting))
+        flow = phrases.flow(span.mark.sighting)
         yield _Bar("mark", f"Marked by {phrases.router(span)}", flow, span.start, span.end)
     for detection in (each.detection for each in attributions):
         kind, verb = ("bystander", "Bystander") if detection.bystander else ("seen", "Seen")
-        yield _Bar(
-            kind, f"{verb} at {detection.place}", " ".join(phrases.ends(detection.sighting)), *detection.evidence
-        )
+        yield _Bar(kind, f"{verb} at {detection.place}", phrases.flow(detection.sighting), *detection.evidence)
 
 
 def timeline(attributions: Sequence[Attribution], unseen: Sequence[Span]) -> Element:
