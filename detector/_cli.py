@@ -3,14 +3,15 @@
 import click
 
 from ipdmark import __version__
-from ipdmark._cli.shell import CONTEXT, DURATION, TAG, run, warn
+from ipdmark._cli.shell import CONTEXT, DURATION, TAG, run, tunnel_port_option, warn
+from ipdmark._tunnel_ports import TunnelPort
 from ipdmark._units import format_duration
 
 
 @click.command(context_settings=CONTEXT)
 @click.option("--config", metavar="FILE", help="The TOML config. The options below override it.")
 @click.option("--check", is_flag=True, help="Print the effective config, and exit.")
-@click.option("--interface", metavar="IF", help="Capture live on this interface, or on `any`.")
+@click.option("--interface", metavar="IF", multiple=True, help="Capture live here, or on `any`. May be repeated.")
 @click.option("--read", metavar="CAPTURE", multiple=True, help="Read captures or folders instead; - is standard input.")
 @click.option("--key-file", metavar="FILE", multiple=True, help="The embedder's key. May be repeated.")
 @click.option("--step", type=DURATION, multiple=True, help="The embedder's step. Repeat it for a ladder.")
@@ -19,6 +20,7 @@ from ipdmark._units import format_duration
 @click.option("--false-alarm", type=float, help="The bound on a wrong report, per flow.  [default: 1e-9]")
 @click.option("--window", type=DURATION, help="How far the clocks, with the path's delay, may differ.  [default: 2s]")
 @click.option("--filter", "expression", metavar="BPF", help="A capture filter, as for tcpdump. Live only.")
+@tunnel_port_option
 @click.option("--metrics", metavar="ADDRESS", help='Where to serve metrics, or "off".  [default: 127.0.0.1:19781]')
 @click.option("--sensor", metavar="NAME", help="What to call this place in detections.")
 @click.option("--events", metavar="FILE", help="Append events to this file, not to standard output.")
@@ -27,7 +29,7 @@ from ipdmark._units import format_duration
 def detector(
     config: str | None,
     check: bool,
-    interface: str | None,
+    interface: tuple[str, ...],
     read: tuple[str, ...],
     key_file: tuple[str, ...],
     step: tuple[int, ...],
@@ -36,6 +38,7 @@ def detector(
     false_alarm: float | None,
     window: int | None,
     expression: str | None,
+    tunnel_ports: tuple[TunnelPort, ...],
     metrics: str | None,
     sensor: str | None,
     events: str | None,
@@ -60,7 +63,8 @@ def detector(
 
     ladder: dict[str, object] = {"step": [format_duration(each) for each in step]} if step else {}
     first, *also = [{**ladder, "key_file": each} for each in key_file] or [ladder]
-    settings: dict[str, object] = {"interface": interface, "filter": expression, "metrics": metrics, "events": events}
+    settings: dict[str, object] = {"filter": expression, "metrics": metrics, "events": events}
+    settings |= {"interface": list(interface) or None, "tunnel_ports": list(map(str, tunnel_ports)) or None}
     settings |= {"false_alarm": false_alarm, "window": None if window is None else format_duration(window)}
     settings |= {"expect": list(expect) or None, "expect_log": list(expect_log) or None, "sensor": sensor}
     overrides: dict[str, object] = {name: value for name, value in settings.items() if value is not None}
@@ -86,11 +90,11 @@ def detector(
 def _checked(path: str | None, flags: dict[str, dict[str, object]]) -> str:
     from ipdmark._config.load import as_toml, check_key
 
-    from ._filter import compile_filter
-    from ._setup import interface_of, read_config
+    from ._filter import check_filter
+    from ._setup import interfaces_of, read_config
 
     config = read_config(path, flags)
-    compile_filter(config.detector.filter, ethernet=interface_of(config.detector) != "any")
+    check_filter(config.detector.filter, interfaces_of(config.detector))
     keys = dict.fromkeys(mark.key_file for mark in (config.mark, *config.detector.also))
     return "\n".join([as_toml(config, "detector"), "", *map(check_key, keys)])
 

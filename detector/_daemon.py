@@ -18,28 +18,31 @@ from ipdmark._daemon.status import Report
 from ipdmark._errors import Error
 
 from . import _metrics
-from ._capture import is_ethernet
-from ._filter import compile_filter
+from ._filter import user_filter
+from ._interfaces import ANY, look_up
 from ._metrics import Figures
 from ._reports import summary_event
-from ._setup import Flags, Setup, interface_of, read_setup
+from ._setup import Flags, Setup, interfaces_of, read_setup
+from ._share import Share, shares
 from ._worker import work
 
-_FIXED = ("interface", "filter", "promiscuous", "buffer_mib")
+_FIXED = ("interface", "filter", "tunnel_ports", "promiscuous", "buffer_mib")
 _PATIENCE = 20  # seconds that a worker may take to start or stop
 _STATUS_PATIENCE = 4
+_ENOUGH_PACKETS = 1000  # to tell that most are skipped; a quiet link has little but its own chatter
+_PACKETS_GROWTH = 10  # the count must grow by this factor before that is said again
 
 
 class _Handle:
     """The main process's end of one worker."""
 
-    def __init__(self, setup: Setup, others: Sequence["_Handle"]) -> None:
+    def __init__(self, setup: Setup, share: Share, others: Sequence["_Handle"]) -> None:
         context = multiprocessing.get_context("fork")
         self.pipe, theirs = context.Pipe()
         self.figures, self.flows = Figures(), queue.SimpleQueue[list[object]]()
         self._sending = threading.Lock()
         inherited = [self.pipe, *(other.pipe for other in others)]
-        self._process = context.Process(target=work, args=(theirs, setup, inherited, not others))
+        self._process = context.Process(target=work, args=(theirs, setup, inherited, share))
         self._process.start()
         theirs.close()
 
@@ -74,13 +77,14 @@ class Detector(Service):
         self._path, self._flags = path, flags
         self._setup = read_setup(path, flags)
         super().__init__(self._setup.settings)
-        self._interface = interface_of(self._setup.settings)
+        self._interfaces = interfaces_of(self._setup.settings)
+        self._judged_at = _ENOUGH_PACKETS
         self._workers: list[_Handle] = []
 
     def prepare(self, stack: ExitStack) -> None:
-        compile_filter(self._setup.settings.filter, is_ethernet(self._interface))
-        for _ in range(self._setup.settings.workers):
-            self._workers.append(worker := _Handle(self._setup, self._workers))
+        user_filter(self._setup.settings.filter, look_up(self._interfaces))  # so that its faults show at once
+        for share in shares(self._setup.settings.workers):
+            self._workers.append(worker := _Handle(self._setup, share, self._workers))
             stack.callback(worker.close)
 
     def start(self, stack: ExitStack) -> Sequence[int]:
@@ -89,7 +93,7 @@ class Detector(Service):
                 raise Error("a worker did not start")
         self.tick()
         stack.callback(self._stop)
-        warn_about_host([self._interface])
+        warn_about_host(None if ANY in self._interfaces else self._interfaces)
         return [worker.pipe.fileno() for worker in self._workers]
 
     def tick(self) -> list[int]:
@@ -99,7 +103,16 @@ class Detector(Service):
                     self.events.put(line)
         except (EOFError, ConnectionError):
             raise Error("a worker has died") from None
+        if sum(worker.figures.counts["packets"] for worker in self._workers) >= self._judged_at:
+            self._warn_of_skips()
         return [worker.figures.counts["turns"] for worker in self._workers]
+
+    def _warn_of_skips(self) -> None:
+        figures = [worker.figures for worker in self._workers]
+        packets, skips = _metrics.total(figures)["packets"], _metrics.total_skips(figures)
+        if complaint := skips.complaint(packets + skips.reasons["duplicate"]):
+            log.warning("%s", complaint)
+        self._judged_at = packets * _PACKETS_GROWTH if complaint else packets + _ENOUGH_PACKETS
 
     def reload(self) -> None:
         setup = read_setup(self._path, self._flags)
@@ -131,8 +144,8 @@ class Detector(Service):
                 while select.select([worker.pipe], [], [], _PATIENCE)[0]:
                     for line in worker.receive():
                         self.events.put(line, wait=True)
-        counts = _metrics.total([worker.figures for worker in self._workers])
-        skipped = {reason: counts[reason] for reason in _metrics.SKIP_REASONS}
+        figures = [worker.figures for worker in self._workers]
+        counts, skipped = _metrics.total(figures), _metrics.total_skips(figures)
         found = counts["detections"], counts["bystanders"]
         summary = summary_event(time.time_ns(), counts["packets"], counts["flows"], skipped, *found, counts["drops"])
         self.events.put(summary, wait=True)

@@ -7,14 +7,14 @@ from functools import reduce
 import numpy as np
 from prometheus_client import Metric
 
+from ipdmark._capture.skips import CLOSED_TUNNELS, Skips
 from ipdmark._daemon.metrics import Families
 from ipdmark._decode.findings import Bystander, Finding, FlowState, Tally
 from ipdmark._units import SECOND
 
-from ._capture import SKIPPED
 from ._reports import ADVICE
 
-SKIP_REASONS = (*SKIPPED, "flow_limit")
+_SKIP_REASONS = "fragment", "truncated", "not_ip", "flow_limit", "duplicate", *CLOSED_TUNNELS
 _BOUNDS = {
     "jitter": (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0015, 0.002, 0.004, 0.008, 0.016, 0.032),
     "seconds": (0.5, 1, 2, 4, 8, 15, 30, 60, 120, 300, 900),
@@ -27,6 +27,7 @@ class Figures:
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
+        self.skips = Skips()
         self.clock_offset, self.clock_turn = 0, 0
 
     def add(self, finding: Finding) -> None:
@@ -56,6 +57,13 @@ def total(workers: Sequence[Figures]) -> Counter[str]:
     return reduce(Counter.__add__, (figures.counts for figures in workers), Counter())
 
 
+def total_skips(workers: Sequence[Figures]) -> Skips:
+    skips = Skips()
+    for figures in workers:
+        skips.update(figures.skips)
+    return skips
+
+
 def collect(make: Families, workers: Sequence[Figures], window: int) -> Iterator[Metric]:
     counts = total(workers)
 
@@ -68,7 +76,10 @@ def collect(make: Families, workers: Sequence[Figures], window: int) -> Iterator
         return make.histogram(name, text, bounds, {"": (buckets, counts[kept_as] / unit)})
 
     yield make.counter("packets", "Packets captured, each counted once.", counts["packets"])
-    yield make.counter("skipped_packets", "Captured packets that joined no flow.", by(*SKIP_REASONS))
+    skipped = total_skips(workers).reasons
+    yield make.counter(
+        "skipped_packets", "Captured packets that were left out.", {r: skipped[r] for r in _SKIP_REASONS}
+    )
     yield make.counter("capture_drops", "Packets that the kernel dropped because the ring was full.", counts["drops"])
     yield make.gauge(
         "flows",

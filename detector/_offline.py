@@ -19,7 +19,8 @@ _KEEP = 10_000  # flows, so that the summary of a small capture counts each once
 
 
 def read_captures(paths: Sequence[str], setup: Setup) -> None:
-    reader, decoder = Reader(paths, warn=warn, progress=True), setup.decoder(_KEEP)
+    reader = Reader(paths, warn=warn, progress=True, tunnel_ports=setup.settings.tunnel_ports)
+    decoder = setup.decoder(reader.dissector.flow, _KEEP)
     logs = StoredLogs(setup.settings.expect_log, decoder.expected, warn)
     counts = Counter[type]()
     with open(open_for_events(setup.settings.events), "w", buffering=1) as log:
@@ -36,6 +37,6 @@ def read_captures(paths: Sequence[str], setup: Setup) -> None:
                     logs.cover(int(packets["time"][0]), int(packets["time"][-1]))
                 report(decoder.feed(packets))
         report(decoder.finish())
-        skipped = {**reader.skipped, "flow_limit": decoder.screen.refused}
+        reader.skips.reasons["flow_limit"] = decoder.screen.refused
         found = counts[Detected], counts[Bystander]
-        log.write(summary_event(time.time_ns(), reader.records, decoder.screen.started, skipped, *found))
+        log.write(summary_event(time.time_ns(), reader.records, decoder.screen.started, reader.skips, *found))

@@ -1,15 +1,15 @@
 """The decoder's findings as events and as status."""
 
-from collections.abc import Mapping
-
+from ipdmark._capture.skips import Skips
 from ipdmark._decode.findings import Detected, Finding, FlowState
 from ipdmark._events import event, flow_fields, timestamp
-from ipdmark._units import SECOND, format_tag
+from ipdmark._units import SECOND, format_duration, format_tag
 
 ADVICE = {
     "too_few_packets": "it ended or paused before there was enough evidence",
     "too_much_jitter": "the path is too noisy for this step; mark with a larger one",
     "wrong_key_or_clock": "check the key, the step and both clocks, or widen --window; or the rhythm is the flow's own",
+    "other_step": "its gaps suggest a step of {step}; give the detector the embedder's step",
 }
 
 
@@ -21,13 +21,14 @@ def _standing(state: FlowState) -> dict[str, object]:
         "jitter_seconds": None if state.jitter is None else state.jitter / SECOND,
         "evidence_bits": round(state.evidence_bits, 1),
         "needed_bits": None if state.needed_bits is None else round(state.needed_bits, 1),
+        **({"suggested_step_seconds": state.suggested_step / SECOND} if state.suggested_step else {}),
     }
 
 
 def finding_event(finding: Finding, sensor: str | None) -> str:
     named = {"sensor": sensor} if sensor else {}
     if isinstance(finding, FlowState):
-        advice = ADVICE[str(finding.cause)]
+        advice = ADVICE[str(finding.cause)].format(step=format_duration(finding.suggested_step or 0))
         return event("undecoded", finding.time, finding.flow, **_standing(finding), advice=advice, **named)
     detection = finding.detection
     return event(
@@ -51,16 +52,16 @@ def finding_event(finding: Finding, sensor: str | None) -> str:
 
 
 def summary_event(
-    moment: int, packets: int, flows: int, skipped: Mapping[str, int], detections: int, bystanders: int, drops: int = 0
+    moment: int, packets: int, flows: int, skips: Skips, detections: int, bystanders: int, drops: int = 0
 ) -> str:
-    reasons = {reason: count for reason, count in skipped.items() if count}
     return event(
         "summary",
         moment,
         None,
         packets=packets,
         flows=flows,
-        skipped=reasons,
+        skipped=+skips.reasons,
+        **({"not_ip_types": dict(skips.types.most_common())} if skips.types else {}),
         detections=detections,
         bystanders=bystanders,
         capture_drops=drops,

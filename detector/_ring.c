@@ -4,82 +4,88 @@
 #include <linux/if_arp.h>
 #include <linux/if_packet.h>
 
-#include "flowtable.h"
-#include "links.h"
+#include "dissector.h"
 
-enum { COPY = LINK_UNKNOWN + 1, KINDS, SEEN = 1 << 16 };
-#define SEEN_NS 2000000000
-
-/* Where a packet was first seen, for captures that span devices. */
+/* Which flows are this worker's. _share.py has the same hash, for the kernel. */
 typedef struct {
-    int64_t time;
-    uint32_t hash, place;
-} Sighting;
+    unsigned number, workers, multiplier;
+} Share;
 
-typedef struct {
-    uint64_t seed[11];
-    Sighting sightings[SEEN];
-} Seen;
-
-/* A packet is a copy if another device or direction has just shown its flow, length and IPv4 id. */
-static bool is_copy(Seen *seen, const Packet *packet, const uint8_t *ip, const struct sockaddr_ll *link) {
-    uint32_t detail;
-    memcpy(&detail, ip + 2, sizeof detail);
-    uint32_t hash = flow_hash(seen->seed, &packet->flow) + (detail * seen->seed[0] >> 32);
-    uint32_t place = link->sll_ifindex << 1 | (link->sll_pkttype == PACKET_OUTGOING);
-    Sighting *first = &seen->sightings[hash >> 16];
-    if (first->hash == hash && first->place != place && llabs(packet->time - first->time) < SEEN_NS) return true;
-    *first = (Sighting){packet->time, hash, place};
-    return false;
+static bool is_ours(Share share, const FlowName *flow) {
+    if (share.workers == 1) return true;
+    uint32_t sum = big16(flow->source_port) << 16 | big16(flow->destination_port);
+    for (size_t at = 0; at < sizeof flow->source; at += 4) sum += big32(flow->source + at) + big32(flow->destination + at);
+    return (sum * share.multiplier >> 16) % share.workers == share.number;
 }
 
-/* Without the link header, a doubly tagged frame is given its payload's type but keeps its inner tag. */
-static bool starts_with_tag(const uint8_t *data, size_t size, unsigned type) {
-    return size > 4 && big16(data + 2) == type && data[0] != 0x45 && data[4] >> 4 == (type == 0x0800 ? 4 : 6);
+static const struct sockaddr_ll *link_of(const struct tpacket3_hdr *header) {
+    return (const void *)((const char *)header + TPACKET_ALIGN(sizeof *header));
 }
 
-static int read_frame(const struct tpacket3_hdr *frame, bool ethernet, Seen *seen, Packet *packet) {
-    const struct sockaddr_ll *link = (const void *)((const char *)frame + TPACKET_ALIGN(sizeof *frame));
-    if (link->sll_hatype == ARPHRD_LOOPBACK && link->sll_pkttype == PACKET_OUTGOING) return COPY;
-    const uint8_t *data = (const uint8_t *)frame + frame->tp_mac;
-    size_t size = frame->tp_snaplen, at = 0;
-    unsigned type = ntohs(link->sll_protocol);
-    if (!ethernet && frame->tp_status & TP_STATUS_VLAN_VALID && starts_with_tag(data, size, type)) at = 4;
-    int kind = ethernet ? past_link(LINK_ETHERNET, data, size, &at)
-                        : type <= 1500 ? IP_NOT_IP : past_ethertype(type, data, size, &at);
-    if (kind == IP_WHOLE) kind = parse_ip(data + at, size - at, &packet->flow);
-    packet->time = frame->tp_sec * 1000000000LL + frame->tp_nsec;
-    return kind <= IP_FIRST_FRAGMENT && seen && is_copy(seen, packet, data + at, link) ? COPY : kind;
+/* As `past_link`. Of a device with a header that is not known here, the kernel says where that ends. */
+static int past_device(Frame *frame, const struct tpacket3_hdr *header) {
+    switch (link_of(header)->sll_hatype) {
+    case ARPHRD_ETHER:
+    case ARPHRD_LOOPBACK:
+        return past_link(frame, LINK_ETHERNET);
+    case ARPHRD_IEEE80211_RADIOTAP:
+        return past_link(frame, LINK_RADIOTAP);
+    }
+    size_t length = header->tp_net > header->tp_mac ? header->tp_net - header->tp_mac : 0;
+    return past_bytes(frame, length, type_of_protocol(ntohs(link_of(header)->sll_protocol)));
+}
+
+static Contents read_frame(Dissector *dissector, const struct tpacket3_hdr *header, Packet *packets) {
+    const struct sockaddr_ll *link = link_of(header);
+    Frame frame = {.data = (const uint8_t *)header + header->tp_mac, .size = header->tp_snaplen};
+    note_place(&frame, (uint64_t)link->sll_ifindex << 1 | (link->sll_pkttype == PACKET_OUTGOING));
+    if (header->tp_status & TP_STATUS_VLAN_VALID) note_vlan(&frame, header->hv1.tp_vlan_tci); /* the kernel took it off */
+    int64_t time = header->tp_sec * 1000000000LL + header->tp_nsec;
+    return dissect(dissector, &frame, past_device(&frame, header), time, packets);
+}
+
+static bool is_loopback_echo(const struct tpacket3_hdr *header) {
+    return link_of(header)->sll_hatype == ARPHRD_LOOPBACK && link_of(header)->sll_pkttype == PACKET_OUTGOING;
 }
 
 static PyObject *read_block(PyObject *module UNUSED, PyObject *args) {
-    BUFFER(memory); BUFFER(seen); BUFFER(packets); BUFFER(kinds);
-    int ethernet;
-    if (!PyArg_ParseTuple(args, "w*pw*w*w*", &memory, &ethernet, &seen, &packets, &kinds)) return NULL;
-    if (COUNT(memory, struct tpacket_block_desc) < 1 || COUNT(kinds, int64_t) < KINDS ||
-        (seen.len && !COUNT(seen, Seen)))
-        return value_error("the arrays do not match");
+    BUFFER(memory); BUFFER(dissector); BUFFER(kept); BUFFER(skipped);
+    Share share;
+    if (!PyArg_ParseTuple(args, "w*w*(III)w*w*", &memory, &dissector, &share.number, &share.workers, &share.multiplier,
+                          &kept, &skipped))
+        return NULL;
+    if (!COUNT(memory, struct tpacket_block_desc) || !COUNT(dissector, Dissector) || share.number >= share.workers)
+        return value_error("the arguments do not match");
     struct tpacket_hdr_v1 *block = &((struct tpacket_block_desc *)memory.buf)->hdr.bh1;
-    if (!(__atomic_load_n(&block->block_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER)) return PyLong_FromLong(-1);
-    if (block->num_pkts > COUNT(packets, Packet)) return value_error("no room for the block");
+    if (!(__atomic_load_n(&block->block_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER)) Py_RETURN_NONE;
+    if (block->num_pkts > COUNT(kept, Packet) / MAX_PACKETS_IN_FRAME || block->num_pkts > COUNT(skipped, int32_t))
+        return value_error("no room for the block");
 
-    long count = 0;
+    long frames = 0, keeps = 0, skips = 0;
+    Packet *packets = kept.buf;
     const char *at = (const char *)memory.buf + block->offset_to_first_pkt;
     for (uint32_t i = 0; i < block->num_pkts; i++) {
-        const struct tpacket3_hdr *frame = (const void *)at;
-        int kind = read_frame(frame, ethernet, seen.len ? seen.buf : NULL, (Packet *)packets.buf + count);
-        ((int64_t *)kinds.buf)[kind]++;
-        count += kind <= IP_FIRST_FRAGMENT;
-        at += frame->tp_next_offset;
+        const struct tpacket3_hdr *header = (const void *)at;
+        at += header->tp_next_offset;
+        if (is_loopback_echo(header)) continue;
+        Packet *found = packets + keeps;
+        Contents contents = read_frame(dissector.buf, header, found);
+        /* Several workers may get one frame. It counts where its innermost packet does. */
+        if (contents.count ? is_ours(share, &found->flow) : share.number == 0) {
+            frames++;
+            if (contents.problem) ((int32_t *)skipped.buf)[skips++] = contents.problem;
+        }
+        for (const Packet *packet = found; packet < found + contents.count; packet++)
+            if (is_ours(share, &packet->flow)) packets[keeps++] = *packet;
     }
     __atomic_store_n(&block->block_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
-    return PyLong_FromLong(count);
+    return Py_BuildValue("lll", frames, keeps, skips);
 }
 
 static PyMethodDef methods[] = {{"read_block", read_block, METH_VARARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_ring", .m_methods = methods};
 PyMODINIT_FUNC PyInit__ring(void) {
     PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddIntConstant(module, "SEEN_BYTES", sizeof(Seen)) < 0) Py_CLEAR(module);
+    if (module && PyModule_AddIntMacro(module, MAX_PACKETS_IN_FRAME) < 0) Py_CLEAR(module);
     return module;
 }

@@ -1,13 +1,16 @@
+from mmap import mmap
+
 import numpy as np
 from numpy.typing import NDArray
 
-SEEN_BYTES: int
+from ._share import Share
+
+MAX_PACKETS_IN_FRAME: int
 
 def read_block(
-    block: memoryview, ethernet: bool, seen: bytearray, packets: NDArray[np.void], kinds: NDArray[np.int64], /
-) -> int:
-    """Fills in the block's packets, hands it back to the kernel, and returns how many; -1 if it is not ready.
+    block: memoryview, dissector: mmap, share: Share, kept: NDArray[np.void], skipped: NDArray[np.int32], /
+) -> tuple[int, int, int] | None:
+    """Fills `kept` with this share's packets and `skipped` with the kinds of the rest: (frames, kept, skipped).
 
-    `kinds` counts frames by the codes of `links.h`, and then copies. `seen` is empty, or SEEN_BYTES that
-    begin as random bytes, for telling the copies of a packet that several devices show.
+    The block goes back to the kernel. None if it is not ready.
     """

@@ -9,6 +9,7 @@ from ipdmark._config.schema import Config, Detector
 from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.expected import Expected
 from ipdmark._decode.limits import check_search
+from ipdmark._decode.watch import Namer
 from ipdmark._errors import UsageError
 from ipdmark._key import Key
 from ipdmark._outputs import refuse_overwrite
@@ -25,11 +26,11 @@ class Setup:
     settings: Detector
     marks: tuple[tuple[Key, Ladder], ...]
 
-    def decoder(self, keep: int = 0, expected: Expected | None = None) -> Decoder:
+    def decoder(self, namer: Namer, keep: int = 0, expected: Expected | None = None) -> Decoder:
         settings = self.settings
         limits = settings.max_flows, settings.idle_timeout, keep
         expected = Expected(*self.expectation()) if expected is None else expected
-        return Decoder(self.marks, settings.false_alarm, settings.window, *limits, expected)
+        return Decoder(self.marks, settings.false_alarm, settings.window, *limits, expected, namer)
 
     def expectation(self) -> tuple[tuple[int, ...], int]:
         """The fixed tags, and the margin around a logged mark."""
@@ -64,7 +65,7 @@ def read_setup(path: str | None, flags: Flags, captures: Sequence[str] = ()) -> 
     return Setup(config.detector, tuple((load_key(mark.key_file), mark.step) for mark in marks))
 
 
-def interface_of(settings: Detector) -> str:
+def interfaces_of(settings: Detector) -> tuple[str, ...]:
     if not settings.interface:
         raise UsageError("nothing to read: give --interface or --read, or set `interface` in [detector]")
     return settings.interface

@@ -1,6 +1,5 @@
 """One process with one ring and one decoder. Decoding holds the GIL, so threads would not add speed."""
 
-import os
 import select
 import signal
 import time
@@ -17,21 +16,22 @@ from ._capture import BLOCK_MILLISECONDS, Capture
 from ._expect import GrowingLogs
 from ._metrics import Figures
 from ._reports import describe, finding_event
-from ._setup import Setup, interface_of
+from ._setup import Setup
+from ._share import Share
 
 _REPORT = 0.1  # seconds between sendings of the figures, and between looks at the logs
 _IN_RING = 2 * BLOCK_MILLISECONDS * MILLISECOND  # how long a packet may wait unseen
 
 
-def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection], first: bool) -> None:
-    """Obeys the main process alone, and ends when it does. Only the `first` warns of what all would."""
+def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection], share: Share) -> None:
+    """Obeys the main process alone, and ends when it does. Only the first warns of what all would."""
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     for other in inherited:
         other.close()
     with suppress(EOFError, ConnectionError):
         try:
-            _Worker(pipe, setup, first).run()
+            _Worker(pipe, setup, share).run()
         except Error as error:
             pipe.send(error)
 
@@ -42,11 +42,11 @@ class _Worker:
     It takes a Setup, a status limit, or None to stop.
     """
 
-    def __init__(self, pipe: Connection, setup: Setup, first: bool) -> None:
-        self._pipe, self._setup, self._first = pipe, setup, first
-        self._decoder = setup.decoder()
+    def __init__(self, pipe: Connection, setup: Setup, share: Share) -> None:
+        self._pipe, self._setup, self._first = pipe, setup, share.number == 0
+        self._capture = Capture(setup.settings, share)
+        self._decoder = setup.decoder(self._capture.dissector.flow)
         self._logs = GrowingLogs(setup.settings.expect_log, self._decoder.expected, self._warn)
-        self._capture = Capture(interface_of(setup.settings), setup.settings, os.getppid())
         self._figures = Figures()
         self._earlier = Counter[str]()  # the counts of decoders that a reload has replaced
         self._sent_at = self._polled_at = 0.0
@@ -66,17 +66,21 @@ class _Worker:
                     return self._stop()
                 self._obey(order)
             if time.monotonic() - self._sent_at >= _REPORT:
-                self._capture.follow_interface()
+                self._count_lost_links()
+                self._capture.follow_interfaces()
                 self._send_figures()
 
     def _decode(self) -> bool:
         now = time.time_ns() - _IN_RING
         packets, behind = self._capture.read()
-        if not len(packets):
-            self._figures.counts["link_down"] += self._capture.went_down()
+        if not len(packets):  # an error on the socket would keep it ready for ever
+            self._count_lost_links()
         self._decoder.behind = behind
         self._report(self._decoder.feed(packets, None if behind else now))
         return behind
+
+    def _count_lost_links(self) -> None:
+        self._figures.counts["link_down"] += self._capture.links_lost() * self._first
 
     def _obey(self, order: Setup | int) -> None:
         if isinstance(order, int):
@@ -89,7 +93,8 @@ class _Worker:
         old, self._setup = self._setup, setup
         if setup.search() != old.search():
             self._report(self._decoder.finish())
-            self._earlier, self._decoder = self._decoder_counts(), setup.decoder(expected=self._decoder.expected)
+            self._earlier = self._decoder_counts()
+            self._decoder = setup.decoder(self._capture.dissector.flow, expected=self._decoder.expected)
         if (setup.expectation(), setup.settings.expect_log) != (old.expectation(), old.settings.expect_log):
             self._decoder.expected.reset(*setup.expectation())
             self._logs.close()
@@ -123,9 +128,11 @@ class _Worker:
     def _send_figures(self) -> None:
         capture, figures = self._capture, self._figures
         figures.counts["turns"] += 1
-        latest = {"packets": capture.packets(), "drops": capture.drops(), **capture.skipped()}
+        latest = {"packets": capture.frames - capture.skips.reasons["duplicate"], "drops": capture.drops()}
         latest |= {"expected": len(self._decoder.expected), "unreadable": self._logs.unreadable}
         for name, count in {**latest, **self._decoder_counts(), **self._decoder.census()}.items():
             figures.counts[name] = count
+        figures.skips = capture.skips
+        figures.skips.reasons["flow_limit"] = figures.counts["flow_limit"]
         self._pipe.send(figures)
         self._sent_at = time.monotonic()

@@ -1,7 +1,6 @@
 """The embedder's main thread. It steers the workers, and no packet ever waits for it."""
 
 import os
-import socket
 import sys
 import time
 from collections import Counter
@@ -99,7 +98,7 @@ class Embedder(Service):
         stack.callback(self._crew.release)
         ways_in = [name for selector in settings.select for name in selector.in_interface]
         named = ways_in and all(selector.in_interface for selector in settings.select) and "+" not in "".join(ways_in)
-        warn_about_host(dict.fromkeys(ways_in) if named else [name for _, name in socket.if_nameindex()])
+        warn_about_host(ways_in if named else None)
         self._warn()
         return [self._new_flows, self._desk.waker]
 

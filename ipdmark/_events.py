@@ -3,18 +3,18 @@
 import json
 import socket
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import communityid
 
-from ._flow import PROTOCOLS, WITH_PORTS, Flow
+from ._flow import ICMP, WITH_PORTS, Flow, Tunnel
 from ._units import SECOND
 
 FORMAT_VERSION = 1
 
 _HOST = socket.gethostname()
 _COMMUNITY = communityid.CommunityID()
-_ICMP = PROTOCOLS["icmp"], PROTOCOLS["ipv6-icmp"]
 
 
 def timestamp(moment: int) -> str:
@@ -31,12 +31,28 @@ def flow_fields(flow: Flow) -> dict[str, Any]:
     }
     if flow.protocol not in WITH_PORTS:
         del fields["src_port"], fields["dest_port"]
-    return fields
+    return fields | network_fields(flow.vlans, flow.tunnels)
+
+
+def network_fields(vlans: Sequence[int], tunnels: Sequence[Tunnel]) -> dict[str, Any]:
+    fields: dict[str, Any] = {"vlan": list(vlans)} if vlans else {}
+    return fields | {"tunnel": _tunnel_fields(tunnels)} if tunnels else fields
+
+
+def _tunnel_fields(tunnels: Sequence[Tunnel]) -> dict[str, Any]:
+    """The innermost, with the one that it lies in as its own `tunnel`."""
+    *outer, tunnel = tunnels
+    fields: dict[str, Any] = {"type": tunnel.type, "depth": len(tunnels)}
+    if tunnel.source:
+        fields |= {"src_ip": str(tunnel.source), "dest_ip": str(tunnel.destination)}
+    if tunnel.id is not None:
+        fields["id"] = tunnel.id
+    return fields | {"tunnel": _tunnel_fields(outer)} if outer else fields
 
 
 def community_id(flow: Flow) -> str:
     ports: tuple[int, ...] = ()
-    if flow.protocol in _ICMP:
+    if flow.protocol in ICMP:
         ports = flow.icmp_type, flow.icmp_code
     elif flow.protocol in communityid.PORT_PROTOS:
         ports = flow.source_port, flow.destination_port

@@ -9,6 +9,7 @@
 
 typedef struct {
     FlowName name;
+    uint64_t network; /* as in a Packet; the embedder sees none */
     uint32_t chain; /* the next entry of the bucket, or of the free list */
     bool live;
 } FlowEntry;
@@ -48,35 +49,39 @@ static inline uint32_t flow_hash(const uint64_t seed[11], const FlowName *name) 
     return sum >> 32;
 }
 
-static inline uint32_t *table_bucket(const FlowTable *table, const FlowName *name) {
-    return &table->buckets[flow_hash(table->seed, name) & table->mask];
+static inline uint32_t *table_bucket(const FlowTable *table, const FlowName *name, uint64_t network) {
+    return &table->buckets[(flow_hash(table->seed, name) + (network >> 32)) & table->mask];
 }
 
-static inline uint32_t table_find(const FlowTable *table, const FlowName *name) {
-    uint32_t index = *table_bucket(table, name);
+static inline uint32_t table_find_in(const FlowTable *table, const FlowName *name, uint64_t network) {
+    uint32_t index = *table_bucket(table, name, network);
     while (index) {
         const FlowEntry *entry = table_at(table, index);
-        if (memcmp(&entry->name, name, FLOW_IDENTITY) == 0) break;
+        if (memcmp(&entry->name, name, FLOW_IDENTITY) == 0 && entry->network == network) break;
         index = entry->chain;
     }
     return index;
 }
 
 /* A zeroed entry for a flow that is not in the table, or 0 when the table is full. */
-static inline uint32_t table_add(FlowTable *table, const FlowName *name) {
+static inline uint32_t table_add_in(FlowTable *table, const FlowName *name, uint64_t network) {
     if (table->count == table->limit) return 0;
-    uint32_t index = table->free ? table->free : ++table->used, *bucket = table_bucket(table, name);
+    uint32_t index = table->free ? table->free : ++table->used, *bucket = table_bucket(table, name, network);
     FlowEntry *entry = table_at(table, index);
     if (table->free) table->free = entry->chain;
     memset(entry, 0, table->stride);
-    *entry = (FlowEntry){*name, *bucket, true};
+    *entry = (FlowEntry){*name, network, *bucket, true};
     table->count++;
     return *bucket = index;
 }
 
+static inline uint32_t table_find(const FlowTable *table, const FlowName *name) { return table_find_in(table, name, 0); }
+
+static inline uint32_t table_add(FlowTable *table, const FlowName *name) { return table_add_in(table, name, 0); }
+
 static inline void table_remove(FlowTable *table, uint32_t index) {
     FlowEntry *entry = table_at(table, index);
-    uint32_t *link = table_bucket(table, &entry->name);
+    uint32_t *link = table_bucket(table, &entry->name, entry->network);
     while (*link != index) link = &((FlowEntry *)table_at(table, *link))->chain;
     *link = entry->chain;
     entry->chain = table->free;

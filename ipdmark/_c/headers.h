@@ -19,11 +19,6 @@ typedef struct {
 } FlowName;
 enum { FLOW_IDENTITY = offsetof(FlowName, icmp_type) };
 
-typedef struct {
-    int64_t time;
-    FlowName flow;
-} Packet;
-
 /* The first two name a flow. The rest are reasons to skip a packet. */
 enum { IP_WHOLE, IP_FIRST_FRAGMENT, IP_LATER_FRAGMENT, IP_TRUNCATED, IP_NOT_IP };
 
@@ -33,6 +28,9 @@ static inline unsigned big16(const uint8_t *bytes) { return (unsigned)bytes[0] <
 
 enum { TCP_HEADER_LENGTH_AT = 12, IPV6_HEADER = 40 };
 
+/* As the header states it. */
+static inline size_t ip_length(const uint8_t *ip) { return ip[0] >> 4 == 4 ? big16(ip + 2) : IPV6_HEADER + big16(ip + 4); }
+
 /* Bytes from the UDP or ESP header on. A TCP acknowledgement over IPv4 takes 104 in WireGuard, and fewer in OpenVPN and
  * IPsec. An SSH keystroke takes 120 or more. */
 enum { TUNNELLED_ACKNOWLEDGEMENT = 108 };
@@ -40,13 +38,18 @@ enum { TUNNELLED_ACKNOWLEDGEMENT = 108 };
 /* Whether the packet is TCP with no payload, or so small that a tunnel could hold nothing else in it. Its transport
  * header is at `at`. False if it was not captured far enough to tell. */
 static inline bool is_bare(const uint8_t *data, size_t size, size_t at, int protocol) {
-    size_t length = data[0] >> 4 == 4 ? big16(data + 2) : IPV6_HEADER + big16(data + 4);
+    size_t length = ip_length(data);
     if (protocol == IPPROTO_UDP || protocol == IPPROTO_ESP) return at < length && length <= at + TUNNELLED_ACKNOWLEDGEMENT;
     if (protocol != IPPROTO_TCP || at + TCP_HEADER_LENGTH_AT >= size) return false;
     return length == at + (data[at + TCP_HEADER_LENGTH_AT] >> 4) * 4;
 }
 
-static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
+static inline size_t extension_length(const uint8_t *extension, int type) {
+    return type == IPPROTO_AH ? (extension[1] + 2) * 4 : (extension[1] + 1) * 8;
+}
+
+/* If it names a flow, `*header` is the length of the IP header with its options and extensions. That may exceed `size`. */
+static inline int parse_ip_header(const uint8_t *data, size_t size, FlowName *flow, size_t *header) {
     memset(flow, 0, sizeof *flow);
     if (size == 0) return IP_TRUNCATED;
     int kind = IP_WHOLE;
@@ -79,13 +82,14 @@ static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
                 if (data[at + 3] & 1) kind = IP_FIRST_FRAGMENT;
                 at += 8;
             } else {
-                at += next == IPPROTO_AH ? (data[at + 1] + 2) * 4 : (data[at + 1] + 1) * 8;
+                at += extension_length(data + at, next);
             }
         }
     } else {
         return IP_NOT_IP;
     }
 
+    *header = at;
     flow->bare = is_bare(data, size, at, flow->protocol);
     switch (flow->protocol) {
     case IPPROTO_TCP:
@@ -104,4 +108,22 @@ static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
         flow->icmp_code = data[at + 1];
     }
     return kind;
+}
+
+static inline int parse_ip(const uint8_t *data, size_t size, FlowName *flow) {
+    size_t header;
+    return parse_ip_header(data, size, flow, &header);
+}
+
+/* The number that the fragments of one datagram share. Only for a packet that parse_ip calls a fragment,
+ * which vouches for every byte read here. */
+static inline uint32_t datagram_of(const uint8_t *ip) {
+    if (ip[0] >> 4 == 4) return (uint32_t)ip[9] << 16 | big16(ip + 4);
+    int next = ip[6];
+    for (ip += IPV6_HEADER; next != IPPROTO_FRAGMENT;) {
+        size_t length = extension_length(ip, next);
+        next = ip[0];
+        ip += length;
+    }
+    return (uint32_t)big16(ip + 4) << 16 | big16(ip + 6);
 }

@@ -2,13 +2,18 @@
 #include "module.h"
 
 #include "blocks.h"
+#include "dissector.h"
 
-enum { NOT_A_PACKET = -1, KIND_NO_TIME = LINK_UNKNOWN + 1, KIND_BAD_TIME, KIND_LINK_TYPE = 1 << 16 };
+enum { NOT_A_PACKET = -1 };
 
+/* One block, as an embedder would see it: tunnels stay closed. */
 typedef struct {
-    Packet packet;
+    int64_t time;
+    FlowName flow;
     uint32_t size, type, datagram;
     int32_t kind;
+    uint32_t stamp_at; /* where in the block NFLOG's own time stands, or 0 */
+    uint32_t unused;
 } Entry;
 
 typedef struct {
@@ -16,30 +21,48 @@ typedef struct {
     Cursor cursor;
 } Parser;
 
-static inline int kind_of(const Block *block, Packet *packet) {
-    packet->time = block->time;
-    int kind = parse_link(block->link_type, block->frame, block->captured, &packet->flow);
-    return kind == LINK_UNKNOWN ? KIND_LINK_TYPE + block->link_type : kind;
+static Dissector *dissector_in(const Py_buffer *memory) {
+    if (COUNT(*memory, Dissector)) return memory->buf;
+    value_error("too small for a dissector");
+    return NULL;
+}
+
+static inline Contents contents_of(Dissector *dissector, const Block *block, Packet *packets) {
+    Frame frame = frame_of(block);
+    int type = past_link(&frame, block->link_type);
+    int64_t time = time_of_frame(block, &frame);
+    if (time < 0) return (Contents){0, time == NO_TIME ? NO_TIME_GIVEN : TIME_IS_BAD};
+    return dissect(dissector, &frame, type, time, packets);
 }
 
 static PyObject *packets(Parser *self, PyObject *args) {
-    BUFFER(data); BUFFER(kept); BUFFER(skipped);
-    if (!PyArg_ParseTuple(args, "y*w*w*", &data, &kept, &skipped)) return NULL;
-    Py_ssize_t used = 0, keeps = 0, skips = 0;
-    while (keeps < COUNT(kept, Packet) && skips < COUNT(skipped, int32_t)) {
+    BUFFER(memory); BUFFER(data); BUFFER(kept); BUFFER(skipped);
+    Dissector *dissector;
+    if (!PyArg_ParseTuple(args, "w*y*w*w*", &memory, &data, &kept, &skipped)) return NULL;
+    if (!(dissector = dissector_in(&memory))) return NULL;
+    Py_ssize_t used = 0, frames = 0, keeps = 0, skips = 0;
+    while (keeps + MAX_PACKETS_IN_FRAME <= COUNT(kept, Packet) && skips < COUNT(skipped, int32_t)) {
         Block block;
         int found = next_block(&self->cursor, (uint8_t *)data.buf + used, data.len - used, &block);
         if (found > BLOCK_OTHER) break;
         used += block.size;
         if (found == BLOCK_OTHER) continue;
-        int kind = kind_of(&block, (Packet *)kept.buf + keeps);
-        if (block.time < 0) kind = block.time == NO_TIME ? KIND_NO_TIME : KIND_BAD_TIME;
-        if (kind <= IP_FIRST_FRAGMENT)
-            keeps++;
-        else
-            ((int32_t *)skipped.buf)[skips++] = kind;
+        Contents contents = contents_of(dissector, &block, (Packet *)kept.buf + keeps);
+        frames++;
+        keeps += contents.count;
+        if (contents.problem) ((int32_t *)skipped.buf)[skips++] = contents.problem;
     }
-    return Py_BuildValue("nnn", used, keeps, skips);
+    return Py_BuildValue("nnnn", used, frames, keeps, skips);
+}
+
+static void describe_packet(const Block *block, const uint8_t *start, Entry *entry) {
+    Frame frame = frame_of(block);
+    entry->kind = reach_ip(&frame, past_link(&frame, block->link_type));
+    entry->time = time_of_frame(block, &frame);
+    if (frame.stamp) entry->stamp_at = frame.stamp - start;
+    if (entry->kind != IP_WHOLE) return;
+    entry->kind = parse_ip(here(&frame), frame.size - frame.at, &entry->flow);
+    if (entry->kind == IP_FIRST_FRAGMENT || entry->kind == IP_LATER_FRAGMENT) entry->datagram = datagram_of(here(&frame));
 }
 
 static PyObject *entries(Parser *self, PyObject *args) {
@@ -48,20 +71,27 @@ static PyObject *entries(Parser *self, PyObject *args) {
     Py_ssize_t used = 0, count = 0;
     while (count < COUNT(out, Entry)) {
         Block block;
-        int found = next_block(&self->cursor, (uint8_t *)data.buf + used, data.len - used, &block);
+        const uint8_t *start = (uint8_t *)data.buf + used;
+        int found = next_block(&self->cursor, start, data.len - used, &block);
         if (found > BLOCK_OTHER) break;
         used += block.size;
         Entry *entry = (Entry *)out.buf + count++;
-        *entry = (Entry){{.time = NO_TIME}, block.size, block.type, .kind = NOT_A_PACKET};
-        if (found == BLOCK_PACKET) entry->kind = kind_of(&block, &entry->packet);
-        if (entry->kind == IP_FIRST_FRAGMENT || entry->kind == IP_LATER_FRAGMENT)
-            entry->datagram = datagram_of(block.link_type, block.frame, block.captured);
+        *entry = (Entry){.time = NO_TIME, .size = block.size, .type = block.type, .kind = NOT_A_PACKET};
+        if (found == BLOCK_PACKET) describe_packet(&block, start, entry);
     }
     return Py_BuildValue("nn", used, count);
 }
 
 static PyObject *damage(Parser *self, void *closure UNUSED) {
     return Py_BuildValue("z", self->cursor.damage);
+}
+
+static PyObject *network(PyObject *module UNUSED, PyObject *args) {
+    BUFFER(memory);
+    unsigned long long id;
+    Dissector *dissector;
+    if (!PyArg_ParseTuple(args, "w*K", &memory, &id) || !(dissector = dissector_in(&memory))) return NULL;
+    return Py_BuildValue("y#", network_with(&dissector->networks, id), (Py_ssize_t)sizeof(Network));
 }
 
 static PyMethodDef methods[] = {
@@ -78,5 +108,11 @@ static PyTypeObject type = {
     .tp_methods = methods,
     .tp_getset = properties,
 };
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_parser"};
-PyMODINIT_FUNC PyInit__parser(void) { return module_with(&definition, &type); }
+static PyMethodDef functions[] = {{"network", network, METH_VARARGS, NULL}, {0}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_parser", .m_methods = functions};
+PyMODINIT_FUNC PyInit__parser(void) {
+    PyObject *module = module_with(&definition, &type);
+    if (module && PyModule_AddIntConstant(module, "DISSECTOR_BYTES", sizeof(Dissector)) < 0) Py_CLEAR(module);
+    if (module && PyModule_AddIntConstant(module, "PORTS_AT", offsetof(Dissector, ports)) < 0) Py_CLEAR(module);
+    return module;
+}

@@ -2,6 +2,7 @@
  * allocates nothing, and never reads past `size`. */
 #pragma once
 #include <stdbool.h>
+#include <stdlib.h>
 
 #include "links.h"
 
@@ -42,6 +43,7 @@ typedef struct {
     uint32_t captured;
     int link_type;
     int64_t time;
+    uint32_t interface;
 } Block;
 
 #define DEFINE_READ(bits)                                                             \
@@ -119,7 +121,7 @@ static inline int pcap_record(Cursor *cursor, const uint8_t *data, size_t size, 
     int64_t time = seconds * NANOS + ticks * UINT64_C(1) * (interface->resolution == 9 ? 1 : 1000);
     if (ticks > interface->ticks_per_second) time = BAD_TIME;
     uint32_t type = cursor->modified ? PCAP_MODIFIED : 0;
-    *block = (Block){header + captured, type, data + header, captured, interface->link_type, time};
+    *block = (Block){header + captured, type, data + header, captured, interface->link_type, time, 0};
     return BLOCK_PACKET;
 }
 
@@ -149,6 +151,7 @@ static inline int ng_packet(Cursor *cursor, const uint8_t *data, Block *block) {
     if (!simple) number = block->type == NG_PACKET ? read32(cursor, data + 8) : read16(cursor, data + 8);
     if (number >= cursor->interface_count) return damaged(cursor, "a packet on an undeclared interface");
     const Interface *interface = cursor->interfaces + number;
+    block->interface = number;
     block->frame = data + header;
     block->link_type = interface->link_type;
     if (simple) {
@@ -219,17 +222,15 @@ static inline int next_block(Cursor *cursor, const uint8_t *data, size_t size, B
     return pcap_header(cursor, data, size, block);
 }
 
-/* The number that the fragments of one datagram share. Only for a packet that parse_link calls a fragment,
- * which vouches for every byte read here. */
-static inline uint32_t datagram_of(int link_type, const uint8_t *data, size_t size) {
-    size_t at;
-    past_link(link_type, data, size, &at);
-    if (data[at] >> 4 == 4) return (uint32_t)data[at + 9] << 16 | big16(data + at + 4);
-    int next = data[at + 6];
-    for (at += 40; next != IPPROTO_FRAGMENT;) {
-        size_t length = next == IPPROTO_AH ? (data[at + 1] + 2) * 4 : (data[at + 1] + 1) * 8;
-        next = data[at];
-        at += length;
-    }
-    return (uint32_t)big16(data + at + 4) << 16 | big16(data + at + 6);
+static inline Frame frame_of(const Block *block) {
+    return (Frame){.data = block->frame, .size = block->captured, .place = block->interface};
+}
+
+/* NFLOG hands over packets in batches, up to a second late, so only the kernel's own time shows their spacing. */
+static inline int64_t time_of_frame(const Block *block, const Frame *frame) {
+    if (!frame->stamp) return block->time;
+    enum { MOST_DELAY = 3600 }; /* seconds; beyond it, the records have been given new times on purpose */
+    uint64_t seconds = big64(frame->stamp), micros = big64(frame->stamp + 8);
+    if (seconds >= LAST_SECOND || micros >= NANOS / 1000 || block->time < 0) return block->time;
+    return llabs(block->time / (int64_t)NANOS - (int64_t)seconds) > MOST_DELAY ? block->time : (int64_t)(seconds * NANOS + micros * 1000);
 }

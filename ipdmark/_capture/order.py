@@ -1,46 +1,84 @@
 """Puts packets in time order, within a file and across files, in bounded memory."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._flow import PACKET
 from .._units import SECOND
 
 # Packets as rows of words, the first being the time. numpy moves these much faster than records.
 Rows = NDArray[np.int64]
 
 HELD = 32768  # counted in packets and not in time, so that one absurd time cannot flush the rest
+_TAPS = 256
+_LEAST_RELEASE = 4096
+_SORTED_AT = 3 * HELD  # packets, so that few are sorted twice
 
 
-def _joined(parts: list[Rows]) -> Rows:
+def as_rows(packets: NDArray[np.void]) -> Rows:
+    return packets.view(np.int64).reshape(-1, PACKET.itemsize // 8)
+
+
+def as_packets(rows: Rows) -> NDArray[np.void]:
+    return rows.reshape(-1).view(PACKET)
+
+
+def _is_sorted(rows: Rows) -> bool:
+    return not (rows[1:, 0] < rows[:-1, 0]).any()
+
+
+def _joined(parts: Sequence[Rows]) -> Rows:
     rows = np.concatenate(parts) if len(parts) > 1 else parts[0]
-    times = rows[:, 0]
-    return rows.take(np.argsort(times, kind="stable"), 0) if (times[1:] < times[:-1]).any() else rows
+    return rows if _is_sorted(rows) else rows.take(np.argsort(rows[:, 0], kind="stable"), 0)
+
+
+class _Held:
+    """Packets that wait for stragglers. While they come in order, which is usual, none is moved."""
+
+    def __init__(self) -> None:
+        self._parts: list[Rows] = []
+        self.count, self.in_order = 0, True
+
+    def add(self, rows: Rows) -> None:
+        follows = not self._parts or self._parts[-1][-1, 0] <= rows[0, 0]
+        self.in_order = self.in_order and follows and _is_sorted(rows)
+        self._parts.append(rows)
+        self.count += len(rows)
+
+    def earlier_than(self, time: int) -> int:
+        return sum(int(np.count_nonzero(rows[:, 0] < time)) for rows in self._parts)
+
+    def release(self, count: int) -> Iterator[Rows]:
+        """The earliest."""
+        if not self.in_order:
+            self._parts, self.in_order = [_joined(self._parts)], True
+        self.count -= count
+        while count:
+            rows = self._parts.pop(0)
+            if len(rows) > count:
+                self._parts.insert(0, rows[count:])
+            yield rows[:count]
+            count -= min(count, len(rows))
 
 
 def sorted_batches(batches: Iterable[Rows | None]) -> Iterator[Rows]:
     """Lets each packet overtake up to HELD others. A None is a tick; no packet waits more than two."""
-    parts: list[Rows] = []
-    count = ripe = latest = 0
+    held = _Held()
+    ripe = latest = 0
     for batch in batches:
         if batch is None:
-            if ripe:
-                rows = _joined(parts)
-                # A time far ahead of the latest packet's would make all that follow it late.
-                ripe = min(ripe, int(np.searchsorted(rows[:, 0], latest + SECOND)))
-                parts, count = [rows[ripe:]], count - ripe
-                yield rows[:ripe]
-            ripe = count
+            if ripe:  # a time far ahead of the latest packet's would make all that follow it late
+                yield from held.release(min(ripe, held.earlier_than(latest + SECOND)))
+            ripe = held.count
         elif len(batch):
-            parts.append(batch)
-            count, latest = count + len(batch), int(batch[-1, 0])
-            if count >= 3 * HELD:
-                rows = _joined(parts)
-                parts, count, ripe = [rows[-HELD:].copy()], HELD, 0
-                yield rows[:-HELD]
-    if count:
-        yield _joined(parts)
+            held.add(batch)
+            latest = int(batch[-1, 0])
+            if held.count >= (HELD + _LEAST_RELEASE if held.in_order else _SORTED_AT):
+                yield from held.release(held.count - HELD)
+                ripe = 0
+    yield from held.release(held.count)
 
 
 def without_late(batches: Iterable[Rows], late: Callable[[int], None]) -> Iterator[Rows]:
@@ -60,13 +98,16 @@ def merged(files: Iterable[tuple[int, Iterator[Rows]]]) -> Iterator[Rows]:
     """Merges files, each given as its first time and its ordered batches.
 
     A file is not touched until the merge comes near its first time, so few are open at once.
+    Files that overlap in time get different taps, and one that follows another takes over its tap.
     """
     waiting = sorted(files, key=lambda file: file[0])[::-1]
     heads: dict[Iterator[Rows], Rows] = {}
+    taps: dict[Iterator[Rows], int] = {}
 
     def refill(file: Iterator[Rows]) -> None:
         if (rows := next(file, None)) is None:
             heads.pop(file, None)
+            taps.pop(file, None)
         else:
             heads[file] = rows
 
@@ -81,6 +122,10 @@ def merged(files: Iterable[tuple[int, Iterator[Rows]]]) -> Iterator[Rows]:
             heads[file] = rows[count:]
             if count:
                 parts.append(rows[:count])
+                if file not in taps:
+                    taps[file] = min(set(range(len(taps) + 1)) - set(taps.values()))
+                if taps[file]:
+                    as_packets(parts[-1])["tap"] = taps[file] % _TAPS
         yield _joined(parts)
         for file in [file for file, rows in heads.items() if not len(rows)]:
             refill(file)

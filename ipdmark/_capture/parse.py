@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import Error
-from .._flow import PACKET
+from .._flow import NAMED, PACKET
 from .._source import Source, first_bytes
+from . import skips
 from ._parser import Parser
+from .dissector import Dissector
 
 PCAPNG = b"\x0a\x0d\x0d\x0a"
 PCAP_MICRO, PCAP_NANO, PCAP_MODIFIED = _PCAPS = 0xA1B2C3D4, 0xA1B23C4D, 0xA1B2CD34
@@ -18,11 +20,10 @@ _MAGICS = {PCAPNG, *(magic.to_bytes(4) for magic in _PCAPS), *(magic.to_bytes(4,
 
 # What a block holds.
 NOT_A_PACKET, WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT = range(-1, 3)
-_UNTIMED, _MISTIMED, _LINK_TYPE = 6, 7, 1 << 16
-_REASONS = {2: "fragment", 3: "truncated", 4: "not_ip", _UNTIMED: "no_time", _MISTIMED: "bad_time"}
 
 NO_TIME, BAD_TIME = -1, -2
-ENTRY = np.dtype([*PACKET.descr, ("size", "u4"), ("type", "u4"), ("datagram", "u4"), ("kind", "i4")])
+_WORDS = ("size", "u4"), ("type", "u4"), ("datagram", "u4"), ("kind", "i4"), ("stamp_at", "u4"), ("unused", "u4")
+ENTRY = np.dtype([*NAMED.descr, *_WORDS])
 
 _ROOM = 8192
 _Batch = TypeVar("_Batch")
@@ -33,19 +34,21 @@ class EmptyCapture(Error):
     """It ends before its header does, as a rotated file may that was only just opened."""
 
 
-def reasons(kinds: NDArray[np.int32]) -> dict[str, int]:
-    """How many packets are skipped, by reason."""
-    found, counts = np.unique(kinds, return_counts=True)
-    names = (_REASONS.get(kind) or f"link_type_{kind - _LINK_TYPE}" for kind in found.tolist())
-    return dict(zip(names, counts.tolist(), strict=True))
+class Parsed(NamedTuple):
+    """Some frames. The arrays are valid until the next are taken."""
+
+    frames: int
+    packets: NDArray[np.void]
+    skipped: NDArray[np.int32]  # kinds
 
 
 def unmarkable(blocks: NDArray[np.void]) -> dict[str, int]:
     """How many of these entries a reader would skip, by reason."""
-    times, kinds = blocks["time"], blocks["kind"].copy()
-    kinds[(times == NO_TIME) & (kinds != NOT_A_PACKET)] = _UNTIMED
-    kinds[times == BAD_TIME] = _MISTIMED
-    return reasons(kinds[kinds > FIRST_FRAGMENT])
+    times, kinds, found = blocks["time"], blocks["kind"].copy(), skips.Skips()
+    kinds[(times == NO_TIME) & (kinds != NOT_A_PACKET)] = skips.NO_TIME
+    kinds[times == BAD_TIME] = skips.BAD_TIME
+    found.add(kinds[kinds > FIRST_FRAGMENT])
+    return found.reasons
 
 
 def is_capture(path: str) -> bool:
@@ -60,13 +63,13 @@ def is_capture(path: str) -> bool:
         return False
 
 
-def packets(source: Source, warn: Warn) -> Iterator[tuple[NDArray[np.void], NDArray[np.int32]] | None]:
-    """Packets and the kinds of those skipped, valid until the next are taken. None is a tick of waiting."""
+def packets(source: Source, dissector: Dissector, warn: Warn) -> Iterator[Parsed | None]:
+    """None is a tick of waiting."""
     parser, kept, skipped = Parser(), np.empty(_ROOM, PACKET), np.empty(_ROOM, np.int32)
 
-    def take(data: bytearray) -> tuple[int, tuple[NDArray[np.void], NDArray[np.int32]]]:
-        used, keeps, skips = parser.packets(data, kept, skipped)
-        return used, (kept[:keeps], skipped[:skips])
+    def take(data: bytearray) -> tuple[int, Parsed]:
+        used, frames, keeps, problems = parser.packets(dissector.memory, data, kept, skipped)
+        return used, Parsed(frames, kept[:keeps], skipped[:problems])
 
     with closing(source.chunks()) as chunks:
         yield from _feed(source, chunks, parser, take, warn)

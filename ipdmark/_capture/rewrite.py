@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._errors import Error
 from .._source import Source
-from .._units import SECOND
+from .._units import MICROSECOND, SECOND
 from . import parse
 
 _INTERFACE, _SIMPLE_PACKET, _STATISTICS, _SECTION = 1, 3, 5, 0x0A0D0D0A
@@ -161,4 +161,11 @@ def _records(
         words = np.stack(np.divmod(times[first:end][timed], base), axis=1).astype(endian + "u4")
         at = places[first:end][timed] - places[first] + time_at
         piece[at[:, None] + np.arange(8)] = words.view(np.uint8)
+        stamps = capture.entries["stamp_at"][some]
+        if (stamped := stamps > 0).any():  # NFLOG's own time, which a reader prefers to the record's
+            stamps = stamps - modified[some] * (_MODIFIED_HEADER - _RECORD_HEADER)
+            seconds, rest = np.divmod(times[first:end][stamped], SECOND)
+            stamp = np.stack([seconds, rest // MICROSECOND], axis=1).astype(">u8")
+            at = (places[first:end] - places[first] + stamps)[stamped]
+            piece[at[:, None] + np.arange(16)] = stamp.view(np.uint8)
         yield piece.tobytes()

@@ -6,7 +6,8 @@ import click
 
 from .._outputs import refuse_overwrite
 from .._rules import RULES, Rule
-from .shell import DURATION, console, warn
+from .._tunnel_ports import TunnelPort
+from .shell import DURATION, console, tunnel_port_option, warn
 
 
 @click.command()
@@ -27,6 +28,7 @@ from .shell import DURATION, console, warn
 @click.option("--step", type=DURATION, help="Predict for this step in place of choosing one.")
 @click.option("--budget", type=DURATION, help="Predict for this budget.")
 @click.option("--rule", type=click.Choice(RULES), help="Predict for this rule.")
+@tunnel_port_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every flow.")
 @click.option("--plot", metavar="FILE", help="Draw error rate and dwell against the step (.png, .svg, .pdf).")
 def plan(
@@ -42,6 +44,7 @@ def plan(
     step: int | None,
     budget: int | None,
     rule: Rule | None,
+    tunnel_ports: tuple[TunnelPort, ...],
     as_json: bool,
     plot: str | None,
 ) -> None:
@@ -70,7 +73,7 @@ def plan(
         refuse_overwrite(plot, {"an input": [*paths, delays]})
     series, series_times = (None, None) if delays is None else read_delays(delays, warn)
     path = choice.path_of(jitter, series, series_times)
-    flows = read_flows(paths, warn)
+    flows = read_flows(paths, warn, tunnel_ports)
     result = choice.plan(
         flows,
         jitter=jitter,

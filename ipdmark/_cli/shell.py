@@ -10,6 +10,7 @@ import click
 from .._errors import Error, UsageError
 from .._text import printable
 from .._times import parse_offset, parse_span
+from .._tunnel_ports import parse_tunnel_port
 from .._units import parse_duration, parse_tag
 
 if TYPE_CHECKING:
@@ -19,12 +20,12 @@ CONTEXT = {"help_option_names": ["-h", "--help"], "show_default": True, "max_con
 
 
 class _Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
-    def __init__(self, name: str, parse: Callable[[str], int]) -> None:
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
         self.name, self._parse = name, parse
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> object:
         try:
-            return value if isinstance(value, int) else self._parse(value)
+            return self._parse(value) if isinstance(value, str) else value
         except UsageError as error:
             self.fail(str(error), param, ctx)
 
@@ -33,6 +34,14 @@ DURATION = _Parsed("duration", parse_duration)
 SPAN = _Parsed("duration", parse_span)
 OFFSET = _Parsed("offset", parse_offset)
 TAG = _Parsed("tag", parse_tag)
+
+tunnel_port_option = click.option(
+    "--tunnel-port",
+    "tunnel_ports",
+    type=_Parsed("type=port", parse_tunnel_port),
+    multiple=True,
+    help="Open tunnels on another UDP port too, such as vxlan=4791. May be repeated.",
+)
 
 
 def warn(message: str) -> None:

@@ -18,6 +18,7 @@ _WHY = {
     "too_few_packets": "too few packets yet",
     "too_much_jitter": "too much jitter for this step",
     "wrong_key_or_clock": "wrong key or clock",
+    "other_step": "marked at another step",
 }
 _ROLES: dict[str | None, str] = {"bystander": ", as a bystander", "undecided": ", not yet told from a bystander"}
 
@@ -75,10 +76,26 @@ def _embedder_cells(flow: dict[str, Any]) -> dict[str, str]:
     return cells | {"mean / worst dwell, ms": dwell, "overflows": str(flow["overflows"])}
 
 
+def _why_undecoded(flow: dict[str, Any]) -> str:
+    step = flow.get("suggested_step_seconds")
+    return _WHY[flow["cause"]] + (f"; its gaps suggest {step * 1000:g} ms" if step else "")
+
+
+def _name(flow: dict[str, Any]) -> str:
+    from .._flow import Tunnel, endpoint, whereabouts
+
+    ends = (endpoint(flow[f"{side}_ip"], flow.get(f"{side}_port", 0)) for side in ("src", "dest"))
+    tunnels: list[Tunnel] = []
+    inner = flow
+    while inner := inner.get("tunnel", {}):
+        tunnels.insert(0, Tunnel(inner["type"], inner.get("src_ip"), inner.get("dest_ip"), inner.get("id")))
+    return f"{flow['proto']} {' > '.join(ends)} {whereabouts(flow.get('vlan', ()), tunnels)}".rstrip()
+
+
 def _detector_cells(flow: dict[str, Any]) -> dict[str, str]:
     evidence = f"{flow['evidence_bits']:.0f} of {flow['needed_bits']:.0f}" if flow["needed_bits"] else ""
     return {
-        "tag": flow["tag"] + _ROLES.get(flow.get("role"), "") if flow["tag"] else _WHY[flow["cause"]],
+        "tag": flow["tag"] + _ROLES.get(flow.get("role"), "") if flow["tag"] else _why_undecoded(flow),
         "step, ms": _step(flow) if flow["cause"] != "no_grid" else "",
         "evidence, bits": evidence,
         "jitter, ms": _milliseconds(flow["jitter_seconds"]),
@@ -88,13 +105,10 @@ def _detector_cells(flow: dict[str, Any]) -> dict[str, str]:
 def _show(report: Report) -> None:
     from rich.table import Column, Table
 
-    from .._flow import endpoint
-
     rows = []
     for flow in report["flows"]:
-        ends = (endpoint(flow[f"{side}_ip"], flow.get(f"{side}_port", 0)) for side in ("src", "dest"))
         cells = _embedder_cells(flow) if report["daemon"] == "embedder" else _detector_cells(flow)
-        rows.append({"flow": f"{flow['proto']} {' > '.join(ends)}", "packets": str(flow["packets"]), **cells})
+        rows.append({"flow": _name(flow), "packets": str(flow["packets"]), **cells})
     out = console()
     out.print(f"{report['daemon']} (pid {report['pid']}): {len(rows)} of {report['flow_count']} flows")
     if rows:

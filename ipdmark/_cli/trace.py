@@ -12,7 +12,8 @@ import click
 from .._outputs import opened, refuse_overwrite
 from .._source import distinct_sources
 from .._times import FOREVER, parse_time
-from .shell import OFFSET, SPAN, TAG, warn
+from .._tunnel_ports import TunnelPort
+from .shell import OFFSET, SPAN, TAG, tunnel_port_option, warn
 
 if TYPE_CHECKING:
     from .._trace.answer import Answer
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 @click.option("--keys", metavar="FOLDER", help="With --capture: where the keys are, old ones too.")
 @click.option("--clock-offset", type=OFFSET, help="How far the capture's clock is ahead, such as +2h or -7min.")
 @click.option("--window", type=SPAN, help="How far that may be wrong.  [default: 16min]")
+@tunnel_port_option
 @click.option("--clickhouse", metavar="URL", help="Ask this store instead, such as http://localhost:8123.")
 @click.option("--credentials", metavar="FILE", help="USER:PASSWORD for it; or set CLICKHOUSE_USER and _PASSWORD.")
 @click.option("--json", "wants_json", is_flag=True, help="Print a list with one object for each finding.")
@@ -44,6 +46,7 @@ def trace(
     keys: str | None,
     clock_offset: int | None,
     window: int | None,
+    tunnel_ports: tuple[TunnelPort, ...],
     clickhouse: str | None,
     credentials: str | None,
     wants_json: bool,
@@ -67,6 +70,7 @@ def trace(
         "--capture needs --keys.": captures and not keys,
         "--keys, --clock-offset and --window are for --capture.": not captures
         and (keys, clock_offset, window) != (None, None, None),
+        "--tunnel-port is for --capture.": tunnel_ports and not captures,
         "--window must be above zero.": window == 0,
         "--unseen asks of the logs alone; leave out --capture.": unseen and captures,
         "Standard input can be a log or the capture, but not both.": "-" in events and "-" in captures,
@@ -102,7 +106,7 @@ def trace(
         if keys:
             from .._trace.capture import opened_capture
 
-            capture = stack.enter_context(opened_capture(captures, keys, clock_offset, window, warn))
+            capture = stack.enter_context(opened_capture(captures, keys, clock_offset, window, tunnel_ports, warn))
         answer = investigate(files, question, warn, store, capture)
     if html is not None:
         _write_page(answer, html, now)

@@ -2,18 +2,21 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_serializer, model_validator
 
 from .._decode import limits
 from .._rules import Ladder, Policy, Rule, check_readable
+from .._tunnel_ports import with_defaults
 from .._units import MILLISECOND, SECOND
 from .selector import Selector
-from .values import Duration, Listen, OneOrMore, Section, Steps, Tag, Word
+from .values import Duration, Listen, OneOrMore, PortOfTunnel, Section, Steps, Tag, Word
 
 MAX_SELECTORS = 256
+MAX_INTERFACES = MAX_TUNNEL_PORTS = 64  # each costs every packet a test in the capture filter
 MAX_BUDGET = 10 * SECOND
 
 Path = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
+DeviceName = Annotated[str, Field(pattern=r"^[^\x00/]{1,15}$")]
 Workers = Annotated[int, Field(ge=1, le=64)]
 Flows = Annotated[int, Field(ge=1, le=16_000_000)]
 
@@ -73,8 +76,9 @@ class Detector(Service):
     metrics: Listen = ("127.0.0.1", 19781)
     idle_timeout: Duration = limits.IDLE
     sensor: Annotated[str, Field(min_length=1, max_length=100)] | None = None
-    interface: Annotated[str, Field(pattern=r"^[^\x00/]{1,15}$")] | None = None
+    interface: Annotated[OneOrMore[DeviceName], Field(max_length=MAX_INTERFACES)] = ()
     filter: Annotated[str, Field(max_length=10_000, pattern=r"^[^\x00]*$")] | None = None
+    tunnel_ports: Annotated[OneOrMore[PortOfTunnel], Field(max_length=MAX_TUNNEL_PORTS)] = ()
     promiscuous: bool = True
     buffer_mib: Annotated[int, Field(ge=1, le=2048)] = 32
     false_alarm: float = limits.FALSE_ALARM
@@ -83,6 +87,15 @@ class Detector(Service):
     expect: Annotated[OneOrMore[Tag], Field(max_length=limits.MAX_EXPECTED)] = ()
     expect_log: Annotated[OneOrMore[Path], Field(max_length=limits.MAX_LOGS)] = ()
     also: Annotated[tuple[Mark, ...], Field(max_length=limits.MAX_MARKS - 1)] = ()
+
+    @model_validator(mode="after")
+    def _gives_each_port_once(self) -> Self:
+        with_defaults(self.tunnel_ports)
+        return self
+
+    @field_serializer("interface")
+    def _as_typed(self, names: tuple[str, ...]) -> str | list[str]:
+        return names[0] if len(names) == 1 else list(names)
 
 
 class Config(Section):

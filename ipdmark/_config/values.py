@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, Pl
 
 from .._flow import PROTOCOLS
 from .._rules import Ladder, as_ladder
+from .._tunnel_ports import TunnelPort, parse_tunnel_port
 from .._units import format_duration, format_tag, parse_duration, parse_tag
 
 T = TypeVar("T")
@@ -124,4 +125,5 @@ Interface = Annotated[str, _text(_interface)]
 FirewallMark = Annotated[
     tuple[int, int], _text(_firewall_mark), PlainSerializer(lambda mark: "{:#x}/{:#x}".format(*mark))
 ]
+PortOfTunnel = Annotated[TunnelPort, _text(parse_tunnel_port), PlainSerializer(lambda port: str(port))]
 Listen = Annotated[tuple[str, int] | None, _text(_listen), PlainSerializer(format_listen)]

@@ -9,6 +9,7 @@ from array import array
 from collections.abc import Iterable
 from contextlib import suppress
 
+from .devices import devices
 from .outlet import log
 
 NET_ADMIN, NET_RAW = 12, 13
@@ -42,10 +43,25 @@ def merging_offloads(interface: str) -> list[str]:
     return found
 
 
-def warn_about_host(interfaces: Iterable[str]) -> None:
+def feeding(interfaces: Iterable[str] | None) -> list[str]:
+    """These, and the devices whose packets they receive: a bridge's or a bond's ports, and a VLAN's parent.
+
+    None stands for all.
+    """
+    if interfaces is None:
+        return [name for _, name in socket.if_nameindex()]
+    found, known = list(dict.fromkeys(interfaces)), devices()
+    for name in found:  # it grows as it goes
+        for upper in (device for device in known if device.name == name):
+            lower = (each for each in known if each.master == upper.number or each.number == upper.parent)
+            found += [each.name for each in lower if each.name not in found]
+    return found
+
+
+def warn_about_host(interfaces: Iterable[str] | None) -> None:
     if not clock_is_synchronised():
         log.warning("the clock is not synchronised; a mark decodes only while both hosts' clocks agree, so run NTP")
-    for interface in interfaces:
+    for interface in feeding(interfaces):
         if interface != "lo" and (offloads := merging_offloads(interface)):
             remedy = " ".join(f"{name} off" for name in offloads)
             log.warning(

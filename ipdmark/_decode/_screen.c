@@ -4,17 +4,19 @@
 #include <structmember.h>
 
 #include "flowtable.h"
-#include "lane.h"
+#include "packet.h"
+#include "suggest.h"
 
 enum { MAX_LANES = 16, LONG_HISTORY = 16 << 20 /* trains, over all flows: 128 MiB */ };
-enum { LOOK, PAUSE, LEAVE, END };
+enum { LOOK, PAUSE, LEAVE, END, OTHER_GRID };
 enum { HISTORY_ROWS = 4 };
 enum { BUSY, QUIET, WATCHED, LISTS }; /* WATCHED flows are quiet too, but are not evicted */
 #define PAUSE_NS 500000000 /* of silence, after which a flow gets a look at all that it has sent */
+#define SHORTEST_SLOT_NS 900000 /* that is suggested; a step of 2 ms needs a cleaner path than any network */
 
 static PyStructSequence_Field notice_fields[] = {{"resume", NULL}, {"kind", NULL}, {"flow", NULL}, {"lane", NULL}, {0}};
 static PyStructSequence_Field offer_fields[] = {{"name", NULL}, {"packets", NULL}, {"time", NULL}, {"trains", NULL},
-                                                {"run", NULL},  {"number", NULL},  {0}};
+                                                {"run", NULL},  {"number", NULL},  {"wraps", NULL}, {0}};
 static PyStructSequence_Desc notice_description = RECORD("_screen.Notice", notice_fields);
 static PyStructSequence_Desc offer_description = RECORD("_screen.Offer", offer_fields);
 static PyTypeObject NoticeType, OfferType;
@@ -31,6 +33,8 @@ typedef struct {
     uint64_t packets;
     uint8_t list;
     bool watched; /* the decoder has been told of it, and must be told of its end */
+    bool wraps;   /* other flows have been found inside it */
+    bool advised; /* its gaps have been searched for another grid, as it is about to end */
     Lane lanes[];
 } Flow;
 
@@ -74,6 +78,12 @@ static void forget(Screen *self, uint32_t index) {
     table_remove(&self->table, index);
 }
 
+/* In nanoseconds, from the lane with the finest ticks. 0 if there is none. */
+static int64_t slot_suggested_by(Screen *self, const Flow *flow) {
+    double tick = (double)self->slots[0] / TICKS;
+    return suggested_slot(&flow->lanes[0], SHORTEST_SLOT_NS / tick) * tick;
+}
+
 /* Moves one flow along that has paused or ended by `now`, which may have stepped back. False if none. */
 static bool age_one(Screen *self, int64_t now) {
     for (int list = BUSY; list < LISTS; list++) {
@@ -86,6 +96,9 @@ static bool age_one(Screen *self, int64_t now) {
                 if (lane_offer(&flow->lanes[lane], 0)) notify(self, PAUSE, index, lane);
             unlist(self, flow);
             enlist(self, index, flow->watched ? WATCHED : QUIET);
+        } else if (!flow->advised) {
+            flow->advised = true;
+            if (slot_suggested_by(self, flow)) notify(self, OTHER_GRID, index, 0);
         } else {
             if (flow->watched) notify(self, END, index, 0);
             forget(self, index);
@@ -103,13 +116,13 @@ static uint32_t start_flow(Screen *self, const Packet *packet) {
         forget(self, stalest);
         self->evicted++;
     }
-    uint32_t index = table_add(&self->table, &packet->flow);
+    uint32_t index = table_add_in(&self->table, &packet->flow, packet->network);
     self->started++;
     return index;
 }
 
 static void take(Screen *self, const Packet *packet) {
-    uint32_t index = table_find(&self->table, &packet->flow);
+    uint32_t index = table_find_in(&self->table, &packet->flow, packet->network);
     if (index) {
         unlist(self, flow_at(self, index));
     } else if (!(index = start_flow(self, packet))) {
@@ -120,6 +133,7 @@ static void take(Screen *self, const Packet *packet) {
     Flow *flow = flow_at(self, index);
     flow->last = packet->time;
     flow->packets++;
+    flow->wraps |= packet->wraps;
     bool bare = !is_icmp(packet->flow.protocol) && packet->flow.bare;
     for (int lane = 0; lane < self->lanes; lane++) {
         int64_t slot = self->slots[lane];
@@ -160,8 +174,15 @@ static PyObject *Screen_describe(Screen *self, PyObject *args) {
     Lane *lane;
     if (!PyArg_ParseTuple(args, "Ii", &index, &number) || !(lane = lane_at(self, index, number))) return NULL;
     Flow *flow = flow_at(self, index);
-    return named(&OfferType, Py_BuildValue("y#KLKIK", &flow->entry.name, (Py_ssize_t)sizeof(FlowName), flow->packets,
-                                           flow->last, lane->trains, lane_run(lane), lane->offers));
+    return named(&OfferType, Py_BuildValue("y#KLKIKi", &flow->entry, (Py_ssize_t)offsetof(FlowEntry, chain), flow->packets,
+                                           flow->last, lane->trains, lane_run(lane), lane->offers, flow->wraps));
+}
+
+static PyObject *Screen_suggest(Screen *self, PyObject *args) {
+    uint32_t index;
+    Lane *lane;
+    if (!PyArg_ParseTuple(args, "I", &index) || !(lane = lane_at(self, index, 0))) return NULL;
+    return Py_BuildValue("LI", (long long)slot_suggested_by(self, flow_at(self, index)), lane->kept);
 }
 
 static PyObject *Screen_history(Screen *self, PyObject *args) {
@@ -245,6 +266,7 @@ static PyTypeObject ScreenType = {
     .tp_methods = (PyMethodDef[]){{"run", (PyCFunction)Screen_run, METH_VARARGS, NULL},
                                   {"describe", (PyCFunction)Screen_describe, METH_VARARGS, NULL},
                                   {"history", (PyCFunction)Screen_history, METH_VARARGS, NULL},
+                                  {"suggest", (PyCFunction)Screen_suggest, METH_VARARGS, NULL},
                                   {"snooze", (PyCFunction)Screen_snooze, METH_VARARGS, NULL},
                                   {"recent", (PyCFunction)Screen_recent, METH_VARARGS, NULL},
                                   {0}},

@@ -11,15 +11,17 @@ from .._key import Key
 from .._rules import as_ladder
 from .._units import parse_tag
 from ._screen import Screen
+from .advice import Adviser
 from .book import Book
 from .expected import Expected
 from .findings import Detected, Detection, Finding, FlowState, Tally
 from .limits import FALSE_ALARM, IDLE, MAX_FLOWS, WINDOW, check_search
+from .nesting import Nesting
 from .track import Occasion, Terms
 from .views import COARSE_SLOT
-from .watch import Watch
+from .watch import Namer, Watch
 
-_FLOW_ENDED = 3  # the screen's one notice that is no Occasion
+_FLOW_ENDED, _OTHER_GRID = 3, 4  # the screen's notices that are no Occasion
 _END_OF_TIME = 2**63 - 1
 _NO_PACKETS = np.empty(0, PACKET)
 
@@ -36,10 +38,12 @@ class Decoder:
         idle: int = IDLE,
         keep: int = 0,
         expected: Expected | None = None,
+        namer: Namer = Flow.unpack,
     ) -> None:
         """`marks` are keys, each with a step or a ladder.
 
         While there are at most `keep` flows, those that never showed the grid outlast `idle`.
+        Packets that lie in tunnels or VLANs need their dissector's `namer`.
         """
         self.tally, self.behind = Tally(), False
         self.expected = Expected() if expected is None else expected
@@ -57,19 +61,25 @@ class Decoder:
             self._terms[self._steps.index(step)].append(terms)
         self.screen = Screen(np.array(self._steps, np.int64) // 2, COARSE_SLOT, max_flows, idle, keep)
         self._watches: dict[int, Watch] = {}
+        self._namer, self._nesting = namer, Nesting()
+        self._adviser = Adviser(list({key.id: key for key, _ in marks}.values()), self._steps, window)
 
     def feed(self, packets: NDArray[np.void] = _NO_PACKETS, now: int | None = None) -> Iterator[Finding]:
         """Takes packets in order of time, then lets time pass until `now`."""
         at, now = 0, -1 if now is None else now
         while notice := self.screen.run(packets, at, now):
             at = notice.resume
-            if notice.kind == _FLOW_ENDED:
-                yield from self._watches.pop(notice.flow).end()
-                continue
             if notice.flow not in self._watches:
-                self._watches[notice.flow] = Watch(self.screen, notice.flow)
+                self._watches[notice.flow] = Watch(self.screen, notice.flow, self._namer, self._adviser)
             watch = self._watches[notice.flow]
-            yield from watch.attend(notice.lane, self._terms[notice.lane], Occasion(notice.kind), self.behind)
+            if notice.kind == _OTHER_GRID:
+                watch.try_other_step()
+                continue
+            if notice.kind == _FLOW_ENDED:
+                findings = self._watches.pop(notice.flow).end()
+            else:
+                findings = watch.attend(notice.lane, self._terms[notice.lane], Occasion(notice.kind), self.behind)
+            yield from filter(None, (self._nesting.weigh(finding, bool(watch.last.wraps)) for finding in findings))
 
     def finish(self) -> Iterator[Finding]:
         """Gives every flow its last look, and ends it."""
@@ -79,11 +89,8 @@ class Decoder:
         """Flows that have shown the grid, then the most recent others."""
         states = []
         for index in list(dict.fromkeys([*self._watches, *self.screen.recent(limit)]))[:limit]:
-            offer = self.screen.describe(index, 0)
-            if index in self._watches:
-                states.append(self._watches[index].state(offer))
-            else:
-                states.append(FlowState(Flow.unpack(offer.name), offer.packets, offer.time, self._steps[0]))
+            watch = self._watches.get(index) or Watch(self.screen, index, self._namer, self._adviser)
+            states.append(watch.present_state())
         return states
 
     def census(self) -> dict[str, int]:

@@ -6,8 +6,11 @@ from typing import Literal
 
 from .._flow import Flow
 
-Cause = Literal["too_few_packets", "too_much_jitter", "wrong_key_or_clock"]
-Caution = Literal["unconfirmed"]  # the flow ended before it could be told for sure which it was
+Cause = Literal["too_few_packets", "too_much_jitter", "wrong_key_or_clock", "other_step"]
+Caution = Literal[
+    "unconfirmed",  # the flow ended before it could be told for sure which it was
+    "tunnel_first",  # its tunnel gave the tag sooner, so the mark may be the tunnel's
+]
 Role = Literal["carrier", "bystander", "undecided"]
 
 
@@ -62,6 +65,7 @@ class FlowState:
     evidence_bits: float = 0.0
     needed_bits: float | None = None
     role: Role | None = None  # with a tag
+    suggested_step: int | None = None  # by its gaps, with the cause other_step or no_grid
 
 
 Finding = Detected | Bystander | FlowState

@@ -1,17 +1,21 @@
 """One flow that has shown the grid: its tracks for every key and step, and the work that it may cost."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._flow import Flow
 from .._units import SECOND
 from ._screen import Offer, Screen
+from .advice import Adviser
 from .align import TICKS
 from .findings import Bystander, Detected, Detection, Finding, FlowState
 from .ledger import Ledger
 from .track import ALWAYS_LONG, SHORT, Occasion, State, Terms, Track
 from .views import Run
+
+Namer = Callable[[bytes], Flow]  # from the name in an offer
 
 _SPAN = 2**17 * TICKS  # a look reaches back at most this far: 13 minutes at a step of 12 ms
 
@@ -38,12 +42,16 @@ class _Lane:
 
 
 class Watch:
-    __slots__ = ("_index", "_lanes", "_ledgers", "_screen")
+    __slots__ = ("_adviser", "_confirmed", "_index", "_lanes", "_ledgers", "_screen", "_suggested", "flow", "last")
 
-    def __init__(self, screen: Screen, index: int) -> None:
-        self._screen, self._index = screen, index
+    def __init__(self, screen: Screen, index: int, namer: Namer, adviser: Adviser) -> None:
+        self._screen, self._index, self._adviser = screen, index, adviser
+        self.last = screen.describe(index, 0)  # the latest offer on any lane
+        self.flow = namer(self.last.name)
         self._lanes: dict[int, _Lane] = {}
         self._ledgers: dict[int, Ledger] = {}  # by the number of the key and ladder
+        self._suggested: int | None = None  # a step that is not looked for, by its gaps
+        self._confirmed: int | None = None  # and by pilots too
 
     @property
     def decoded(self) -> bool:
@@ -51,7 +59,7 @@ class Watch:
 
     def attend(self, number: int, terms: Sequence[Terms], occasion: Occasion, behind: bool) -> Iterator[Finding]:
         """Takes up the offer of a look at one lane. `behind` says that packets are waiting."""
-        offer = self._screen.describe(self._index, number)
+        offer = self.last = self._screen.describe(self._index, number)
         if number not in self._lanes:
             tracks = [Track(each, self._ledgers.setdefault(each.mark, Ledger())) for each in terms]
             self._lanes[number] = _Lane(offer, tracks)
@@ -68,14 +76,16 @@ class Watch:
 
         for track in lane.following:
             if detection := track.follow(offer, history):
-                yield _finding(offer, track, detection)
+                yield self._finding(track, detection)
         looking = not lane.following and not self._busy_elsewhere(lane) and _affords(lane, occasion, behind)
         if looking:
             lane.searched = offer.trains
             for track in lane.tracks:
                 if detection := track.look(offer, charged, occasion):
                     lane.credit = _CREDIT
-                    yield _finding(offer, track, detection)
+                    yield self._finding(track, detection)
+            if not self.decoded and (slot := self._screen.suggest(self._index)[0]):
+                self._suggested = self._adviser.other_step(slot)
         if occasion is Occasion.LEFT_GRID:
             for track in lane.tracks:
                 track.end_run(looking)
@@ -83,29 +93,49 @@ class Watch:
             patience = min(track.patience(offer) for track in lane.following or lane.tracks)
             self._screen.snooze(self._index, number, patience)
 
+    def try_other_step(self) -> None:
+        """For a flow that is about to end, and whose gaps fit some grid."""
+        if not self.decoded:
+            self.last = self._screen.describe(self._index, 0)
+            slot, trains = self._screen.suggest(self._index)
+            self._confirmed = self._adviser.confirmed_step(slot, self._history(0, min(trains, SHORT)))
+
     def end(self) -> Iterator[Finding]:
         """What is left to say of a flow that is over."""
-        offer = max((lane.offer for lane in self._lanes.values()), key=lambda offer: offer.time)
         for lane in self._lanes.values():
             for track in lane.tracks:
-                yield from (_finding(offer, track, detection) for detection in track.ledger.close())
-        if not self.decoded and (state := self.state()).cause != "no_grid":
+                yield from (self._finding(track, detection) for detection in track.ledger.close())
+        if not self.decoded and (state := self._state(self.last)).cause != "no_grid":
             yield state
 
-    def state(self, offer: Offer | None = None) -> FlowState:
+    def present_state(self) -> FlowState:
+        """For a flow that goes on."""
+        offer = self._screen.describe(self._index, 0)
+        state = self._state(offer)
+        if state.cause == "no_grid" and (step := self._adviser.other_step(self._screen.suggest(self._index)[0])):
+            return replace(state, suggested_step=step)
+        return state
+
+    def _state(self, offer: Offer) -> FlowState:
         """The flow as its most promising key and step see it."""
-        lane, track = max(
-            ((lane, track) for lane in self._lanes.values() for track in lane.tracks),
-            key=lambda each: (
-                each[1].state is State.FOLLOWING,
-                each[1].ledger.latest is not None,
-                each[1].standing.grid_seen,
-                each[1].standing.evidence_bits,
+        if self._confirmed:
+            return self._at_other_step(offer, self._confirmed)
+        if not self._lanes:
+            return FlowState(self.flow, offer.packets, offer.time, self._adviser.first_step)
+        track = max(
+            (track for lane in self._lanes.values() for track in lane.tracks),
+            key=lambda track: (
+                track.state is State.FOLLOWING,
+                track.ledger.latest is not None,
+                track.standing.grid_seen,
+                track.standing.evidence_bits,
             ),
         )
-        offer, standing, tag = offer or lane.offer, track.standing, track.ledger.latest
+        standing, tag = track.standing, track.ledger.latest
+        if tag is None and self._suggested and standing.grid_seen and not standing.key_fits:
+            return self._at_other_step(offer, self._suggested)
         return FlowState(
-            flow=Flow.unpack(offer.name),
+            flow=self.flow,
             packets=offer.packets,
             time=offer.time,
             step=track.terms.book.step,
@@ -116,6 +146,10 @@ class Watch:
             needed_bits=standing.needed_bits,
             role=None if tag is None else track.ledger.role(tag),
         )
+
+    def _at_other_step(self, offer: Offer, step: int) -> FlowState:
+        first = self._adviser.first_step
+        return FlowState(self.flow, offer.packets, offer.time, first, cause="other_step", suggested_step=step)
 
     def _busy_elsewhere(self, lane: _Lane) -> bool:
         """A flow is on one rung at a time. While it is known to carry a tag on another, this one has nothing."""
@@ -132,10 +166,9 @@ class Watch:
         self._screen.history(self._index, number, table)
         return Run(*table[:, table[0].searchsorted(table[0, -1] - _SPAN) :])
 
-
-def _finding(offer: Offer, track: Track, detection: Detection) -> Finding:
-    kind = Detected if track.ledger.role(detection.tag) == "carrier" else Bystander
-    return kind(Flow.unpack(offer.name), track.terms.book.key_id, detection)
+    def _finding(self, track: Track, detection: Detection) -> Finding:
+        kind = Detected if track.ledger.role(detection.tag) == "carrier" else Bystander
+        return kind(self.flow, track.terms.book.key_id, detection)
 
 
 def _affords(lane: _Lane, occasion: Occasion, behind: bool) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._capture import Reader, flow_times, is_capture
 from .._errors import UsageError
 from .._source import distinct_sources
+from .._tunnel_ports import TunnelPort
 from .sheet import TIME, Sheet, Warn, read_whole, words
 
 _FLOW = re.compile(
@@ -20,7 +21,9 @@ _FLOW = re.compile(
 )
 
 
-def read_flows(paths: Sequence[str], warn: Warn) -> dict[str, NDArray[np.int64]]:
+def read_flows(
+    paths: Sequence[str], warn: Warn, tunnel_ports: Sequence[TunnelPort] = ()
+) -> dict[str, NDArray[np.int64]]:
     """Captures are read as one, since a flow may go on in the next. Each CSV has flows of its own."""
     paths = [source.path for source in distinct_sources(paths, warn)]
     captures = [path for path in paths if is_capture(path)]
@@ -32,7 +35,7 @@ def read_flows(paths: Sequence[str], warn: Warn) -> dict[str, NDArray[np.int64]]
         for label, times in _read_csv(path, warn).items():
             flows[f"{file} {label}".strip() if len(paths) > 1 or not label else label] = times
     if captures:
-        reader = Reader(captures, warn=warn, progress=True)
+        reader = Reader(captures, warn=warn, progress=True, tunnel_ports=tunnel_ports)
         flows |= {str(flow): times for flow, times in flow_times(reader).items()}
     if not flows:
         raise UsageError(f"there are no IP packets in {', '.join(paths)}")

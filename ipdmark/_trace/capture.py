@@ -20,6 +20,7 @@ from .._events import community_id
 from .._flow import PACKET, WITH_PORTS
 from .._key import Key, is_key_file
 from .._times import clock
+from .._tunnel_ports import TunnelPort
 from .._units import SECOND
 from .choose import on_air
 from .events import Code, Detection, Mark, Sighting
@@ -71,7 +72,14 @@ class Capture:
     """`offset` is how far its clock is ahead of the routers'. With None, every time zone is tried until a tag shows."""
 
     def __init__(
-        self, paths: Sequence[str], spool: IO[bytes], keys: str, offset: int | None, window: int | None, warn: Warn
+        self,
+        paths: Sequence[str],
+        spool: IO[bytes],
+        keys: str,
+        offset: int | None,
+        window: int | None,
+        tunnel_ports: Sequence[TunnelPort],
+        warn: Warn,
     ) -> None:
         self.warnings: list[str] = []  # of reading it
         self._keys = load_keys(keys, warn)
@@ -80,7 +88,8 @@ class Capture:
             self.warnings.append(warning)
             warn(warning)
 
-        reader = Reader(paths, warn=note, progress=True, hashed=True)
+        reader = Reader(paths, warn=note, progress=True, hashed=True, tunnel_ports=tunnel_ports)
+        self._namer = reader.dissector.flow
         self.sources, self._spool, self._window = reader.sources, spool, window
         self._offsets = _ZONES if offset is None else [offset]
         self._name = os.path.basename(reader.sources[0].name)
@@ -159,7 +168,7 @@ class Capture:
         expected = Expected(margin=window)
         for pair, tag, code, start, until in marks[["pair", "tag", "code", "start", "until"]].tolist():
             expected.end(Marked(pair, tag, *codes.get(code, (None, None))), start, until)
-        return Decoder(ladders, limits.FALSE_ALARM / self._shares(offset), window, expected=expected)
+        return Decoder(ladders, limits.FALSE_ALARM / self._shares(offset), window, expected=expected, namer=self._namer)
 
     def _packets(self) -> Iterator[NDArray[np.void]]:
         self._spool.seek(0)
@@ -193,13 +202,20 @@ class Capture:
             cautions=found.cautions,
             bystander=isinstance(finding, Bystander),
             foreign=True,
+            vlans=flow.vlans,
+            tunnels=flow.tunnels,
         )
 
 
 @contextmanager
 def opened_capture(
-    paths: Sequence[str], keys: str, offset: int | None, window: int | None, warn: Warn
+    paths: Sequence[str],
+    keys: str,
+    offset: int | None,
+    window: int | None,
+    tunnel_ports: Sequence[TunnelPort],
+    warn: Warn,
 ) -> Iterator[Capture]:
     """Its packets wait in a temporary file, since they may be needed many times."""
     with tempfile.TemporaryFile() as spool:
-        yield Capture(paths, spool, keys, offset, window, warn)
+        yield Capture(paths, spool, keys, offset, window, tunnel_ports, warn)

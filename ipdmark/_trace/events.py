@@ -6,10 +6,11 @@ import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
-from ipaddress import ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Any, NamedTuple, TypeVar
 
 from .._events import FORMAT_VERSION
+from .._flow import Tunnel
 from .._rules import MAX_RUNGS
 from .._times import NoZone, parse_timestamp
 from .._units import SECOND, parse_tag
@@ -17,6 +18,7 @@ from .._units import SECOND, parse_tag
 SLACK = SECOND  # between a mark and the evidence of it
 _UNKNOWN_OFFSET = 2 * SECOND  # more slack, for a detection that does not give its clock offset
 _MAX_CAUTIONS = 16
+_MAX_NESTING = 8  # of VLANs, or of tunnels
 
 _Value = TypeVar("_Value")
 Code = tuple[str | None, tuple[int, ...]]  # a key's id, and a ladder
@@ -69,6 +71,8 @@ class Detection(NamedTuple):
     bystander: bool
     sensor: str | None = None
     foreign: bool = False  # it was read from someone else's capture, which stands as its host
+    vlans: tuple[int, ...] = ()
+    tunnels: tuple[Tunnel, ...] = ()
 
     @property
     def evidence(self) -> tuple[int, int]:
@@ -142,13 +146,41 @@ def parse_event(event: dict[str, Any]) -> Event | None:
         rate = errors / symbols if symbols and errors is not None else None
         cautions = _optional(details, "cautions", _words) or ()
         start, sensor = min(start or time, time), _optional(details, "sensor", _text)
-        return Detection(*shared, step, start, offset, bound, rate, cautions, kind == "bystander", sensor)
+        found = Detection(*shared, step, start, offset, bound, rate, cautions, kind == "bystander", sensor)
+        return _with_networks(found, event) if "vlan" in event or "tunnel" in event else found
     selector = _optional(details, "selector", _text)
     steps = _optional(details, "ladder_seconds", _ladder) or (() if step is None else (step,))
     if kind == "mark_start":
         return Mark(*shared, steps, selector, time, None, 0)
     end = _optional(details, "last_packet", _time) or time
     return Mark(*shared, steps, selector, start, end, _optional(details, "max_dwell_seconds", _duration) or 0)
+
+
+def _with_networks(detection: Detection, event: dict[str, Any]) -> Detection:
+    """A detection stands without these fields, which a log's shipper may have put to its own use."""
+    with suppress(Unusable):
+        detection = detection._replace(vlans=_optional(event, "vlan", _vlans) or ())
+    with suppress(Unusable):
+        detection = detection._replace(tunnels=_optional(event, "tunnel", _tunnels) or ())
+    return detection
+
+
+def _vlans(value: Any) -> tuple[int, ...]:
+    if not isinstance(value, list) or len(value) > _MAX_NESTING:
+        raise TypeError
+    return tuple(map(_port, value))
+
+
+def _tunnels(value: Any) -> tuple[Tunnel, ...]:
+    tunnels: list[Tunnel] = []
+    while value is not None and len(tunnels) < _MAX_NESTING:
+        fields = _object(value)
+        source, destination = (_optional(fields, name, _ip) for name in ("src_ip", "dest_ip"))
+        tunnels.insert(
+            0, Tunnel(_required(fields, "type", _text), source, destination, _optional(fields, "id", _whole))
+        )
+        value = fields.get("tunnel")
+    return tuple(tunnels)
 
 
 def _request(details: dict[str, Any], time: int, host: str | None) -> Request:
@@ -240,6 +272,10 @@ def _address(value: Any) -> str:
         socket.inet_pton(socket.AF_INET, value)
         return str(value)
     return str(ip_address(_text(value)))
+
+
+def _ip(value: Any) -> IPv4Address | IPv6Address:
+    return ip_address(_text(value))
 
 
 def _time(value: Any) -> int:

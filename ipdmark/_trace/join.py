@@ -73,7 +73,7 @@ def _with_cautions(attributions: list[Attribution]) -> Iterator[Attribution]:
     for each in attributions:
         one = each.detection
         at_once = (other for other in groups[_group(each)] if other.start <= one.time and one.start <= other.time)
-        spread = each.status == "attributed" and any(_ends(other) != _ends(one) for other in at_once)
+        spread = each.status == "attributed" and any(_is_unrelated(one, other) for other in at_once)
         signs = {"faint": (one.error_rate or 0) >= FAINT, "spread": spread}
         yield replace(each, cautions=(*one.cautions, *(sign for sign, shown in signs.items() if shown)))
 
@@ -82,6 +82,15 @@ def _group(attribution: Attribution) -> object:
     """Equal for one sensor's sightings of one mark."""
     origin = attribution.origins[0].mark.sighting if attribution.status == "attributed" else None
     return attribution.detection.place, attribution.detection.tag, origin
+
+
+def _is_unrelated(one: Detection, other: Detection) -> bool:
+    return _ends(other) != _ends(one) and not _holds(one, other) and not _holds(other, one)
+
+
+def _holds(outer: Detection, inner: Detection) -> bool:
+    ends = {outer.sighting.src_ip, outer.sighting.dest_ip}
+    return any({str(tunnel.source), str(tunnel.destination)} == ends for tunnel in inner.tunnels)
 
 
 def _ends(detection: Detection) -> set[object]:

@@ -142,8 +142,10 @@ def _lines(*lines: Child) -> Iterator[Child]:
 
 
 def _flow(span_or_attribution: Span | Attribution) -> Element:
-    event = span_or_attribution.mark if isinstance(span_or_attribution, Span) else span_or_attribution.detection
-    return node("code", phrases.flow(event.sighting))
+    if isinstance(span_or_attribution, Span):
+        return node("code", phrases.flow(span_or_attribution.mark.sighting))
+    seen = span_or_attribution.detection
+    return node("code", f"{phrases.flow(seen.sighting)} {phrases.network(seen)}".rstrip())
 
 
 def _origin(span: Span) -> Iterator[Child]:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from decimal import ROUND_CEILING, Context, Decimal
 
-from .._flow import endpoint
+from .._flow import endpoint, whereabouts
 from .._text import who
 from .._times import clock, format_offset
 from .._units import SECOND
@@ -16,6 +16,7 @@ _CAUTIONS = {
     "unconfirmed": "the flow ended before carrier could be told from bystander",
     "faint": "a fifth or more of the symbols were wrong",
     "spread": "another flow here had the mark at the time",
+    "tunnel_first": "its tunnel gave the tag sooner, and may be what was marked",
 }
 _NOTABLE_OFFSET = 2 * SECOND  # more than any path's delay
 
@@ -31,6 +32,10 @@ def ends(sighting: Sighting) -> tuple[str, str]:
 
 def flow(sighting: Sighting) -> str:
     return " ".join(ends(sighting))
+
+
+def network(detection: Detection) -> str:
+    return whereabouts(detection.vlans, detection.tunnels)
 
 
 def bound(detection: Detection) -> str:

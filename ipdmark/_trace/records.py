@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from .._events import timestamp
+from .._events import network_fields, timestamp
 from .._units import SECOND, format_tag
 from .answer import Answer
 from .events import Detection, Mark
@@ -20,6 +20,7 @@ def as_json(answer: Answer) -> Iterator[Record]:
 def _finding(attribution: Attribution) -> Record:
     detection, marked = attribution.detection, [_origin(span) for span in attribution.origins]
     seen = _flow_fields(detection) | {"timestamp": timestamp(detection.time), "sensor": detection.sensor}
+    seen |= network_fields(detection.vlans, detection.tunnels)
     return {
         "status": attribution.status,
         "reason": attribution.reason,

@@ -9,7 +9,7 @@ from .._times import clock
 from .._units import format_tag
 from . import phrases
 from .answer import Answer, Path
-from .events import Sighting
+from .events import Detection, Sighting
 from .join import Attribution, Span
 
 Cells = list[tuple[str, str]]  # a role and a text for each line
@@ -48,7 +48,7 @@ def _entry(attribution: Attribution, role: str) -> Iterator[str]:
     """`role` labels the marked flows."""
     detection = attribution.detection
     where = f"at {detection.place}, {clock(detection.time)}", phrases.clock_note(detection) or ""
-    cells = _cells("seen", [*_flow_lines(detection.sighting), *where, f"false alarm bound {phrases.bound(detection)}"])
+    cells = _cells("seen", [*_seen_lines(detection), *where, f"false alarm bound {phrases.bound(detection)}"])
     for span in attribution.origins:
         cells += _origin(role, span)
     if attribution.reason:
@@ -61,7 +61,7 @@ def _entry(attribution: Attribution, role: str) -> Iterator[str]:
 def _path(path: Path) -> Iterator[str]:
     cells = _cells("origin", [*_flow_lines(path.origin.mark.sighting), f"through {phrases.router(path.origin)}"])
     for each in path.hops:
-        cells += _cells(str(each.hop), [*_flow_lines(each.detection.sighting), f"at {each.detection.place}"])
+        cells += _cells(str(each.hop), [*_seen_lines(each.detection), f"at {each.detection.place}"])
     return _block(path.origin.mark.tag, "path", cells)
 
 
@@ -86,6 +86,10 @@ def _cells(role: str, texts: list[str]) -> Cells:
 
 def _folded(text: str) -> list[str]:
     return [text] if 0 < len(text) <= _WIDTH else textwrap.wrap(text, _WIDTH, break_on_hyphens=False)
+
+
+def _seen_lines(detection: Detection) -> list[str]:
+    return [*_flow_lines(detection.sighting), phrases.network(detection)]
 
 
 def _flow_lines(sighting: Sighting) -> list[str]:

@@ -1,0 +1,47 @@
+/* copies.h for Python. */
+#include "module.h"
+
+#include <structmember.h>
+#include <sys/mman.h>
+
+#include "copies.h"
+
+typedef struct {
+    PyObject_HEAD
+    Copies *copies;
+    uint64_t dropped;
+} Sieve;
+
+static PyObject *Sieve_sift(Sieve *self, PyObject *args) {
+    BUFFER(packets);
+    if (!PyArg_ParseTuple(args, "w*", &packets)) return NULL;
+    return PyLong_FromSize_t(drop_copies(self->copies, packets.buf, COUNT(packets, Packet), &self->dropped));
+}
+
+static PyObject *Sieve_new(PyTypeObject *type, PyObject *args UNUSED, PyObject *keywords UNUSED) {
+    /* Mapped, since that is aligned and zeroed, and takes memory only where it is touched. */
+    void *memory = mmap(NULL, sizeof(Copies), PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (memory == MAP_FAILED) return PyErr_NoMemory();
+    Sieve *self = (Sieve *)type->tp_alloc(type, 0);
+    if (self)
+        self->copies = memory;
+    else
+        munmap(memory, sizeof(Copies));
+    return (PyObject *)self;
+}
+
+static void Sieve_dealloc(Sieve *self) {
+    munmap(self->copies, sizeof(Copies));
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyTypeObject SieveType = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "_copies.Sieve",
+    .tp_basicsize = sizeof(Sieve),
+    .tp_new = Sieve_new,
+    .tp_dealloc = (destructor)Sieve_dealloc,
+    .tp_methods = (PyMethodDef[]){{"sift", (PyCFunction)Sieve_sift, METH_VARARGS, NULL}, {0}},
+    .tp_members = (PyMemberDef[]){{"dropped", T_ULONGLONG, offsetof(Sieve, dropped), READONLY, NULL}, {0}},
+};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_copies"};
+PyMODINIT_FUNC PyInit__copies(void) { return module_with(&definition, &SieveType); }

@@ -1,0 +1,179 @@
+/* Tells the copies of a packet, as a mirror of both sides of a device makes, from packets that only look alike.
+ * docs/captures.md gives the rules. Both tables have a fixed size, and forget what is oldest. */
+#pragma once
+#include "frame.h"
+#include "packet.h"
+
+/* Times count in units of 2^16 ns, and wrap after three days. */
+typedef uint32_t Moment;
+enum { MOMENT_BITS = 16 };
+enum {
+    TRANSIT = 100000000 >> MOMENT_BITS, /* the most that a device holds a packet; TCP waits 200 ms before it repeats one */
+    MEMORY = 2000000000 >> MOMENT_BITS, /* the most by which two taps' clocks differ */
+    EPOCH_BITS = 14,                    /* about a second */
+};
+
+enum {
+    MAX_COPIES = 4,    /* of one packet at one vantage; more are the sender's own doing */
+    LEAST_REPEATS = 3, /* different packets that must have come twice before a flow counts as doubled, */
+    REPEAT_SHARE = 4,  /* and one in this many of its packets */
+    FADING_FROM = 32,  /* packets, above which those counts are halved in each epoch */
+    LEAST_ORPHANS = 4, /* packets that come only at shunned vantages, before the kept one is taken to be gone */
+    MAX_SHUNNED = 3,
+};
+
+enum { SIGHTING_SET_BITS = 15, SIGHTING_WAYS = 5, STREAM_SET_BITS = 16, STREAM_WAYS = 4 };
+
+/* A packet that was passed on. */
+typedef struct {
+    uint32_t check; /* the lower half of its print; the upper half chooses the set */
+    Moment time;    /* of the first, or for a common one of the latest */
+    uint16_t vantage;
+    uint8_t count;
+    bool common; /* the flow sends such packets again and again */
+} Sighting;
+
+typedef struct {
+    uint32_t name;
+    Moment seen;
+    /* Copies at the same vantage. */
+    uint16_t fresh, repeats;
+    uint32_t last_repeated;
+    /* Copies at others. */
+    Moment matched, orphaned;
+    uint16_t shunned[MAX_SHUNNED];
+    uint8_t shunned_count, orphans;
+} Stream;
+
+typedef struct {
+    _Alignas(64) Sighting ways[SIGHTING_WAYS]; /* one cache line */
+} SightingSet;
+
+typedef struct {
+    SightingSet sightings[1 << SIGHTING_SET_BITS];
+    Stream streams[1 << STREAM_SET_BITS][STREAM_WAYS];
+} Copies;
+
+static inline Moment apart(Moment one, Moment other) {
+    Moment forward = one - other, backward = other - one;
+    return forward < backward ? forward : backward;
+}
+
+static inline Sighting *sighting_set(Copies *copies, const Packet *packet) {
+    return copies->sightings[packet->print >> (64 - SIGHTING_SET_BITS)].ways;
+}
+
+static inline Stream *stream_set(Copies *copies, const Packet *packet) {
+    return copies->streams[packet->stream >> (32 - STREAM_SET_BITS)];
+}
+
+static inline Stream *find_stream(Copies *copies, const Packet *packet, Moment now) {
+    Stream *set = stream_set(copies, packet), *stalest = set;
+    for (Stream *stream = set; stream < set + STREAM_WAYS; stream++)
+        if (stream->name == packet->stream) return stream;
+    for (Stream *stream = set; stream < set + STREAM_WAYS; stream++)
+        if (stalest->name && (!stream->name || apart(now, stream->seen) > apart(now, stalest->seen))) stalest = stream;
+    *stalest = (Stream){.name = packet->stream, .seen = now};
+    return stalest;
+}
+
+/* A set is kept with its newest sighting first. */
+static inline Sighting *find_sighting(Sighting *set, uint32_t check, Moment now) {
+    for (Sighting *sighting = set; sighting < set + SIGHTING_WAYS; sighting++)
+        if (sighting->check == check && sighting->count && apart(now, sighting->time) <= MEMORY) return sighting;
+    return NULL;
+}
+
+static inline void add_sighting(Sighting *set, Sighting sighting) {
+    for (int way = SIGHTING_WAYS - 1; way > 0; way--) set[way] = set[way - 1];
+    set[0] = sighting;
+}
+
+static inline void age_stream(Stream *stream, Moment now) {
+    bool new_epoch = (now ^ stream->seen) >> EPOCH_BITS;
+    if ((new_epoch && stream->fresh > FADING_FROM) || stream->fresh == UINT16_MAX || stream->repeats == UINT16_MAX) {
+        stream->fresh /= 2;
+        stream->repeats /= 2;
+    }
+    stream->seen = now;
+}
+
+static inline bool is_shunned(const Stream *stream, uint16_t vantage) {
+    for (int i = 0; i < stream->shunned_count; i++)
+        if (stream->shunned[i] == vantage) return true;
+    return false;
+}
+
+/* Whether a vantage that has shown copies is still to be left out. Even a packet that the kept vantage missed is,
+ * since its time would not fit the others'. That ends when copies cease, or the kept vantage falls silent. */
+static inline bool stays_shunned(Stream *stream, Moment now) {
+    if (!stream->orphans) stream->orphaned = now;
+    if (stream->orphans < LEAST_ORPHANS) stream->orphans++;
+    bool alone = stream->orphans == LEAST_ORPHANS && apart(now, stream->orphaned) > TRANSIT;
+    if (!alone && apart(now, stream->matched) <= MEMORY) return true;
+    stream->shunned_count = stream->orphans = 0;
+    return false;
+}
+
+/* For a packet that equals an earlier one at the same vantage. Only the flow's habit can tell which it is. */
+static inline bool is_repeat_a_copy(Stream *stream, Sighting *first, Moment now) {
+    if (first->common || first->count == MAX_COPIES || apart(now, first->time) > TRANSIT) {
+        first->common = true;
+        first->time = now;
+        return false;
+    }
+    if (++first->count == 2 && first->check != stream->last_repeated) {
+        stream->last_repeated = first->check;
+        stream->repeats++;
+    }
+    return stream->repeats >= LEAST_REPEATS && stream->repeats * REPEAT_SHARE >= stream->fresh;
+}
+
+/* Packets must come in order of time. */
+static inline bool is_copy(Copies *copies, const Packet *packet) {
+    Moment now = packet->time >> MOMENT_BITS;
+    uint16_t vantage = packet->vantage + packet->tap;
+    Stream *stream = find_stream(copies, packet, now);
+    Sighting *set = sighting_set(copies, packet);
+    Sighting *first = find_sighting(set, packet->print, now);
+    age_stream(stream, now);
+
+    bool echoes = first && first->vantage != vantage && (!first->common || apart(now, first->time) <= TRANSIT);
+    if (echoes) stream->matched = now;
+    if (is_shunned(stream, vantage) && stays_shunned(stream, now)) return true;
+    if (echoes) {
+        /* If the first came at a vantage that is shunned by now, this one is the kept vantage, and must stay so. */
+        if (stream->shunned_count < MAX_SHUNNED && !is_shunned(stream, first->vantage))
+            stream->shunned[stream->shunned_count++] = vantage;
+        return true;
+    }
+
+    stream->orphans = 0;
+    if (first) {
+        first->vantage = vantage;
+        return is_repeat_a_copy(stream, first, now);
+    }
+    add_sighting(set, (Sighting){.check = packet->print, .time = now, .vantage = vantage, .count = 1});
+    stream->fresh++;
+    return false;
+}
+
+/* Moves the packets that are no copies to the front, without their prints, and returns how many they are.
+ * `*frames` grows by the frames that were copies. */
+static inline size_t drop_copies(Copies *copies, Packet *packets, size_t count, uint64_t *frames) {
+    enum { AHEAD = 12 }; /* packets whose sets are fetched while this one is judged */
+    size_t kept = 0;
+    for (size_t i = 0; i < count; i++) {
+        if (i + AHEAD < count) {
+            __builtin_prefetch(sighting_set(copies, packets + i + AHEAD));
+            __builtin_prefetch(stream_set(copies, packets + i + AHEAD));
+        }
+        if (is_copy(copies, packets + i)) {
+            *frames += !packets[i].wraps;
+            continue;
+        }
+        if (kept < i) packets[kept] = packets[i];
+        packets[kept++].print = 0;
+    }
+    return kept;
+}
