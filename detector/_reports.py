@@ -9,7 +9,7 @@ ADVICE = {
     "too_few_packets": "it ended or paused before there was enough evidence",
     "too_much_jitter": "the path is too noisy for this step; mark with a larger one",
     "wrong_key_or_clock": "check the key, the step and both clocks, or widen --window; or the rhythm is the flow's own",
-    "other_step": "its gaps suggest a step of {step}; give the detector the embedder's step",
+    "other_step": "the key fits at another step, so give the detector that one",
 }
 
 
@@ -28,7 +28,9 @@ def _standing(state: FlowState) -> dict[str, object]:
 def finding_event(finding: Finding, sensor: str | None) -> str:
     named = {"sensor": sensor} if sensor else {}
     if isinstance(finding, FlowState):
-        advice = ADVICE[str(finding.cause)].format(step=format_duration(finding.suggested_step or 0))
+        advice = ADVICE[str(finding.cause)]
+        if finding.suggested_step:
+            advice += f"; its gaps suggest a step of {format_duration(finding.suggested_step)}"
         return event("undecoded", finding.time, finding.flow, **_standing(finding), advice=advice, **named)
     detection = finding.detection
     return event(

@@ -43,7 +43,7 @@ typedef struct {
     FlowTable table;
     struct { uint32_t oldest, newest; } lists[LISTS];
     int lanes, pending;
-    uint32_t keep; /* a table this small lets no QUIET flow expire */
+    uint32_t keep; /* a table this small lets no QUIET flow expire before the end of time */
     int64_t slots[MAX_LANES], idle, spare;
     int64_t coarse; /* the shortest slot that makes a lane coarse */
     Notice notices[MAX_LANES];
@@ -90,7 +90,7 @@ static bool age_one(Screen *self, int64_t now) {
         uint32_t index = self->lists[list].oldest;
         Flow *flow = flow_at(self, index);
         if (!index || llabs(now - flow->last) < (list == BUSY ? PAUSE_NS : self->idle)) continue;
-        if (list == QUIET && self->table.count <= self->keep) continue;
+        if (list == QUIET && self->table.count <= self->keep && now != INT64_MAX) continue;
         if (list == BUSY) {
             for (int lane = 0; lane < self->lanes; lane++)
                 if (lane_offer(&flow->lanes[lane], 0)) notify(self, PAUSE, index, lane);

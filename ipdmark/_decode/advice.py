@@ -1,24 +1,38 @@
 """Whether a flow that gives no tag is marked at a step that nobody is looking for. Nothing here reports a tag."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
+import numpy as np
+
 from .._key import Key
-from .._units import MICROSECOND
+from .._units import MICROSECOND, MILLISECOND
+from .align import TICKS
 from .book import Book
 from .reading import read
-from .standing import KEY_BITS
 from .views import Run
 
-_PRECISION = 0.015  # of a slot that is estimated from gaps with as much jitter as can be read
-_ROUND_NUMBERS = 10_000 * MICROSECOND, 1000 * MICROSECOND, 500 * MICROSECOND, 100 * MICROSECOND, 10 * MICROSECOND
+_PRECISION = 0.025  # of a slot that is estimated from gaps with as much jitter as can be read
+_ROUND_NUMBERS = 2 * MILLISECOND, MILLISECOND, 500 * MICROSECOND, 100 * MICROSECOND
 _MOST_OFFSETS = 4096  # to either side, so that advice stays cheap under a wide window
+_FITTING_BITS = 7.0  # of pilots, which chance gives to one try in 128 at most; a short history allows no more
+_ONE_RELEASE = TICKS // 3
 
 
-def _likely_steps(slot: int) -> Iterator[int]:
+def _likely_steps(slot: int) -> list[int]:
     """People choose round numbers, so the roundest comes first."""
     steps = dict.fromkeys(round(2 * slot / unit) * unit for unit in _ROUND_NUMBERS)
-    return (step for step in steps if abs(step - 2 * slot) <= _PRECISION * step)
+    return [step for step in steps if abs(step - 2 * slot) <= _PRECISION * step]
+
+
+def _as_releases(run: Run, own_slot: int, slot: int) -> Run:
+    """Much as a lane with that slot would have kept the same packets."""
+    first = int(run.starts[0])
+    base, ratio = first * own_slot // slot, own_slot / slot
+    starts, ends = (base + ((ticks - first) * ratio).astype(np.int64) for ticks in (run.starts, run.ends))
+    firsts = np.flatnonzero(np.concatenate([[True], starts[1:] - ends[:-1] >= _ONE_RELEASE]))
+    packets, bare = np.add.reduceat(run.packets, firsts), np.minimum.reduceat(run.bare, firsts)
+    return Run(starts[firsts], np.maximum.reduceat(ends, firsts), packets, bare)
 
 
 class Adviser:
@@ -31,16 +45,14 @@ class Adviser:
         """The step that a suggested slot stands for, unless that is among those looked for."""
         if not slot or any(abs(step - 2 * slot) <= _PRECISION * step for step in self._steps):
             return None
-        return next(_likely_steps(slot), None)
+        return next(iter(_likely_steps(slot)), None)
 
     def confirmed_step(self, slot: int, run: Run) -> int | None:
         """The same, if a key's pilots fit the first lane's `run` at it. Timers give many unmarked flows a grid too."""
-        if not self.other_step(slot):
-            return None
         for step in _likely_steps(slot):
             reach = min(2 * self._window // step + 2, _MOST_OFFSETS)
-            there = run.in_ticks_of(step // 2, self.first_step // 2)
+            releases, offsets = _as_releases(run, self.first_step // 2, step // 2), range(-reach, reach + 1)
             for number in range(len(self._keys)):
-                if read(self._book(number, step), there, range(-reach, reach + 1)).alignment.pilot_bits > KEY_BITS:
+                if read(self._book(number, step), releases, offsets).alignment.pilot_bits > _FITTING_BITS:
                     return step
         return None

@@ -65,7 +65,7 @@ class FlowState:
     evidence_bits: float = 0.0
     needed_bits: float | None = None
     role: Role | None = None  # with a tag
-    suggested_step: int | None = None  # by its gaps, with the cause other_step or no_grid
+    suggested_step: int | None = None  # by its gaps; with the cause other_step, by a key too
 
 
 Finding = Detected | Bystander | FlowState

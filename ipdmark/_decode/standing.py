@@ -9,7 +9,7 @@ from .findings import Cause
 _USABLE_RATIO = 7.2  # of step to jitter; below it, decoding slows sharply
 _LEAST_COHERENCE = 0.01  # stands for none, whose logarithm would not be finite
 _GRID_BITS = 16.0  # below this, a flow may have passed the screen by chance
-KEY_BITS = 15.0  # pilots that fit this well show that the key and the clock are right
+_KEY_BITS = 15.0  # pilots that fit this well show that the key and the clock are right
 _MISFIT_BITS = 5.0  # pilots that fit no better suggest that they are wrong, given both of these:
 _TELLING_TRAINS = 80
 _TELLING_CLEAN_TRAINS = 35  # trains times the squared coherence
@@ -31,7 +31,7 @@ class Standing:
         """Takes in a look at the whole run."""
         trains, coherence = len(alignment.path), alignment.coherence
         self.grid_seen |= alignment.grid_bits + max(0, alignment.pilot_bits) > _GRID_BITS
-        self.key_fits |= alignment.pilot_bits > KEY_BITS
+        self.key_fits |= alignment.pilot_bits > _KEY_BITS
         # Gaussian jitter of σ slots leaves the gaps a coherence of exp(-2π²σ²).
         spread = math.sqrt(-math.log(min(max(coherence, _LEAST_COHERENCE), 1)) / 2) / math.pi
         self.jitter = round(spread * step / 2)

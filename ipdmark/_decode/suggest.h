@@ -1,27 +1,40 @@
 /* Which slot a lane's latest gaps suggest, whatever the lane's own is. This is only advice, and knows no key. */
 #pragma once
+#include <string.h>
+
 #include "lane.h"
 #include "vectorised.h"
 
 enum {
-    SUGGEST_GAPS = 128,    /* the latest that are used, */
-    LEAST_GAPS = 60,       /* and the fewest: with these, chance reaches LEAST_FIT less than once in a million tries */
-    LONGEST_GAP = 4,       /* in medians; longer ones would need finer frequencies */
-    FINENESS = 16,         /* frequencies for each slot in a median gap */
-    FIRST_FREQUENCY = 8,   /* a slot of two medians */
+    SUGGEST_GAPS = 128,  /* the latest that are used, */
+    LEAST_GAPS = 40,     /* and the fewest of half a slot or more */
+    LONGEST_GAP = 4,     /* in typical gaps; longer ones would need finer frequencies */
+    FINENESS = 16,       /* frequencies for each slot in a typical gap */
+    FIRST_FREQUENCY = 8, /* a slot of two typical gaps */
     MAX_FREQUENCIES = 2048,
-    LEAST_CHANGES = 4,     /* a mark changes the pattern of gap and train at least once in this many */
+    LEAST_CHANGES = 4, /* a mark changes the pattern of gap and release at least once in this many */
+    REFINEMENTS = 3,
 };
-#define LEAST_FIT 0.45f /* the mean cosine of the gaps' phases */
-#define NEAR_BEST 0.85f /* a grid fits its multiples too, so the longest slot is taken that fits this well */
+#define LEAST_SCORE 4.5f /* deviations of chance, which reaches this at one frequency in 300,000 */
+#define NEAR_BEST 0.85f  /* a grid fits its fractions too, so the longest slot is taken that scores this well */
 
+/* The latest first. */
 typedef struct {
     int count;
-    float lengths[SUGGEST_GAPS]; /* ticks */
-    uint8_t sizes[SUGGEST_GAPS]; /* of the trains that they end in */
+    float lengths[SUGGEST_GAPS];  /* ticks */
+    unsigned sizes[SUGGEST_GAPS]; /* of the trains that they end in */
 } Gaps;
 
-/* Near enough to the median, from a histogram of quarter octaves. */
+static inline void gather_gaps(const Lane *lane, Gaps *gaps) {
+    gaps->count = lane->kept > SUGGEST_GAPS ? SUGGEST_GAPS : lane->kept - 1;
+    for (int i = 0; i < gaps->count; i++) {
+        const Train *train = lane_train(lane, lane->trains - 1 - i);
+        gaps->lengths[i] = train->gap;
+        gaps->sizes[i] = train->packets;
+    }
+}
+
+/* The upper quartile, to within a quarter of an octave. Where a path breaks up releases, the median lies within them. */
 static inline float typical_gap(const Gaps *gaps) {
     enum { SHIFT = 21 }; /* leaves a float's exponent and two bits more */
     uint8_t counts[1 << (31 - SHIFT)] = {0};
@@ -29,92 +42,101 @@ static inline float typical_gap(const Gaps *gaps) {
     for (int i = 0; i < gaps->count; i++) {
         memcpy(&bits, gaps->lengths + i, sizeof bits);
         counts[bits >> SHIFT]++;
+        if (bits >> SHIFT > bin) bin = bits >> SHIFT;
     }
-    for (int below = 0; (below += counts[bin]) <= gaps->count / 2;) bin++;
+    for (int above = 0; (above += counts[bin]) <= gaps->count / 4;) bin--;
     float gap;
     bits = (bin + 1) << SHIFT;
     memcpy(&gap, &bits, sizeof gap);
     return gap;
 }
 
-/* Takes the lane's latest gaps of `least` ticks or more, up to `most`. */
-static inline void gather_gaps(const Lane *lane, float least, float most, Gaps *gaps) {
-    gaps->count = 0;
-    for (uint32_t back = 1; back < lane->kept && gaps->count < SUGGEST_GAPS; back++) {
-        const Train *train = lane_train(lane, lane->trains - back);
-        if (train->gap < least || train->gap > most) continue;
-        gaps->sizes[gaps->count] = train->packets < MAX_SIZE ? train->packets : MAX_SIZE;
-        gaps->lengths[gaps->count++] = train->gap;
+/* scores[k] says how well the gaps fit a slot of period / k: the sum of their phases' cosines, in deviations of chance.
+ * Gaps under half a slot fit any, and are left out. The cosines of multiples come from their recurrence. */
+VECTORISED static void periodogram(const Gaps *gaps, float period, int frequencies, float *scores) {
+    float twice_first[SUGGEST_GAPS], older[SUGGEST_GAPS], newer[SUGGEST_GAPS], counts_from[SUGGEST_GAPS];
+    for (int i = 0; i < gaps->count; i++) {
+        float share = gaps->lengths[i] / period;
+        bool usable = share > 0 && share <= (float)LONGEST_GAP / FINENESS;
+        older[i] = 1;
+        newer[i] = usable ? cosf(2 * (float)M_PI * share) : 1;
+        twice_first[i] = 2 * newer[i];
+        counts_from[i] = usable ? 0.5f / share : MAX_FREQUENCIES;
+    }
+    for (int k = 2; k < frequencies; k++) {
+        float sum = 0, count = 0;
+#pragma omp simd reduction(+ : sum, count)
+        for (int i = 0; i < gaps->count; i++) {
+            float next = twice_first[i] * newer[i] - older[i];
+            float weight = k >= counts_from[i];
+            older[i] = newer[i];
+            newer[i] = next;
+            sum += weight * next;
+            count += weight;
+        }
+        scores[k] = count < LEAST_GAPS ? 0 : sum / sqrtf(count / 2);
     }
 }
 
-/* fits[k] is the mean of cos(2πk · gap / period), by the recurrence of cosines of multiples. */
-VECTORISED static void periodogram(const Gaps *gaps, float period, int frequencies, float *fits) {
-    float twice_first[SUGGEST_GAPS], older[SUGGEST_GAPS], newer[SUGGEST_GAPS];
-    for (int i = 0; i < gaps->count; i++) {
-        older[i] = 1;
-        newer[i] = cosf(2 * (float)M_PI * gaps->lengths[i] / period);
-        twice_first[i] = 2 * newer[i];
-    }
-    for (int k = 2; k < frequencies; k++) {
-        float sum = 0;
-#pragma omp simd reduction(+ : sum)
-        for (int i = 0; i < gaps->count; i++) {
-            float next = twice_first[i] * newer[i] - older[i];
-            older[i] = newer[i];
-            newer[i] = next;
-            sum += next;
+/* The gaps between the first trains of releases, if trains under half a slot apart are of one release. */
+static inline void join_releases(const Gaps *trains, float slot, Gaps *releases) {
+    releases->count = 0;
+    unsigned size = 0;
+    for (int i = 0; i < trains->count; i++) {
+        size += trains->sizes[i];
+        if (trains->lengths[i] >= slot / 2) {
+            releases->sizes[releases->count] = size;
+            releases->lengths[releases->count++] = trains->lengths[i];
+            size = 0;
+        } else if (releases->count) {
+            releases->lengths[releases->count - 1] += trains->lengths[i];
         }
-        fits[k] = sum / gaps->count;
     }
 }
 
 /* Periodic traffic fits a grid too, but says the same with every gap. As in `veto_monotony`. */
-static inline bool could_carry_bits(const Gaps *gaps, float slot) {
-    int changes = 0, before = 0, within_a_slot = 0;
-    for (int i = 0; i < gaps->count; i++) {
-        long slots = lrintf(gaps->lengths[i] / slot);
-        int pattern = slots & 1 ? 1 + gaps->sizes[i] : 0;
+static inline bool could_carry_bits(const Gaps *trains, float slot) {
+    Gaps releases;
+    join_releases(trains, slot, &releases);
+    unsigned changes = 0, before = 0;
+    for (int i = 0; i < releases.count; i++) {
+        unsigned pattern = lrintf(releases.lengths[i] / slot) & 1 ? 1 + releases.sizes[i] : 0;
         changes += pattern != before;
-        within_a_slot += !slots; /* such gaps fit any long slot */
         before = pattern;
     }
-    return changes * LEAST_CHANGES >= gaps->count && within_a_slot < LEAST_FIT / 2 * gaps->count;
+    return changes * LEAST_CHANGES >= (unsigned)releases.count;
 }
 
-/* By least squares, each gap being its nearest number of slots. */
-static inline double refined_slot(const Gaps *gaps, double slot) {
-    for (int round = 0; round < 2; round++) {
-        double product = 0, squares = 0;
-        for (int i = 0; i < gaps->count; i++) {
-            double slots = rint(gaps->lengths[i] / slot);
-            product += slots * gaps->lengths[i];
-            squares += slots * slots;
+/* The time that the gaps take, over the slots in them. In that sum, the delays of all packets but two cancel. */
+static inline double refined_slot(const Gaps *trains, double slot, float longest) {
+    for (int round = 0; round < REFINEMENTS; round++) {
+        Gaps releases;
+        join_releases(trains, slot, &releases);
+        double time = 0, slots = 0;
+        for (int i = 0; i < releases.count; i++) {
+            if (releases.lengths[i] > longest) continue;
+            time += releases.lengths[i];
+            slots += rint(releases.lengths[i] / slot);
         }
-        if (squares) slot = product / squares;
+        if (slots) slot = time / slots;
     }
     return slot;
 }
 
 /* In the lane's ticks, and no shorter than `shortest`. 0 if there is none. */
 static inline double suggested_slot(const Lane *lane, float shortest) {
-    Gaps gaps;
     if (lane->kept <= LEAST_GAPS) return 0;
-    gather_gaps(lane, shortest / 2, MAX_GAP, &gaps);
-    if (gaps.count < LEAST_GAPS) return 0;
-    float median = typical_gap(&gaps), period = FINENESS * median;
-    gather_gaps(lane, shortest / 2, LONGEST_GAP * median, &gaps);
-    if (gaps.count < LEAST_GAPS) return 0;
-
-    float fits[MAX_FREQUENCIES], best = 0;
-    int frequencies = fminf(period / shortest + 2, MAX_FREQUENCIES);
-    periodogram(&gaps, period, frequencies, fits);
-    int chosen = 0;
+    Gaps gaps;
+    gather_gaps(lane, &gaps);
+    float typical = typical_gap(&gaps), period = FINENESS * typical;
+    float scores[MAX_FREQUENCIES], best = 0;
+    int frequencies = fminf(period / shortest + 2, MAX_FREQUENCIES), chosen = 0;
+    periodogram(&gaps, period, frequencies, scores);
     for (int k = frequencies - 2; k >= FIRST_FREQUENCY; k--) {
-        bool is_peak = fits[k] >= LEAST_FIT && fits[k] >= fits[k - 1] && fits[k] >= fits[k + 1];
-        if (!is_peak || fits[k] < NEAR_BEST * best || !could_carry_bits(&gaps, period / k)) continue;
-        best = fmaxf(best, fits[k]);
+        bool is_peak = scores[k] >= LEAST_SCORE && scores[k] >= scores[k - 1] && scores[k] >= scores[k + 1];
+        if (!is_peak || scores[k] < NEAR_BEST * best || !could_carry_bits(&gaps, period / k)) continue;
+        best = fmaxf(best, scores[k]);
         chosen = k;
     }
-    return chosen ? refined_slot(&gaps, period / chosen) : 0;
+    return chosen ? refined_slot(&gaps, period / chosen, LONGEST_GAP * typical) : 0;
 }

@@ -47,13 +47,6 @@ class Run(NamedTuple):
     def only(self, which: slice | NDArray[np.bool_]) -> "Run":
         return Run(self.starts[which], self.ends[which], self.packets[which], self.bare[which])
 
-    def in_ticks_of(self, slot: int, own_slot: int) -> "Run":
-        """As a lane with another slot would count the same trains."""
-        first = int(self.starts[0])
-        base, ratio = first * own_slot // slot, own_slot / slot
-        starts, ends = (base + ((ticks - first) * ratio).astype(np.int64) for ticks in (self.starts, self.ends))
-        return self._replace(starts=starts, ends=ends)
-
     def packets_by(self, ticks: NDArray[Any]) -> NDArray[np.float64]:
         """The flow's packets so far, at each of these times. A train's packets are taken to be evenly spread."""
         total = self.packets.cumsum()

@@ -24,6 +24,7 @@ _SPAN = 2**17 * TICKS  # a look reaches back at most this far: 13 minutes at a s
 _CREDIT = 100_000
 _CREDIT_PER_SECOND = 500
 _URGENT_WORK = 16 * SHORT  # that a flow gets even while packets are waiting: enough on a good path
+_ADVICE_GROWTH = 2  # of a flow's packets, between tries of another step
 
 
 class _Lane:
@@ -42,7 +43,18 @@ class _Lane:
 
 
 class Watch:
-    __slots__ = ("_adviser", "_confirmed", "_index", "_lanes", "_ledgers", "_screen", "_suggested", "flow", "last")
+    __slots__ = (
+        "_advised_at",
+        "_adviser",
+        "_confirmed",
+        "_index",
+        "_lanes",
+        "_ledgers",
+        "_screen",
+        "_suggested",
+        "flow",
+        "last",
+    )
 
     def __init__(self, screen: Screen, index: int, namer: Namer, adviser: Adviser) -> None:
         self._screen, self._index, self._adviser = screen, index, adviser
@@ -50,8 +62,9 @@ class Watch:
         self.flow = namer(self.last.name)
         self._lanes: dict[int, _Lane] = {}
         self._ledgers: dict[int, Ledger] = {}  # by the number of the key and ladder
-        self._suggested: int | None = None  # a step that is not looked for, by its gaps
-        self._confirmed: int | None = None  # and by pilots too
+        self._suggested: int | None = None  # a step that is not looked for
+        self._confirmed = False  # by pilots, and not only by its gaps
+        self._advised_at = 0  # its packets at the latest try of that
 
     @property
     def decoded(self) -> bool:
@@ -84,8 +97,8 @@ class Watch:
                 if detection := track.look(offer, charged, occasion):
                     lane.credit = _CREDIT
                     yield self._finding(track, detection)
-            if not self.decoded and (slot := self._screen.suggest(self._index)[0]):
-                self._suggested = self._adviser.other_step(slot)
+            if offer.packets >= _ADVICE_GROWTH * self._advised_at and not behind:
+                self.try_other_step()
         if occasion is Occasion.LEFT_GRID:
             for track in lane.tracks:
                 track.end_run(looking)
@@ -94,11 +107,20 @@ class Watch:
             self._screen.snooze(self._index, number, patience)
 
     def try_other_step(self) -> None:
+        if self._confirmed or self.decoded:
+            return
+        slot, trains = self._screen.suggest(self._index)
+        if slot:
+            self._suggested = self._adviser.other_step(slot)
+        if slot and self._suggested:
+            self._advised_at = self.last.packets
+            if step := self._adviser.confirmed_step(slot, self._history(0, min(trains, SHORT))):
+                self._suggested, self._confirmed = step, True
+
+    def last_try(self) -> None:
         """For a flow that is about to end, and whose gaps fit some grid."""
-        if not self.decoded:
-            self.last = self._screen.describe(self._index, 0)
-            slot, trains = self._screen.suggest(self._index)
-            self._confirmed = self._adviser.confirmed_step(slot, self._history(0, min(trains, SHORT)))
+        self.last = self._screen.describe(self._index, 0)
+        self.try_other_step()
 
     def end(self) -> Iterator[Finding]:
         """What is left to say of a flow that is over."""
@@ -118,10 +140,9 @@ class Watch:
 
     def _state(self, offer: Offer) -> FlowState:
         """The flow as its most promising key and step see it."""
-        if self._confirmed:
-            return self._at_other_step(offer, self._confirmed)
-        if not self._lanes:
-            return FlowState(self.flow, offer.packets, offer.time, self._adviser.first_step)
+        if not self._lanes or (self._confirmed and not self.decoded):
+            state = FlowState(self.flow, offer.packets, offer.time, self._adviser.first_step)
+            return replace(state, cause="other_step", suggested_step=self._suggested) if self._confirmed else state
         track = max(
             (track for lane in self._lanes.values() for track in lane.tracks),
             key=lambda track: (
@@ -132,8 +153,6 @@ class Watch:
             ),
         )
         standing, tag = track.standing, track.ledger.latest
-        if tag is None and self._suggested and standing.grid_seen and not standing.key_fits:
-            return self._at_other_step(offer, self._suggested)
         return FlowState(
             flow=self.flow,
             packets=offer.packets,
@@ -145,11 +164,8 @@ class Watch:
             evidence_bits=standing.evidence_bits,
             needed_bits=standing.needed_bits,
             role=None if tag is None else track.ledger.role(tag),
+            suggested_step=None if tag is not None or standing.key_fits else self._suggested,
         )
-
-    def _at_other_step(self, offer: Offer, step: int) -> FlowState:
-        first = self._adviser.first_step
-        return FlowState(self.flow, offer.packets, offer.time, first, cause="other_step", suggested_step=step)
 
     def _busy_elsewhere(self, lane: _Lane) -> bool:
         """A flow is on one rung at a time. While it is known to carry a tag on another, this one has nothing."""

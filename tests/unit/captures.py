@@ -94,16 +94,21 @@ class Ng:
 class Reading:
     """Everything that a Reader gives for these paths."""
 
-    def __init__(self, *paths):
+    def __init__(self, *paths, **options):
         self.warnings = []
-        reader = Reader([str(path) for path in paths], warn=self.warnings.append)
+        reader = Reader([str(path) for path in paths], warn=self.warnings.append, **options)
         self.batches = list(reader)
-        self.records, self.skipped = reader.records, reader.skipped
+        self.records, self.skipped = reader.records, reader.skips.reasons
+        self.types, self._namer = reader.skips.types, reader.dissector.flow
         self.times = [time for batch in self.batches for time in batch["time"].tolist()]
 
     @property
     def flows(self):
-        return [Flow.unpack(name) for batch in self.batches for name in batch["flow"].tolist()]
+        return [
+            self._namer(packet["flow"].tobytes() + bytes(2) + packet["network"].tobytes())
+            for batch in self.batches
+            for packet in batch
+        ]
 
 
 def tshark(path, *fields):
