@@ -56,7 +56,18 @@ static inline int past_vlan(Frame *frame) {
     return past_tag(frame, 4);
 }
 
-/* MPLS does not name its payload. A pseudowire's control word begins with 0, where IP has its version. */
+/* MPLS does not name its payload. It is IP, or a pseudowire's Ethernet, which may have a control word before it. */
+static inline int past_mpls_payload(Frame *frame) {
+    enum { CONTROL_WORD = 0 /* where IP has its version */ };
+    if (!has(frame, 1)) return CUT;
+    unsigned version = *here(frame) >> 4;
+    if (version == 4 || version == 6) return TYPE_IP;
+    if (!has(frame, 14)) return CUT;
+    unsigned type = big16(here(frame) + 12);
+    if (type == TYPE_IPV4 || type == TYPE_IPV6 || type == TYPE_VLAN) return TYPE_ETHERNET;
+    return version == CONTROL_WORD ? past_bytes(frame, 4, TYPE_ETHERNET) : -(OTHER_ETHERTYPE + TYPE_MPLS);
+}
+
 static inline int past_mpls(Frame *frame) {
     enum { BOTTOM_OF_STACK = 0x100 };
     const uint8_t *label;
@@ -64,8 +75,7 @@ static inline int past_mpls(Frame *frame) {
         if (!(label = take_bytes(frame, 4))) return CUT;
     } while (!(big32(label) & BOTTOM_OF_STACK));
     note_place(frame, big32(label));
-    if (!has(frame, 1)) return CUT;
-    return *here(frame) >> 4 == 0 ? past_bytes(frame, 4, TYPE_ETHERNET) : TYPE_IP;
+    return past_mpls_payload(frame);
 }
 
 static inline int past_ppp(Frame *frame) {

@@ -10,6 +10,7 @@ enum { MOMENT_BITS = 16 };
 enum {
     TRANSIT = 100000000 >> MOMENT_BITS, /* the most that a device holds a packet; TCP waits 200 ms before it repeats one */
     MEMORY = 2000000000 >> MOMENT_BITS, /* the most by which two taps' clocks differ */
+    RECALL = 30 * MEMORY,               /* for which a packet that comes again shows that its flow repeats itself */
     EPOCH_BITS = 14,                    /* about a second */
 };
 
@@ -80,7 +81,7 @@ static inline Stream *find_stream(Copies *copies, const Packet *packet, Moment n
 /* A set is kept with its newest sighting first. */
 static inline Sighting *find_sighting(Sighting *set, uint32_t check, Moment now) {
     for (Sighting *sighting = set; sighting < set + SIGHTING_WAYS; sighting++)
-        if (sighting->check == check && sighting->count && apart(now, sighting->time) <= MEMORY) return sighting;
+        if (sighting->check == check && sighting->count && apart(now, sighting->time) <= RECALL) return sighting;
     return NULL;
 }
 
@@ -138,7 +139,7 @@ static inline bool is_copy(Copies *copies, const Packet *packet) {
     Sighting *first = find_sighting(set, packet->print, now);
     age_stream(stream, now);
 
-    bool echoes = first && first->vantage != vantage && (!first->common || apart(now, first->time) <= TRANSIT);
+    bool echoes = first && first->vantage != vantage && apart(now, first->time) <= (first->common ? TRANSIT : MEMORY);
     if (echoes) stream->matched = now;
     if (is_shunned(stream, vantage) && stays_shunned(stream, now)) return true;
     if (echoes) {

@@ -7,9 +7,10 @@ from .findings import Detected, Detection, Finding, FlowState
 
 _TUNNELS, _TAGS = 1024, 64  # that are remembered, and for each
 
-# A mark on the tunnel is in all its packets, so the tunnel gives the tag about as soon as any flow inside. If it is
-# later by more than this share of the time that the inner flow took, it only shows that flow's mark.
-_DILUTED = 0.25
+# A mark on the tunnel is in all its packets, so the tunnel gives the tag about as soon and as cleanly as any flow
+# inside. It only shows an inner flow's mark if it is later by this share of the time that that flow took...
+_LATER = 0.25
+_NOISIER = 0.08  # ...or has this much more of its symbols wrong.
 
 _Ends = tuple[object, ...]  # two addresses, and the tunnels that they lie in
 
@@ -18,7 +19,7 @@ _Ends = tuple[object, ...]  # two addresses, and the tunnels that they lie in
 class _Record:
     """What has been reported between two ends."""
 
-    inner: dict[int, Detection] = field(default_factory=dict)  # by tag, the latest last
+    inner: dict[int, Detection] = field(default_factory=dict)  # the first with each tag
     outer: dict[int, Detection] = field(default_factory=dict)
     inner_undecoded: bool = False
 
@@ -27,7 +28,17 @@ class _Record:
         if isinstance(finding, FlowState):  # a clear grid is the tunnel's own, unless a tag inside accounts for it
             return bool(self.inner) or (self.inner_undecoded and finding.cause != "wrong_key_or_clock")
         inner = self.inner.get(finding.detection.tag)
-        return inner is not None and finding.detection.time - inner.time > _DILUTED * (inner.time - inner.start)
+        return inner is not None and _is_diluted(finding.detection, inner)
+
+    def came_first(self, tag: int) -> bool:
+        """Whether an outer flow gave the tag before any inner one, and no less cleanly."""
+        outer, inner = self.outer.get(tag), self.inner.get(tag)
+        return outer is not None and (inner is None or (outer.time < inner.time and not _is_diluted(outer, inner)))
+
+
+def _is_diluted(outer: Detection, inner: Detection) -> bool:
+    errors, inner_errors = (each.symbol_errors / max(each.symbols, 1) for each in (outer, inner))
+    return outer.time - inner.time > _LATER * (inner.time - inner.start) or errors - inner_errors > _NOISIER
 
 
 class Nesting:
@@ -35,24 +46,26 @@ class Nesting:
         self._records: dict[_Ends, _Record] = {}  # the latest last
 
     def weigh(self, finding: Finding, wraps: bool) -> Finding | None:
-        """None for one that an inner flow's explains. `wraps` says that its flow holds others."""
+        """None for one that another explains. `wraps` says that its flow holds others."""
         flow = finding.flow
         own = self._record((flow.source, flow.destination, flow.tunnels)) if wraps else _Record()
         if own.explains(finding):
             return None
         around = [self._record(ends) for ends in _ends_around(flow)]
-        if not isinstance(finding, Detected):
+        if isinstance(finding, FlowState):
+            if any(record.came_first(tag) for record in around for tag in record.outer):
+                return None  # its grid is that of its marked tunnel
             for record in around:
-                record.inner_undecoded |= isinstance(finding, FlowState)
+                record.inner_undecoded = True
+        if not isinstance(finding, Detected):
             return finding
 
         detection = finding.detection
         for tags in (own.outer, *(record.inner for record in around)):
-            tags.pop(detection.tag, None)
-            tags[detection.tag] = detection
+            tags[detection.tag] = tags.pop(detection.tag, detection)
             if len(tags) > _TAGS:
                 del tags[next(iter(tags))]
-        if any(record.outer.get(detection.tag, detection).time < detection.time for record in around):
+        if any(record.came_first(detection.tag) for record in around):
             return replace(finding, detection=replace(detection, cautions=(*detection.cautions, "tunnel_first")))
         return finding
 

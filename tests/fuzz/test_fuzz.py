@@ -7,6 +7,7 @@ IPDMARK_FUZZ_RUNS and IPDMARK_FUZZ_SEED make a longer or a different run.
 import os
 import shutil
 import subprocess
+from functools import reduce
 from pathlib import Path
 
 import pytest
@@ -14,9 +15,10 @@ from scapy.layers import inet6
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 
 from tests.unit.captures import T0, Ng, modified, pcap, udp
-from tests.unit.frames import link_headers
+from tests.unit.frames import link_headers, nflog
 from tests.unit.logs import detection, end, request, start
 from tests.unit.queue_messages import error_message, packet_message
+from tests.unit.wrappers import WRAPPERS, ethernet
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
@@ -34,7 +36,11 @@ def ip_packets():
 
 def frames():
     packets = {4: ip_packets()[0], 6: ip_packets()[-1]}
-    return [link.to_bytes(2, "big") + header + packets[v] for v in packets for link, header in link_headers(v)]
+    for version, packet in packets.items():
+        yield from (link.to_bytes(2) + header + packet for link, header in link_headers(version))
+        yield from (b"\0\1" + ethernet(wrapper.around(packet, version)) for wrapper in WRAPPERS.values())
+    yield b"\0\xef" + nflog(0x0800, 10**9) + packets[4]
+    yield b"\0\x65" + reduce(lambda inner, wrapper: wrapper.around(inner), list(WRAPPERS.values())[::4], packets[4])
 
 
 def captures():

@@ -17,6 +17,8 @@ TESTS = [
     "simulation/test_paths.py",
     "unit/test_reader.py",
     "unit/test_outline.py",
+    "unit/test_copies.py",
+    "simulation/test_advice.py",
 ]
 
 

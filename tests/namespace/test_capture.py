@@ -26,18 +26,28 @@ def summary(detector):
     return event["summary"]
 
 
+def udp_flows(detector):
+    return [flow for flow in detector.status()["flows"] if flow["proto"] == "UDP"]
+
+
 def udp_packets(detector):
-    return {flow["src_port"]: flow["packets"] for flow in detector.status()["flows"] if flow["proto"] == "UDP"}
+    return {flow["src_port"]: flow["packets"] for flow in udp_flows(detector)}
 
 
 @pytest.mark.parametrize("interface", ["eth0", "any"])
-def test_vlan_frames(lab, interface):
-    detector = daemons.detector(lab, interface=interface).start()
+@pytest.mark.parametrize(
+    ("expression", "ports"),
+    [(None, {1, 2, 3, 4}), ("udp", {1, 2, 4}), ("vlan 7", {2, 3}), ("vlan and vlan 8 and udp", {3}), ("not vlan", {1})],
+)
+def test_vlan_frames(lab, interface, expression, ports):
+    detector = daemons.detector(lab, interface=interface, filter=expression, workers=2).start()
     sender = lab.router.socket(socket.AF_PACKET, socket.SOCK_RAW)
-    for port, tags in enumerate([b"", b"\x81\0\0\7", b"\x88\xa8\0\7\x81\0\0\x08"], 1):
+    for port, tags in enumerate([b"", b"\x81\0\0\7", b"\x88\xa8\0\7\x81\0\0\x08", b"\x81\0\0\x09"], 1):
         for number in range(10):
             sender.sendto(b"\2" * 12 + tags + udp(port, number=number)[12:], ("wan", 0))
-    wait_for(lambda: udp_packets(detector) == {1: 10, 2: 10, 3: 10}, "every frame")
+    wait_for(lambda: udp_packets(detector) == dict.fromkeys(ports, 10), "every frame")
+    vlans = {1: None, 2: [7], 3: [7, 8], 4: [9]}
+    assert all(flow.get("vlan") == vlans[flow["src_port"]] for flow in udp_flows(detector))
 
 
 @pytest.mark.parametrize("interface", ["lo", "any"])

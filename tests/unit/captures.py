@@ -91,6 +91,11 @@ class Ng:
         return self.block(3, self.pack("I", len(frame) + lost) + frame)
 
 
+def flow_of(packet, dissector):
+    """Without ICMP's type and code."""
+    return dissector.flow(packet["flow"].tobytes() + bytes(2) + packet["network"].tobytes())
+
+
 class Reading:
     """Everything that a Reader gives for these paths."""
 
@@ -99,24 +104,31 @@ class Reading:
         reader = Reader([str(path) for path in paths], warn=self.warnings.append, **options)
         self.batches = list(reader)
         self.records, self.skipped = reader.records, reader.skips.reasons
-        self.types, self._namer = reader.skips.types, reader.dissector.flow
+        self.types, self._dissector = reader.skips.types, reader.dissector
         self.times = [time for batch in self.batches for time in batch["time"].tolist()]
+
+    def flow_of(self, packet):
+        return flow_of(packet, self._dissector)
 
     @property
     def flows(self):
-        return [
-            self._namer(packet["flow"].tobytes() + bytes(2) + packet["network"].tobytes())
-            for batch in self.batches
-            for packet in batch
-        ]
+        return [self.flow_of(packet) for batch in self.batches for packet in batch]
 
 
-def tshark(path, *fields):
-    """For each packet, its time (or None) and the first value of each field."""
+def tshark(path, *fields, innermost=False):
+    """For each packet, its time (or None) and the outermost value of each field."""
     if not shutil.which("tshark"):
         pytest.skip("tshark is not installed")
     options = "ip.defragment:FALSE", "ipv6.defragment:FALSE", "frame.generate_md5_hash:TRUE"
-    command = ["tshark", "-n", "-r", path, "-Tfields", "-Eoccurrence=f", *(f"-o{one}" for one in options)]
+    command = [
+        "tshark",
+        "-n",
+        "-r",
+        path,
+        "-Tfields",
+        f"-Eoccurrence={'fl'[innermost]}",
+        *(f"-o{one}" for one in options),
+    ]
     command += [f"-e{field}" for field in ("frame.encap_type", "frame.time_epoch", *fields)]
     lines = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()
     return [

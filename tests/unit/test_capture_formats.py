@@ -14,7 +14,7 @@ from tests.unit.captures import Reading, tshark
 NEXT_HEADERS = "ipv6.nxt", "ipv6.hopopts.nxt", "ipv6.dstopts.nxt", "ipv6.routing.nxt", "ipv6.fraghdr.nxt"
 FIELDS = "ip.src", "ip.dst", "ip.proto", "ip.frag_offset", "ipv6.src", "ipv6.dst", "ipv6.fraghdr.offset"
 FIELDS += "tcp.srcport", "tcp.dstport", "udp.srcport", "udp.dstport", "ah.next_header", *NEXT_HEADERS
-FIELDS += ("ip.cur_rt",)
+FIELDS += "ip.cur_rt", "vlan.id", "ip.id", "udp.checksum", "frame.interface_id", "eth.src"
 
 
 def verdict(row):
@@ -32,7 +32,22 @@ def verdict(row):
     ports = [int(row[f"{layer}.{side}port"]) if layer else 0 for side in ("src", "dst")]
     # Under a source route tshark's ip.dst is the route's end. A flow has the address in the header.
     source, destination = ip_address(row[f"{ip}.src"]), ip_address(row["ip.cur_rt"] or row[f"{ip}.dst"])
-    return row["time"], Flow(source, ports[0], destination, ports[1], protocol)
+    vlans = (int(row["vlan.id"]),) if row["vlan.id"] else ()
+    return row["time"], Flow(source, ports[0], destination, ports[1], protocol, vlans=vlans)
+
+
+def first_sightings(rows):
+    """The packets whose flow, id and checksum no other interface or sender has shown, and how many the rest are."""
+    interfaces, packets = {}, []
+    named = sorted((row for row in rows if isinstance(verdict(row), tuple)), key=lambda row: row["time"])
+    for row in named:
+        packet, interface = (
+            (verdict(row)[1], row["ip.id"], row["udp.checksum"]),
+            (row["frame.interface_id"], row["eth.src"]),
+        )
+        if interfaces.setdefault(packet, interface) == interface:
+            packets.append(verdict(row))
+    return packets, len(named) - len(packets)
 
 
 def tshark_of_each(paths, joined):
@@ -56,6 +71,13 @@ def test_packets_times_and_flows_are_tsharks(data, tmp_path):
         packets = sorted((one for one in verdicts if isinstance(one, tuple)), key=lambda one: one[0])
         skipped = Counter(one for one in verdicts if isinstance(one, str))
         if "netlink" in path.name:
-            skipped = {"link_type_253": len(rows)}
-        assert list(zip(reading.times, reading.flows, strict=True)) == packets, path.name
-        assert (reading.records, reading.skipped, reading.warnings) == (len(rows), skipped, []), path.name
+            skipped = Counter(link_type_253=len(rows))
+        if path.name in ("ng_many_interfaces.pcapng", "qinq_8100.pcap"):  # which hold copies
+            packets, copies = first_sightings(rows)
+            skipped["duplicate"] = copies
+        flows = [flow._replace(vlans=flow.vlans[:1]) for flow in reading.flows]
+        assert list(zip(reading.times, flows, strict=True)) == packets, path.name
+        assert (reading.records, reading.skipped) == (len(rows), skipped), path.name
+        mostly_skipped = skipped.total() - skipped["fragment"] - skipped["duplicate"] > len(packets)
+        assert all("SKIPPED" in warning or "copies" in warning for warning in reading.warnings)
+        assert sum("SKIPPED" in warning for warning in reading.warnings) == mostly_skipped, path.name

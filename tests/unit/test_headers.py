@@ -11,12 +11,13 @@ from scapy.layers.sctp import SCTP
 
 from ipdmark._capture import parse
 from ipdmark._capture._parser import Parser
+from ipdmark._capture.skips import Skips
 from ipdmark._flow import Flow
-from tests.unit.captures import ARP, T0, pcap
-from tests.unit.frames import link_headers
+from tests.unit.captures import ARP, MS, T0, Ng, Reading, pcap, tshark, udp
+from tests.unit.frames import link_headers, nflog
 
 LINKS = {version: link_headers(version) for version in (4, 6)}
-TRUNCATED, NOT_IP = 3, 4
+TRUNCATED = 3
 EXTENSIONS = {
     0: lambda size, nh: inet6.IPv6ExtHdrHopByHop(nh=nh, options=[inet6.PadN(optdata=bytes(size))]),
     60: lambda size, nh: inet6.IPv6ExtHdrDestOpt(nh=nh, options=[inet6.PadN(optdata=bytes(size))]),
@@ -114,27 +115,46 @@ def test_a_later_fragment_has_no_ports(packet):
     assert flow_of(entry) == Flow(flow.source, 0, flow.destination, 0, flow.protocol)
 
 
-@pytest.mark.parametrize("version", [4, 6])
-def test_every_link_type_leads_to_the_packet(version):
-    ip = IP(src="192.0.2.1", dst="192.0.2.2") if version == 4 else inet6.IPv6(src="::1", dst="::2")
-    for link, header in LINKS[version]:
-        (entry,) = parsed(link, [header + bytes(ip / UDP(sport=7, dport=9))])
-        assert (entry["kind"], flow_of(entry).source_port) == (parse.WHOLE, 7), (link, header)
+def test_every_link_type_leads_to_the_packet_that_tshark_sees(tmp_path):
+    ips = {4: IP(src="192.0.2.1", dst="192.0.2.2"), 6: inet6.IPv6(src="::1", dst="::2")}
+    frames = [(link, header + bytes(ips[v] / UDP(sport=7, dport=9))) for v in ips for link, header in LINKS[v]]
+    with open(tmp_path / "all", "wb") as file:
+        for number, (link, frame) in enumerate(frames):
+            ng = Ng(">" if link == 239 and not frame[4] else "<")  # tshark takes NFLOG's byte order from the file's
+            file.write(ng.section() + ng.interface(link) + ng.packet(T0 + number * 10**11, frame))
+    assert [flow.source_port for flow in Reading(tmp_path / "all").flows] == [7] * len(frames)
+    theirs = tshark(tmp_path / "all", "udp.srcport", "frame.protocols")
+    assert [row["frame.protocols"] for row in theirs if row["udp.srcport"] != "7"] == []
+
+
+def test_nflog_gives_the_kernels_time_unless_the_records_were_moved(tmp_path):
+    frames = [nflog(0x0800, time) + udp()[14:] for time in (T0 - 900 * MS, T0 - 1000, T0 - 10**13, None)]
+    (tmp_path / "log").write_bytes(pcap(((T0, frame) for frame in frames), link=239))
+    assert Reading(tmp_path / "log").times == [T0 - 900 * MS, T0 - 1000, T0, T0]
 
 
 @pytest.mark.parametrize(
-    ("link", "header"),
+    ("link", "header", "name"),
     [
-        (1, ARP[:14]),
-        (1, bytes(12) + b"\x00\x26\x42\x42\x03"),  # spanning tree
-        (1, bytes(12) + b"\x00\x26\xaa\xaa\x03\x00\x00\x0c\x08\x00"),  # a vendor's own SNAP protocol
-        (1, bytes(12) + b"\x88\x47\x00\x01\x01\x40" + bytes(4)),  # an MPLS pseudowire
-        (9, b"\xff\x03\xc0\x21"),
-        (51, b"\x11\x09" + bytes(4) + b"\x00\x21"),
-        (0, b"\x07\0\0\0"),
-        (113, bytes(14) + b"\x00\x0c\xaa\xaa\x03\0\0\0\x08\x00"),  # CAN
+        (1, ARP[:14], "ethertype_0x0806"),
+        (1, bytes(12) + b"\x00\x26\x42\x42\x03", "llc_0x42"),  # spanning tree
+        (1, bytes(12) + b"\x00\x26\xaa\xaa\x03\x00\x00\x0c\x08\x00", "llc_0xaa"),  # a vendor's own SNAP protocol
+        (1, bytes(12) + b"\x88\xe5\x0c" + bytes(5) + b"\x08\x00", "macsec_encrypted"),
+        (9, b"\xff\x03\xc0\x21", "ppp_0xc021"),
+        (51, b"\x11\x09" + bytes(4) + b"\x00\x21", "ethertype_0x8863"),
+        (0, b"\x07\0\0\0", "family_7"),
+        (113, bytes(14) + b"\x00\x0c\xaa\xaa\x03\0\0\0\x08\x00", "linux_0x000c"),  # CAN
+        (105, b"\x80\x00", "wifi_0x08"),  # a beacon
+        (105, b"\x08\x41", "wifi_encrypted"),
     ],
 )
-def test_other_protocols_are_not_taken_for_ip(link, header):
-    (entry,) = parsed(link, [header + bytes(IP(src="192.0.2.1", dst="192.0.2.2") / UDP())])
-    assert entry["kind"] == NOT_IP
+def test_other_protocols_are_named_and_not_taken_for_ip(link, header, name):
+    skips = Skips()
+    skips.add(parsed(link, [header + bytes(IP(src="192.0.2.1", dst="192.0.2.2") / UDP())])["kind"])
+    assert (skips.reasons, skips.types) == ({"not_ip": 1}, {name: 1})
+
+
+def test_noise_names_a_bounded_number_of_types():
+    skips = Skips()
+    skips.add(parsed(1, [bytes(12) + number.to_bytes(2) for number in range(0x1000, 0x1100)])["kind"])
+    assert (len(skips.types), skips.types["other"], skips.types.total()) == (65, 192, 256)

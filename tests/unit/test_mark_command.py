@@ -18,7 +18,8 @@ from ipdmark._capture import Reader, flow_times, parse, rewrite
 from ipdmark._cli import ipdmark
 from ipdmark._code import flow_tag
 from ipdmark._source import Source
-from tests.unit.captures import ARP, MS, T0, Ng, Reading, pcap, pcap_record, tshark, udp, udp_flow
+from tests.unit.captures import ARP, MS, T0, Ng, Reading, modified, pcap, pcap_record, tshark, udp, udp_flow
+from tests.unit.frames import nflog
 
 COMMAND = Path(sys.executable).with_name("ipdmark")
 TAG = 0xC0FFEE42
@@ -134,10 +135,20 @@ def test_public_captures_keep_their_records(data):
         mark(b"", source=path)
         before, after = Reading(path), Reading("out")
         assert sorted(records(path)) == sorted(records("out")), path.name
-        assert (after.skipped, after.warnings) == (before.skipped, [])
+        assert (after.skipped, after.warnings) == (before.skipped, before.warnings)
         for flow in set(before.flows):
             old, new = (np.array(one.times)[[flow == f for f in one.flows]] for one in (before, after))
             assert ((old <= new) & (new <= old + 100 * MS)).all(), path.name
+
+
+@pytest.mark.parametrize("write", [pcap, modified])
+def test_nflogs_own_times_are_marked(write):
+    times = (arrivals(300, 20 * MS) // 1000 * 1000).tolist()
+    mark(pcap((time, udp()) for time in times))
+    wanted = Reading("out").times
+    content = write((time // 10**9 * 10**9 + 10**9, nflog(0x0800, time) + udp()[14:]) for time in times)
+    mark(content[:20] + (239).to_bytes(4, "little") + content[24:])
+    assert Reading("out").times == wanted != times
 
 
 def test_cut_off_input_impossible_times_and_gzip_output():

@@ -44,6 +44,21 @@ def test_marked_flows_give_their_tag_and_a_summary(folder):
         assert details["symbol_errors"] == details["clock_offset_seconds"] == details["jitter_seconds"] == 0
     (summary,) = (event["summary"] for event in events_of(done, "summary"))
     assert (summary["packets"], summary["flows"], summary["skipped"]) == (801, 2, {"not_ip": 1})
+    assert (summary["not_ip_types"], done.stderr) == ({"ethertype_0x0806": 1}, "")
+
+
+def test_a_capture_that_is_mostly_skipped_says_so_and_names_the_type(folder):
+    frames = [udp(), *[bytes(12) + b"\x88\xb5" + bytes(50)] * 2]
+    (folder / "strange").write_bytes(pcap((EPOCH, frame) for frame in frames))
+    (line,) = detect(folder, "--read", "strange", "--key-file", "key", "--step", "12ms").stderr.splitlines()
+    assert "MOST PACKETS WERE SKIPPED" in line and "2 of 3, as ethertype_0x88b5" in line
+
+
+def test_another_step_is_named(folder):
+    done = detect(folder, "--read", "marked", "--key-file", "key", "--step", "16ms")
+    first, _ = (event["undecoded"] for event in events_of(done, "undecoded"))
+    assert (first["cause"], first["suggested_step_seconds"]) == ("other_step", 0.012)
+    assert "a step of 12ms" in first["advice"]
 
 
 def test_unmarked_flows_give_nothing_and_another_key_says_why(folder):
@@ -115,5 +130,5 @@ def test_community_ids_are_tsharks(data, name):
     path = data / "formats" / name
     command = ["tshark", "-r", path, "--enable-protocol", "communityid", "-T", "fields", "-e", "communityid"]
     theirs = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
-    rows = np.concatenate(list(Reader([str(path)], warn=print))).tolist()
-    assert {community_id(Flow.unpack(flow + icmp)) for _, flow, icmp in rows} == theirs != set()
+    rows = np.concatenate(list(Reader([str(path)], warn=print)))[["flow", "icmp"]].tolist()
+    assert {community_id(Flow.unpack(flow + icmp)) for flow, icmp in rows} == theirs != set()

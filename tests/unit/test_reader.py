@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 
 from ipdmark import Error
 from ipdmark._capture import Reader, flow_times, is_capture, order, progress
+from ipdmark._decode.decoder import as_packets
 from tests.unit.captures import ARP, MS, T0, Ng, Reading, pcap, pcap_record, udp, udp_flow
 
 NG = Ng()
@@ -181,7 +182,7 @@ def test_an_empty_or_repeated_file_in_a_set_is_passed_over(saved):
 def test_rotated_and_overlapping_files_merge_with_few_open(saved, monkeypatch):
     monkeypatch.setattr(order, "HELD", 1000)
     files = [[T0 + (n * 6000 + k) * MS + n for k in range(9000)] for n in range(12)]
-    paths = [str(saved(timed(times), f"part{n}")) for n, times in enumerate(files)]
+    paths = [str(saved(pcap((time, udp(n)) for time in times), f"part{n}")) for n, times in enumerate(files)]
     random.Random(1).shuffle(paths)
     before, times = len(os.listdir("/proc/self/fd")), []
     for batch in Reader(paths, warn=pytest.fail):
@@ -193,7 +194,7 @@ def test_rotated_and_overlapping_files_merge_with_few_open(saved, monkeypatch):
 @given(st.lists(st.lists(st.lists(st.integers(0, 5 * 10**9), min_size=1), min_size=1, max_size=4), max_size=4))
 def test_merging_keeps_every_packet_in_order(files):
     def batches(parts):
-        rows = np.sort(np.concatenate(parts))[:, None]
+        rows = order.as_rows(as_packets(np.sort(np.concatenate(parts))))
         return int(rows[0, 0]), iter(np.split(rows, np.cumsum([len(part) for part in parts])[:-1]))
 
     times = [time for rows in order.merged(map(batches, files)) for time in rows[:, 0].tolist()]
