@@ -6,7 +6,7 @@ import re
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -19,7 +19,7 @@ from lab import daemons
 from lab.host import Word, wait_for
 from lab.network import Lab
 
-from .captures import FIRST_PORT, write_capture
+from .captures import FIRST_PORT, Form, write_capture
 from .channels import EPOCH, STEP, Channel, Times, lognormal_flow
 from .load import LOOP_CPU, Flood, highest_rate, resident_bytes
 from .report import compare, comparisons
@@ -29,20 +29,20 @@ _LADDER = Policy([16 * MILLISECOND, 96 * MILLISECOND, 384 * MILLISECOND], 400 * 
 
 
 @contextmanager
-def _capture(flows: Sequence[Times]) -> Iterator[Path]:
+def _capture(flows: Sequence[Times], form: Form = "plain") -> Iterator[Path]:
     with TemporaryDirectory(prefix="ipdmark-bench-") as folder:
         _KEY.save(Path(folder, "key"))
-        write_capture(path := Path(folder, "flows.pcap"), flows)
+        write_capture(path := Path(folder, "flows.pcap"), flows, form)
         yield path
 
 
 def _timed(folder: Path, *command: Word) -> tuple[float, float]:
     """(seconds, peak MiB) on one core, with start-up. The output goes to `folder`/out."""
     with open(folder / "out", "w") as out:
-        words = ["taskset", "-c", LOOP_CPU, "/usr/bin/time", "-f", "%e %M", *command]
+        words = ["taskset", "-c", LOOP_CPU, "/usr/bin/time", "-f", "%M", *command]
+        start = time.perf_counter()
         done = subprocess.run(list(map(str, words)), stdout=out, stderr=subprocess.PIPE, text=True, check=True)
-    seconds, kibibytes = done.stderr.split()[-2:]
-    return float(seconds), int(kibibytes) / 1024
+        return time.perf_counter() - start, int(done.stderr.split()[-1]) / 1024
 
 
 def _read(path: Path, steps: Sequence[int] = (STEP,), expected: Sequence[int] = ()) -> tuple[float, float]:
@@ -70,7 +70,7 @@ def reading(repeats: int) -> None:
         ]
     (ours, memory), (longer, more_memory), (tshark, _) = np.median(runs, axis=0)
     times = f"{ours:.2f} s", f"{tshark:.1f} s", f"{tshark / ours:.1f}×"
-    compare("Reading a million unmarked packets in 1,000 flows, against `tshark`", *times, "≥ 20×", tshark >= 20 * ours)
+    compare("Reading a million unmarked packets in 1,000 flows, against `tshark`", *times, "≥ 30×", tshark >= 30 * ours)
     compare(
         "Ten million, against one: time",
         f"{longer:.2f} s",
@@ -81,6 +81,27 @@ def reading(repeats: int) -> None:
     )
     sizes = f"{more_memory:.0f} MiB", f"{memory:.0f} MiB", f"{more_memory / memory:.2f}×"
     compare("Ten million, against one: peak memory", *sizes, "flat", more_memory <= 1.15 * memory)
+    _other_forms(repeats)
+
+
+def _other_forms(repeats: int) -> None:
+    """Each is a million frames of the same flows."""
+    flows = _flows(np.random.default_rng(0), 1000, 1000, 20 * MILLISECOND)
+    forms: dict[Form, str] = {
+        "doubled": "Half a million, each seen twice",
+        "erspan": "A million in one ERSPAN session",
+        "vxlan": "A million in VXLAN, with an outer flow for each",
+    }
+    with ExitStack() as stack:
+        paths = [stack.enter_context(_capture(flows))]
+        for form in forms:
+            paths.append(
+                stack.enter_context(_capture([flow[:500] for flow in flows] if form == "doubled" else flows, form))
+            )
+        plain, *others = np.median([[_read(path)[0] for path in paths] for _ in range(3 * repeats)], axis=0)
+    for title, seconds in zip(forms.values(), others, strict=True):
+        times = f"{seconds:.2f} s", f"{plain:.2f} s", f"{seconds / plain:.2f}×"
+        compare(f"{title}, against a million plain", *times, "≤ 1.5×", seconds <= 1.5 * plain)
 
 
 def _crowd(repeats: int, title: str, policy: Policy, expecting: bool, period: int) -> None:

@@ -1,9 +1,11 @@
 """`ipdmark-detector`."""
 
+import os
+
 import click
 
 from ipdmark import __version__
-from ipdmark._cli.shell import CONTEXT, DURATION, TAG, run, tunnel_port_option, warn
+from ipdmark._shell import CONTEXT, DURATION, TAG, quick_imports, run, tunnel_port_option, warn
 from ipdmark._tunnel_ports import TunnelPort
 from ipdmark._units import format_duration
 
@@ -73,14 +75,22 @@ def detector(
     if check:
         click.echo(_checked(config, flags))
     elif read:
-        from ipdmark._capture import without_folders
+        with quick_imports():
+            from ipdmark._capture import without_folders
 
-        from ._offline import read_captures
-        from ._setup import read_setup
+            from ._offline import plain_search, read_captures
 
         captures = without_folders([*read, *more], warn)
-        flags["detector"]["events"] = events or "-"  # never the config's, which is a service's log
-        read_captures(captures, read_setup(config, flags, captures))
+        events = flags["detector"]["events"] = events or "-"  # never the config's, which is a service's log
+        if config or metrics or sensor is not None or not all(os.access(path, os.R_OK) for path in key_file):
+            from ._setup import read_setup
+
+            search = read_setup(config, flags, captures).search
+        else:  # click has checked all that is given
+            limits = {"false_alarm": false_alarm, "window": window}
+            given = {"expect": expect, "expect_log": expect_log, "tunnel_ports": tunnel_ports, **limits}
+            search = plain_search(key_file, step, given, captures, events)
+        read_captures(captures, search, events)
     else:
         from ._daemon import Detector
 

@@ -5,30 +5,46 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 from ipdmark._capture import Reader
-from ipdmark._cli.shell import warn
 from ipdmark._daemon.outlet import open_for_events
 from ipdmark._decode.findings import Bystander, Detected, Finding
+from ipdmark._decode.limits import check_search
+from ipdmark._key import Key
+from ipdmark._outputs import refuse_overwrite
+from ipdmark._rules import as_ladder
+from ipdmark._shell import warn
 
 from ._expect import StoredLogs
 from ._reports import finding_event, summary_event
-from ._setup import Setup
+from ._search import Search
 
 _KEEP = 10_000  # flows, so that the summary of a small capture counts each once, however long its pauses
 
 
-def read_captures(paths: Sequence[str], setup: Setup) -> None:
-    reader = Reader(paths, warn=warn, progress=True, tunnel_ports=setup.settings.tunnel_ports)
-    decoder = setup.decoder(reader.dissector.flow, _KEEP)
-    logs = StoredLogs(setup.settings.expect_log, decoder.expected, warn)
+def plain_search(
+    key_files: Sequence[str], steps: Sequence[int], given: dict[str, Any], captures: Sequence[str], events: str
+) -> Search:
+    """From flags alone. `given` has fields of the Search, or None for their defaults."""
+    search, ladder = Search((), **{name: value for name, value in given.items() if value is not None}), as_ladder(steps)
+    check_search(ladder, search.false_alarm, search.window)
+    refuse_overwrite(events, {"the key": key_files, "the capture": captures, "an embedder's log": search.expect_log})
+    return replace(search, marks=tuple((Key.load(path), ladder) for path in key_files))
+
+
+def read_captures(paths: Sequence[str], search: Search, events: str) -> None:
+    reader = Reader(paths, warn=warn, progress=True, tunnel_ports=search.tunnel_ports)
+    decoder = search.decoder(reader.dissector.flow, _KEEP)
+    logs = StoredLogs(search.expect_log, decoder.expected, warn)
     counts = Counter[type]()
-    with open(open_for_events(setup.settings.events), "w", buffering=1) as log:
+    with open(open_for_events(events), "w", buffering=1) as log:
 
         def report(findings: Iterable[Finding]) -> None:
             for finding in findings:
                 counts[type(finding)] += 1
-                log.write(finding_event(finding, setup.settings.sensor))
+                log.write(finding_event(finding, search.sensor))
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pipe may never end
         with suppress(KeyboardInterrupt):

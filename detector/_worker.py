@@ -45,7 +45,7 @@ class _Worker:
     def __init__(self, pipe: Connection, setup: Setup, share: Share) -> None:
         self._pipe, self._setup, self._first = pipe, setup, share.number == 0
         self._capture = Capture(setup.settings, share)
-        self._decoder = setup.decoder(self._capture.dissector.flow)
+        self._decoder = setup.search.decoder(self._capture.dissector.flow)
         self._logs = GrowingLogs(setup.settings.expect_log, self._decoder.expected, self._warn)
         self._figures = Figures()
         self._earlier = Counter[str]()  # the counts of decoders that a reload has replaced
@@ -91,12 +91,12 @@ class _Worker:
     def _reload(self, setup: Setup) -> None:
         """Flows keep their evidence unless the search changes, and the logs are read anew only if they must be."""
         old, self._setup = self._setup, setup
-        if setup.search() != old.search():
+        if not setup.search.decodes_as(old.search):
             self._report(self._decoder.finish())
             self._earlier = self._decoder_counts()
-            self._decoder = setup.decoder(self._capture.dissector.flow, expected=self._decoder.expected)
-        if (setup.expectation(), setup.settings.expect_log) != (old.expectation(), old.settings.expect_log):
-            self._decoder.expected.reset(*setup.expectation())
+            self._decoder = setup.search.decoder(self._capture.dissector.flow, expected=self._decoder.expected)
+        if (setup.search.expectation(), setup.search.expect_log) != (old.search.expectation(), old.search.expect_log):
+            self._decoder.expected.reset(*setup.search.expectation())
             self._logs.close()
             self._logs = GrowingLogs(setup.settings.expect_log, self._decoder.expected, self._warn)
 

@@ -3,7 +3,7 @@
 import click
 
 from ipdmark import __version__
-from ipdmark._cli.shell import CONTEXT, run
+from ipdmark._shell import CONTEXT, run
 
 
 @click.command(context_settings=CONTEXT)

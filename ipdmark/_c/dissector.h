@@ -19,19 +19,25 @@ typedef struct {
     Networks networks;
 } Dissector;
 
-/* UMAC's NH hash, over a whole number of 8-byte words. Without the key, no sender can make two digests agree. */
-static inline uint64_t digest(const DigestKey key, const void *bytes, size_t size) {
+/* One term of UMAC's NH hash, whose sum is stirred. Without the key, no sender can make two digests agree. */
+static inline uint64_t term(const DigestKey key, int place, uint64_t word) {
+    return (uint64_t)(uint32_t)(word + key[2 * place]) * (uint32_t)((word >> 32) + key[2 * place + 1]);
+}
+
+static inline uint64_t word_at(const void *bytes, int place) {
+    uint64_t word;
+    memcpy(&word, (const uint8_t *)bytes + sizeof word * place, sizeof word);
+    return word;
+}
+
+static inline uint64_t terms(const DigestKey key, const void *bytes, int words) {
     uint64_t sum = 0;
-    for (size_t i = 0; i < size / 4; i += 2) {
-        uint32_t pair[2];
-        memcpy(pair, (const uint8_t *)bytes + 4 * i, sizeof pair);
-        sum += (uint64_t)(uint32_t)(pair[0] + key[i]) * (uint32_t)(pair[1] + key[i + 1]);
-    }
-    return stirred(sum);
+    for (int place = 0; place < words; place++) sum += term(key, place, word_at(bytes, place));
+    return sum;
 }
 
 static inline uint64_t network_id(Dissector *dissector, const Network *network) {
-    uint64_t id = digest(dissector->network_key, network, sizeof *network) | 1; /* never 0 */
+    uint64_t id = stirred(terms(dissector->network_key, network, sizeof *network / 8)) | 1; /* never 0 */
     remember_network(&dissector->networks, id, network);
     return id;
 }
@@ -51,32 +57,39 @@ static inline uint64_t tunnel_id(Dissector *dissector, const FlowName *outer, Op
     return network_id(dissector, &network);
 }
 
-/* VLANs are left out, since a router moves a packet from one to another. */
-static inline uint64_t stream_of(const Dissector *dissector, const FlowName *flow, uint64_t tunnel) {
-    uint8_t bytes[sizeof *flow + sizeof tunnel] = {0};
-    memcpy(bytes, flow, FLOW_IDENTITY);
-    memcpy(bytes + sizeof *flow, &tunnel, sizeof tunnel);
-    return digest(dissector->stream_key, bytes, sizeof bytes);
+/* VLANs are left out, since a router moves a packet from one to another. The addresses are read from the header:
+ * reading the flow's, which were written a moment ago in other pieces, would stall the processor. */
+static inline uint64_t stream_of(const Dissector *dissector, const uint8_t *ip, const FlowName *flow, uint64_t tunnel) {
+    enum { IPV4_ADDRESSES_AT = 12, IPV6_ADDRESSES_AT = 8 };
+    const uint32_t *key = dissector->stream_key;
+    uint64_t sum = flow->version == 4 ? terms(key, ip + IPV4_ADDRESSES_AT, 1) : terms(key, ip + IPV6_ADDRESSES_AT, 4);
+    uint64_t ports = big16(flow->source_port) << 16 | big16(flow->destination_port);
+    return stirred(sum + term(key, 4, ports << 32 | flow->protocol) + term(key, 5, tunnel));
+}
+
+/* A big-endian word of `body`, with zeros for what lies beyond its `size`. */
+static inline uint64_t body_word(const uint8_t *body, size_t size, size_t at) {
+    if (at + 8 <= size) return big64(body + at);
+    uint64_t word = 0;
+    for (int shift = 56; at < size; at++, shift -= 8) word |= (uint64_t)body[at] << shift;
+    return word;
 }
 
 /* `body` is what was captured behind the IP header, and `length` how much was sent.
  * A capture on the sending host has an unfinished checksum, so that counts only where it stands in for missing bytes. */
 static inline uint64_t print_of(const Dissector *dissector, const uint8_t *ip, const FlowName *flow,
                                 const uint8_t *body, size_t captured, size_t length) {
-    enum { UDP_CHECKSUM_AT = 6, TCP_CHECKSUM_AT = 16 };
-    struct {
-        uint8_t body[PRINTED_BYTES];
-        uint32_t length, id;
-    } printed = {.length = length, .id = flow->version == 4 ? big16(ip + 4) : 0};
-    if (captured >= PRINTED_BYTES)
-        memcpy(printed.body, body, PRINTED_BYTES);
-    else
-        memcpy(printed.body, body, captured);
-    if (captured >= PRINTED_BYTES || captured == length) {
-        if (flow->protocol == IPPROTO_UDP) memset(printed.body + UDP_CHECKSUM_AT, 0, 2);
-        if (flow->protocol == IPPROTO_TCP) memset(printed.body + TCP_CHECKSUM_AT, 0, 2);
+    enum { WORDS = PRINTED_BYTES / 8, UDP_CHECKSUM_WORD = 0, TCP_CHECKSUM_WORD = 2 };
+    bool by_checksum = captured < PRINTED_BYTES && captured < length;
+    uint64_t id = flow->version == 4 ? big16(ip + 4) : 0;
+    uint64_t sum = term(dissector->print_key, WORDS, id << 32 | length);
+    for (int place = 0; place < WORDS; place++) {
+        uint64_t word = body_word(body, captured, 8 * place);
+        if (!by_checksum && flow->protocol == IPPROTO_UDP && place == UDP_CHECKSUM_WORD) word >>= 16; /* it ends that */
+        if (!by_checksum && flow->protocol == IPPROTO_TCP && place == TCP_CHECKSUM_WORD) word <<= 16; /* it begins this */
+        sum += term(dissector->print_key, place, word);
     }
-    return digest(dissector->print_key, &printed, sizeof printed);
+    return stirred(sum);
 }
 
 /* Reads the IP header at the frame's place. If it names a flow, the frame becomes its payload, and `cut` tells whether
@@ -95,7 +108,7 @@ static inline int read_packet(Dissector *dissector, Frame *frame, uint64_t tunne
     frame->size = frame->at + (*cut ? size : length); /* without the link's padding */
     frame->at += header;
 
-    uint64_t stream = stream_of(dissector, &packet->flow, tunnel);
+    uint64_t stream = stream_of(dissector, ip, &packet->flow, tunnel);
     note_place(frame, ip[packet->flow.version == 4 ? TTL_AT : HOP_LIMIT_AT]);
     packet->network = frame->vlans[0] ? vlans_id(dissector, frame, tunnel) : tunnel;
     packet->print = stream + print_of(dissector, ip, &packet->flow, here(frame), frame->size - frame->at, length - header);
@@ -110,8 +123,8 @@ typedef struct {
     int problem; /* why there is none, or why a tunnel was left closed; else IP_WHOLE */
 } Contents;
 
-/* Reads on from a layer of this type, as `past_link` gives it. `packets` needs room for MAX_PACKETS_IN_FRAME. */
-static inline Contents dissect(Dissector *dissector, Frame *frame, int type, int64_t time, Packet *packets) {
+/* The outermost packet comes first. */
+static inline Contents read_layers(Dissector *dissector, Frame *frame, int type, int64_t time, Packet *packets) {
     bool cut = false;
     int kind = reach_ip(frame, type);
     if (kind == IP_WHOLE) kind = read_packet(dissector, frame, 0, packets, &cut);
@@ -120,20 +133,30 @@ static inline Contents dissect(Dissector *dissector, Frame *frame, int type, int
 
     uint64_t tunnel = 0;
     for (int count = 1;; count++) {
-        Opening opening = {tunnel_type_of(&packets[0].flow, dissector->ports), NO_NUMBER};
+        Packet *outer = packets + count - 1;
+        Opening opening = {tunnel_type_of(&outer->flow, dissector->ports), NO_NUMBER};
         if (opening.type == NO_TUNNEL) return (Contents){count, IP_WHOLE};
         memset(frame->vlans, 0, sizeof frame->vlans);
-        Packet inner = {.time = time};
         kind = reach_ip(frame, past_tunnel(frame, &opening));
         if (kind == IP_WHOLE && count > MAX_TUNNELS) return (Contents){count, TUNNEL_TOO_DEEP};
         bool outer_cut = cut;
         if (kind == IP_WHOLE) {
-            tunnel = tunnel_id(dissector, &packets[0].flow, opening, tunnel);
-            kind = read_packet(dissector, frame, tunnel, &inner, &cut);
+            tunnel = tunnel_id(dissector, &outer->flow, opening, tunnel);
+            kind = read_packet(dissector, frame, tunnel, packets + count, &cut);
         }
         if (kind > IP_FIRST_FRAGMENT) return (Contents){count, kind == IP_TRUNCATED && outer_cut ? TUNNEL_CUT : IP_WHOLE};
-        packets[0].wraps = true;
-        for (int i = count; i > 0; i--) packets[i] = packets[i - 1];
-        packets[0] = inner;
+        packets[count].time = time;
+        outer->wraps = true;
     }
+}
+
+/* Reads on from a layer of this type, as `past_link` gives it. `packets` needs room for MAX_PACKETS_IN_FRAME. */
+static inline Contents dissect(Dissector *dissector, Frame *frame, int type, int64_t time, Packet *packets) {
+    Contents contents = read_layers(dissector, frame, type, time, packets);
+    for (int low = 0, high = contents.count - 1; low < high; low++, high--) {
+        Packet outer = packets[low];
+        packets[low] = packets[high];
+        packets[high] = outer;
+    }
+    return contents;
 }

@@ -11,6 +11,7 @@ typedef struct {
     FlowName name;
     uint64_t network; /* as in a Packet; the embedder sees none */
     uint32_t chain; /* the next entry of the bucket, or of the free list */
+    uint32_t hash;
     bool live;
 } FlowEntry;
 
@@ -42,46 +43,57 @@ static inline void table_close(FlowTable *table) {
 
 /* Multiply-shift with random multipliers is strongly universal: no sender can aim flows at one bucket. */
 static inline uint32_t flow_hash(const uint64_t seed[11], const FlowName *name) {
-    uint32_t words[10] = {0};
-    memcpy(words, name, FLOW_IDENTITY);
     uint64_t sum = seed[10];
-    for (int i = 0; i < 10; i++) sum += seed[i] * words[i];
-    return sum >> 32;
+    for (int i = 0; i < 9; i++) {
+        uint32_t word;
+        memcpy(&word, (const uint8_t *)name + 4 * i, sizeof word);
+        sum += seed[i] * word;
+    }
+    return (sum + seed[9] * (name->protocol << 8 | name->version)) >> 32;
 }
 
-static inline uint32_t *table_bucket(const FlowTable *table, const FlowName *name, uint64_t network) {
-    return &table->buckets[(flow_hash(table->seed, name) + (network >> 32)) & table->mask];
-}
+/* What an entry is found by. The hash may be any that senders cannot foresee. */
+typedef struct {
+    const FlowName *name;
+    uint64_t network;
+    uint32_t hash;
+} FlowKey;
 
-static inline uint32_t table_find_in(const FlowTable *table, const FlowName *name, uint64_t network) {
-    uint32_t index = *table_bucket(table, name, network);
+static inline uint32_t *table_bucket(const FlowTable *table, uint32_t hash) { return &table->buckets[hash & table->mask]; }
+
+static inline uint32_t table_find_key(const FlowTable *table, FlowKey key) {
+    uint32_t index = *table_bucket(table, key.hash);
     while (index) {
         const FlowEntry *entry = table_at(table, index);
-        if (memcmp(&entry->name, name, FLOW_IDENTITY) == 0 && entry->network == network) break;
+        if (memcmp(&entry->name, key.name, FLOW_IDENTITY) == 0 && entry->network == key.network) break;
         index = entry->chain;
     }
     return index;
 }
 
 /* A zeroed entry for a flow that is not in the table, or 0 when the table is full. */
-static inline uint32_t table_add_in(FlowTable *table, const FlowName *name, uint64_t network) {
+static inline uint32_t table_add_key(FlowTable *table, FlowKey key) {
     if (table->count == table->limit) return 0;
-    uint32_t index = table->free ? table->free : ++table->used, *bucket = table_bucket(table, name, network);
+    uint32_t index = table->free ? table->free : ++table->used, *bucket = table_bucket(table, key.hash);
     FlowEntry *entry = table_at(table, index);
     if (table->free) table->free = entry->chain;
     memset(entry, 0, table->stride);
-    *entry = (FlowEntry){*name, network, *bucket, true};
+    *entry = (FlowEntry){.name = *key.name, .network = key.network, .chain = *bucket, .hash = key.hash, .live = true};
     table->count++;
     return *bucket = index;
 }
 
-static inline uint32_t table_find(const FlowTable *table, const FlowName *name) { return table_find_in(table, name, 0); }
+static inline FlowKey key_of(const FlowTable *table, const FlowName *name) {
+    return (FlowKey){.name = name, .hash = flow_hash(table->seed, name)};
+}
 
-static inline uint32_t table_add(FlowTable *table, const FlowName *name) { return table_add_in(table, name, 0); }
+static inline uint32_t table_find(const FlowTable *table, const FlowName *name) { return table_find_key(table, key_of(table, name)); }
+
+static inline uint32_t table_add(FlowTable *table, const FlowName *name) { return table_add_key(table, key_of(table, name)); }
 
 static inline void table_remove(FlowTable *table, uint32_t index) {
     FlowEntry *entry = table_at(table, index);
-    uint32_t *link = table_bucket(table, &entry->name, entry->network);
+    uint32_t *link = table_bucket(table, entry->hash);
     while (*link != index) link = &((FlowEntry *)table_at(table, *link))->chain;
     *link = entry->chain;
     entry->chain = table->free;

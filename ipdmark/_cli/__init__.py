@@ -3,13 +3,13 @@
 import click
 
 from .. import __version__
+from .._shell import CONTEXT, run
 from .example import example
 from .keygen import keygen
 from .mark import mark
 from .plan import plan
 from .reproduce import reproduce
 from .select import select
-from .shell import CONTEXT, run
 from .simulate import simulate
 from .status import status
 from .trace import trace

@@ -10,9 +10,9 @@ from .._errors import Error
 from .._key import Key
 from .._outputs import refuse_overwrite
 from .._rules import RULES, Policy, Rule, check_readable
+from .._shell import DURATION, TAG, warn
 from .._source import Source
 from .._units import MILLISECOND, format_tag
-from .shell import DURATION, TAG, warn
 
 if TYPE_CHECKING:
     from .._capture.retime import MarkedFlow

@@ -6,8 +6,8 @@ import click
 
 from .._outputs import refuse_overwrite
 from .._rules import RULES, Rule
+from .._shell import DURATION, console, tunnel_port_option, warn
 from .._tunnel_ports import TunnelPort
-from .shell import DURATION, console, tunnel_port_option, warn
 
 
 @click.command()

@@ -9,10 +9,10 @@ import click
 
 from .._daemon.status import Report, command, default_sockets, is_listening
 from .._errors import Error, UsageError
+from .._shell import SPAN, console, warn
 from .._text import printable, who
 from .._times import clock, parse_timestamp, roughly
 from .._units import SECOND, format_duration
-from .shell import SPAN, console, warn
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 

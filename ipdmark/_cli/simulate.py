@@ -7,7 +7,7 @@ import click
 from click.core import ParameterSource
 
 from .._rules import RULES, Policy, Rule
-from .shell import DURATION, console, warn
+from .._shell import DURATION, console, warn
 
 if TYPE_CHECKING:
     from .._simulate.background import Family

@@ -7,8 +7,8 @@ import click
 
 from .._daemon.status import MAX_FLOWS, Report, ask, default_sockets
 from .._errors import Error
+from .._shell import console, warn
 from .._text import printable
-from .shell import console, warn
 
 _WHY = {
     "new_flow": "being decided",

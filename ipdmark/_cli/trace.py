@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import click
 
 from .._outputs import opened, refuse_overwrite
+from .._shell import OFFSET, SPAN, TAG, tunnel_port_option, warn
 from .._source import distinct_sources
 from .._times import FOREVER, parse_time
 from .._tunnel_ports import TunnelPort
-from .shell import OFFSET, SPAN, TAG, tunnel_port_option, warn
 
 if TYPE_CHECKING:
     from .._trace.answer import Answer

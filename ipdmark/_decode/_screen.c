@@ -16,7 +16,8 @@ enum { BUSY, QUIET, WATCHED, LISTS }; /* WATCHED flows are quiet too, but are no
 
 static PyStructSequence_Field notice_fields[] = {{"resume", NULL}, {"kind", NULL}, {"flow", NULL}, {"lane", NULL}, {0}};
 static PyStructSequence_Field offer_fields[] = {{"name", NULL}, {"packets", NULL}, {"time", NULL}, {"trains", NULL},
-                                                {"run", NULL},  {"number", NULL},  {"wraps", NULL}, {0}};
+                                                {"run", NULL},  {"number", NULL},  {"wraps", NULL},
+                                                {"twin", NULL}, {0}};
 static PyStructSequence_Desc notice_description = RECORD("_screen.Notice", notice_fields);
 static PyStructSequence_Desc offer_description = RECORD("_screen.Offer", offer_fields);
 static PyTypeObject NoticeType, OfferType;
@@ -29,6 +30,7 @@ typedef struct {
 typedef struct {
     FlowEntry entry;
     uint32_t older, newer;
+    uint32_t inner_twin, outer_twin; /* see follows_twin */
     int64_t last; /* the time of its latest packet */
     uint64_t packets;
     uint8_t list;
@@ -43,6 +45,7 @@ typedef struct {
     FlowTable table;
     struct { uint32_t oldest, newest; } lists[LISTS];
     int lanes, pending;
+    uint32_t previous; /* the flow of the latest packet */
     uint32_t keep; /* a table this small lets no QUIET flow expire before the end of time */
     int64_t slots[MAX_LANES], idle, spare;
     int64_t coarse; /* the shortest slot that makes a lane coarse */
@@ -51,6 +54,10 @@ typedef struct {
 } Screen;
 
 static Flow *flow_at(Screen *self, uint32_t index) { return table_at(&self->table, index); }
+
+static FlowKey key_in(const Packet *packet) {
+    return (FlowKey){&packet->flow, packet->network, packet->stream + (packet->network >> 32)};
+}
 
 static void unlist(Screen *self, Flow *flow) {
     *(flow->older ? &flow_at(self, flow->older)->newer : &self->lists[flow->list].oldest) = flow->newer;
@@ -74,6 +81,9 @@ static void notify(Screen *self, int kind, uint32_t index, int lane) {
 static void forget(Screen *self, uint32_t index) {
     Flow *flow = flow_at(self, index);
     for (int lane = 0; lane < self->lanes; lane++) lane_resize(&flow->lanes[lane], 0, &self->spare);
+    if (flow->outer_twin) flow_at(self, flow->outer_twin)->inner_twin = 0;
+    if (flow->inner_twin) flow_at(self, flow->inner_twin)->outer_twin = 0;
+    if (self->previous == index) self->previous = 0;
     unlist(self, flow);
     table_remove(&self->table, index);
 }
@@ -116,13 +126,44 @@ static uint32_t start_flow(Screen *self, const Packet *packet) {
         forget(self, stalest);
         self->evicted++;
     }
-    uint32_t index = table_add_in(&self->table, &packet->flow, packet->network);
+    uint32_t index = table_add_key(&self->table, key_in(packet));
     self->started++;
     return index;
 }
 
+/* A tunnel often gives each inner flow an outer flow of its own. While the two have had packets at just the same times,
+ * the outer one is its twin: it keeps no lanes, and what is found of the inner one holds for both.
+ * This takes the outer flow's packet, which follows the inner one's, and says whether it is a twin still. */
+static bool follows_twin(Screen *self, uint32_t index, const Packet *packet) {
+    Flow *outer = flow_at(self, index);
+    bool may_begin = !outer->packets && packet->wraps && !flow_at(self, self->previous)->outer_twin;
+    uint32_t twin = may_begin ? self->previous : outer->inner_twin;
+    if (!twin) return false;
+    Flow *inner = flow_at(self, twin);
+    bool alike = twin == self->previous && inner->last == packet->time && inner->packets == outer->packets + 1;
+    inner->outer_twin = alike ? index : 0;
+    outer->inner_twin = alike ? twin : 0;
+    if (alike) return true;
+
+    /* They part. If the inner flow has not moved on, its history is still the outer one's. */
+    while (inner->inner_twin) inner = flow_at(self, inner->inner_twin);
+    if (inner->packets == outer->packets)
+        for (int lane = 0; lane < self->lanes; lane++) lane_copy(&outer->lanes[lane], &inner->lanes[lane], &self->spare);
+    return false;
+}
+
+static void add_to_lanes(Screen *self, uint32_t index, const Packet *packet) {
+    bool bare = !is_icmp(packet->flow.protocol) && packet->flow.bare;
+    for (int lane = 0; lane < self->lanes; lane++) {
+        int64_t slot = self->slots[lane];
+        int64_t tick = packet->time / slot * TICKS + packet->time % slot * TICKS / slot;
+        int news = lane_add(&flow_at(self, index)->lanes[lane], tick, bare, slot >= self->coarse, &self->spare);
+        if (news != NOTHING) notify(self, news == LOOK_DUE ? LOOK : LEAVE, index, lane);
+    }
+}
+
 static void take(Screen *self, const Packet *packet) {
-    uint32_t index = table_find_in(&self->table, &packet->flow, packet->network);
+    uint32_t index = table_find_key(&self->table, key_in(packet));
     if (index) {
         unlist(self, flow_at(self, index));
     } else if (!(index = start_flow(self, packet))) {
@@ -130,17 +171,22 @@ static void take(Screen *self, const Packet *packet) {
         return;
     }
     enlist(self, index, BUSY);
+    if (!follows_twin(self, index, packet)) add_to_lanes(self, index, packet);
     Flow *flow = flow_at(self, index);
     flow->last = packet->time;
     flow->packets++;
     flow->wraps |= packet->wraps;
-    bool bare = !is_icmp(packet->flow.protocol) && packet->flow.bare;
-    for (int lane = 0; lane < self->lanes; lane++) {
-        int64_t slot = self->slots[lane];
-        int64_t tick = packet->time / slot * TICKS + packet->time % slot * TICKS / slot;
-        int news = lane_add(&flow->lanes[lane], tick, bare, slot >= self->coarse, &self->spare);
-        if (news != NOTHING) notify(self, news == LOOK_DUE ? LOOK : LEAVE, index, lane);
-    }
+    self->previous = index;
+}
+
+/* Has the processor fetch what coming packets will need: first a flow's bucket, and then the flow.
+ * Unless this is inlined, gcc sees a function with no effect, and drops it. */
+static inline __attribute__((always_inline)) void fetch_ahead(Screen *self, const Packet *packet, Py_ssize_t remaining) {
+    enum { AHEAD = 6, CACHE_LINE = 64 };
+    if (remaining <= 2 * AHEAD) return;
+    __builtin_prefetch(table_bucket(&self->table, key_in(packet + 2 * AHEAD).hash));
+    const char *flow = table_at(&self->table, *table_bucket(&self->table, key_in(packet + AHEAD).hash));
+    for (size_t at = 0; at < sizeof(Flow) + sizeof(Lane); at += CACHE_LINE) __builtin_prefetch(flow + at);
 }
 
 static PyObject *Screen_run(Screen *self, PyObject *args) {
@@ -155,6 +201,7 @@ static PyObject *Screen_run(Screen *self, PyObject *args) {
         if (more && packets[at].time < 0) return value_error("a packet's time is before 1970");
         if ((more || now >= 0) && age_one(self, more ? packets[at].time : now)) continue;
         if (!more) Py_RETURN_NONE;
+        fetch_ahead(self, packets + at, COUNT(batch, Packet) - at);
         take(self, &packets[at++]);
     }
     Notice notice = self->notices[--self->pending];
@@ -174,8 +221,11 @@ static PyObject *Screen_describe(Screen *self, PyObject *args) {
     Lane *lane;
     if (!PyArg_ParseTuple(args, "Ii", &index, &number) || !(lane = lane_at(self, index, number))) return NULL;
     Flow *flow = flow_at(self, index);
-    return named(&OfferType, Py_BuildValue("y#KLKIKi", &flow->entry, (Py_ssize_t)offsetof(FlowEntry, chain), flow->packets,
-                                           flow->last, lane->trains, lane_run(lane), lane->offers, flow->wraps));
+    /* The twin's copy of the latest packet may be yet to come. */
+    bool twinned = flow->outer_twin && flow_at(self, flow->outer_twin)->packets + 1 >= flow->packets;
+    uint32_t twin = twinned ? flow->outer_twin : 0;
+    return named(&OfferType, Py_BuildValue("y#KLKIKiI", &flow->entry, (Py_ssize_t)offsetof(FlowEntry, chain), flow->packets,
+                                           flow->last, lane->trains, lane_run(lane), lane->offers, flow->wraps, twin));
 }
 
 static PyObject *Screen_suggest(Screen *self, PyObject *args) {

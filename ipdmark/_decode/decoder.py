@@ -1,6 +1,7 @@
 """The streaming decoder: packets of many flows in, findings out. It reads no clock and does no I/O."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -79,7 +80,17 @@ class Decoder:
                 findings = self._watches.pop(notice.flow).end()
             else:
                 findings = watch.attend(notice.lane, self._terms[notice.lane], Occasion(notice.kind), self.behind)
-            yield from filter(None, (self._nesting.weigh(finding, bool(watch.last.wraps)) for finding in findings))
+            for finding in findings:
+                twin = 0 if notice.kind == _FLOW_ENDED else watch.last.twin
+                yield from self._weighed(finding, bool(watch.last.wraps), twin)
+
+    def _weighed(self, finding: Finding, wraps: bool, twin: int) -> Iterator[Finding]:
+        """And the same for its outer twins."""
+        if weighed := self._nesting.weigh(finding, wraps):
+            yield weighed
+        if twin:
+            outer = self.screen.describe(twin, 0)
+            yield from self._weighed(replace(finding, flow=self._namer(outer.name)), True, outer.twin)
 
     def finish(self) -> Iterator[Finding]:
         """Gives every flow its last look, and ends it."""

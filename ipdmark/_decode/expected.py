@@ -86,5 +86,5 @@ class Expected:
                 if span.start <= latest and earliest <= span.end
                 if mark.key_id in (None, key_id) and (mark.steps is None or step in mark.steps)
             )
-            self._lists[key_id, step] = np.unique(np.array([*self._fixed, *logged], np.uint32))
+            self._lists[key_id, step] = np.array(sorted({*self._fixed, *logged}), np.uint32)
         return self._lists[key_id, step]

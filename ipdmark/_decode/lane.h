@@ -1,6 +1,8 @@
 /* One flow as seen at one step: its recent trains, and when they deserve a look.
  * A train is packets that follow each other closely. Nothing here knows a key. */
 #pragma once
+#include <string.h>
+
 #include "rhythm.h"
 
 /* Joining packets into trains. */
@@ -85,9 +87,19 @@ static inline void lane_resize(Lane *lane, uint32_t capacity, int64_t *spare) {
     *spare -= more;
 }
 
+/* Gives an unused lane all that another has. With no room for the history, it goes without. */
+static inline void lane_copy(Lane *lane, const Lane *other, int64_t *spare) {
+    lane_resize(lane, other->capacity, spare);
+    if (!lane->ring) return;
+    Train *ring = memcpy(lane->ring, other->ring, other->capacity * sizeof *ring);
+    *lane = *other;
+    lane->ring = ring;
+    lane->wake_at = 0;
+}
+
 /* Grows a full ring, or shrinks one that the flow no longer deserves. */
 static inline void lane_make_room(Lane *lane, int64_t *spare) {
-    bool warm = best_test(&lane->rhythm)->nats > (lane->capacity > IDLE_TRAINS ? COLD_NATS : WARM_NATS);
+    bool warm = best_nats(&lane->rhythm) > (lane->capacity > IDLE_TRAINS ? COLD_NATS : WARM_NATS);
     uint32_t limit = lane->on_grid ? MAX_TRAINS : warm ? WARM_TRAINS : IDLE_TRAINS;
     if (lane->capacity > limit)
         lane_resize(lane, limit, spare);
@@ -123,11 +135,11 @@ static inline bool lane_offer(Lane *lane, unsigned fresh) {
 
 /* Follows the tests onto the grid and off it. A run that ends is offered a last look. */
 static inline int lane_judge(Lane *lane) {
-    const Cusum *best = best_test(&lane->rhythm);
-    if (!lane->on_grid && best->nats >= PASS_NATS && lane->rhythm.repeats < MONOTONY / 2) {
+    float nats = best_nats(&lane->rhythm);
+    if (!lane->on_grid && nats >= PASS_NATS && lane->rhythm.repeats < MONOTONY / 2) {
         lane->on_grid = true;
-        lane->onset = best->onset;
-    } else if (lane->on_grid && best->nats < WARM_NATS) {
+        lane->onset = best_test(&lane->rhythm)->onset;
+    } else if (lane->on_grid && nats < WARM_NATS) {
         lane->on_grid = false;
         if (!lane->offers && lane->kept < MIN_TRAINS) return NOTHING;
         lane->offered_at = lane->trains;

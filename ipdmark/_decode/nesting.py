@@ -70,7 +70,7 @@ class Nesting:
         return finding
 
     def _record(self, ends: _Ends) -> _Record:
-        record = self._records[ends] = self._records.pop(ends, None) or _Record()
+        record = self._records[ends] = self._records.pop(ends, _Record())
         if len(self._records) > _TUNNELS:
             del self._records[next(iter(self._records))]
         return record

@@ -64,14 +64,22 @@ static inline float cosine_of(int64_t ticks) { return cosine[ticks & (TICKS - 1)
 static inline void add_nats(Rhythm *rhythm, int test, float nats, uint64_t train) {
     Cusum *cusum = &rhythm->tests[test];
     nats += cusum->nats;
-    cusum->nats = nats < 0 ? 0 : nats > CAP_NATS ? CAP_NATS : nats;
-    if (nats <= 0) cusum->onset = train;
+    /* In arithmetic, since on unmarked traffic no branch on this could be predicted. */
+    cusum->onset += (train - cusum->onset) & -(uint64_t)(nats <= 0);
+    nats = (nats + fabsf(nats)) / 2;
+    cusum->nats = nats < CAP_NATS ? nats : CAP_NATS;
 }
 
 static inline const Cusum *best_test(const Rhythm *rhythm) {
     const Cusum *best = rhythm->tests;
     for (int test = 1; test < TESTS; test++)
         if (rhythm->tests[test].nats >= best->nats) best = &rhythm->tests[test];
+    return best;
+}
+
+static inline float best_nats(const Rhythm *rhythm) {
+    float best = rhythm->tests[0].nats;
+    for (int test = 1; test < TESTS; test++) best = rhythm->tests[test].nats > best ? rhythm->tests[test].nats : best;
     return best;
 }
 
@@ -111,11 +119,8 @@ static inline float line_nats(Rhythm *rhythm, int64_t tick, int64_t gap, int64_t
 /* Starts every test again while the flow only repeats itself. In a backlog every gap is one slot, and the trains'
  * sizes carry the bits. Even gaps carry a 0 whatever the sizes, and are all that a ladder's higher rungs give. */
 static inline void veto_monotony(Rhythm *rhythm, int64_t gap, unsigned packets, uint64_t train) {
-    uint8_t pattern = nearest_slot(gap) & 1 ? 1 + (packets < MAX_SIZE ? packets : MAX_SIZE) : 0;
-    if (pattern != rhythm->pattern)
-        rhythm->repeats = 0;
-    else if (rhythm->repeats < MONOTONY)
-        rhythm->repeats++;
+    uint8_t pattern = (nearest_slot(gap) & 1) * (1 + (packets < MAX_SIZE ? packets : MAX_SIZE));
+    rhythm->repeats = (pattern == rhythm->pattern) * (rhythm->repeats + (rhythm->repeats < MONOTONY));
     rhythm->pattern = pattern;
     if (rhythm->repeats < MONOTONY) return;
     for (int test = 0; test < TESTS; test++) rhythm->tests[test] = (Cusum){.nats = 0, .onset = train};

@@ -12,6 +12,7 @@ enum {
     FINENESS = 16,       /* frequencies for each slot in a typical gap */
     FIRST_FREQUENCY = 8, /* a slot of two typical gaps */
     MAX_FREQUENCIES = 2048,
+    STRETCH = 32, /* frequencies that are worked on at once */
     LEAST_CHANGES = 4, /* a mark changes the pattern of gap and release at least once in this many */
     REFINEMENTS = 3,
 };
@@ -51,30 +52,55 @@ static inline float typical_gap(const Gaps *gaps) {
     return gap;
 }
 
-/* scores[k] says how well the gaps fit a slot of period / k: the sum of their phases' cosines, in deviations of chance.
- * Gaps under half a slot fit any, and are left out. The cosines of multiples come from their recurrence. */
-VECTORISED static void periodogram(const Gaps *gaps, float period, int frequencies, float *scores) {
-    float twice_first[SUGGEST_GAPS], older[SUGGEST_GAPS], newer[SUGGEST_GAPS], counts_from[SUGGEST_GAPS];
-    for (int i = 0; i < gaps->count; i++) {
-        float share = gaps->lengths[i] / period;
-        bool usable = share > 0 && share <= (float)LONGEST_GAP / FINENESS;
-        older[i] = 1;
-        newer[i] = usable ? cosf(2 * (float)M_PI * share) : 1;
-        twice_first[i] = 2 * newer[i];
-        counts_from[i] = usable ? 0.5f / share : MAX_FREQUENCIES;
+/* Adds cos(k · angle) to sums[k], from the k at which the angle is π on: a gap under half a slot would fit any.
+ * The cosines of multiples come from their recurrence, run side by side for a stretch of them. */
+static inline __attribute__((always_inline)) void add_cosines(double angle, int frequencies, float *sums) {
+    int first = ceil(M_PI / angle);
+    float older[STRETCH], newer[STRETCH];
+    float x = cosf(angle), y = sinf(angle), real[2 * STRETCH], imaginary[2 * STRETCH];
+    real[0] = cosf((first - STRETCH) * angle);
+    imaginary[0] = sinf((first - STRETCH) * angle);
+    /* Each round turns all that are known by as many steps, and then doubles the turn. */
+    float twice_stretch = 0;
+#pragma GCC unroll 8
+    for (int known = 1; known < 2 * STRETCH; known *= 2) {
+        for (int i = 0; i < known; i++) {
+            real[known + i] = real[i] * x - imaginary[i] * y;
+            imaginary[known + i] = real[i] * y + imaginary[i] * x;
+        }
+        twice_stretch = 2 * x;
+        float doubled = x * x - y * y;
+        y *= 2 * x;
+        x = doubled;
     }
-    for (int k = 2; k < frequencies; k++) {
-        float sum = 0, count = 0;
-#pragma omp simd reduction(+ : sum, count)
-        for (int i = 0; i < gaps->count; i++) {
-            float next = twice_first[i] * newer[i] - older[i];
-            float weight = k >= counts_from[i];
+    memcpy(older, real, sizeof older);
+    memcpy(newer, real + STRETCH, sizeof newer);
+    for (float *stretch = sums + first; stretch < sums + frequencies; stretch += STRETCH) {
+#pragma omp simd
+        for (int i = 0; i < STRETCH; i++) {
+            float next = twice_stretch * newer[i] - older[i];
+            stretch[i] += newer[i];
             older[i] = newer[i];
             newer[i] = next;
-            sum += weight * next;
-            count += weight;
         }
-        scores[k] = count < LEAST_GAPS ? 0 : sum / sqrtf(count / 2);
+    }
+}
+
+/* scores[k] says how well the gaps fit a slot of period / k: the sum of their phases' cosines, in deviations of chance.
+ * It needs room for STRETCH more. */
+VECTORISED static void periodogram(const Gaps *gaps, float period, int frequencies, float *scores) {
+    uint8_t joining[MAX_FREQUENCIES] = {0}; /* gaps that count from each frequency on */
+    memset(scores, 0, (frequencies + STRETCH) * sizeof *scores);
+    for (int i = 0; i < gaps->count; i++) {
+        double angle = 2 * M_PI * gaps->lengths[i] / period;
+        if (angle * (frequencies - 1) <= M_PI || gaps->lengths[i] > period * LONGEST_GAP / FINENESS) continue;
+        joining[(int)ceil(M_PI / angle)]++;
+        add_cosines(angle, frequencies, scores);
+    }
+    float scale = 0;
+    for (int k = 0, count = 0; k < frequencies; k++) {
+        if (joining[k] && (count += joining[k]) >= LEAST_GAPS) scale = sqrtf(2.0f / count);
+        scores[k] *= scale;
     }
 }
 
@@ -129,7 +155,7 @@ static inline double suggested_slot(const Lane *lane, float shortest) {
     Gaps gaps;
     gather_gaps(lane, &gaps);
     float typical = typical_gap(&gaps), period = FINENESS * typical;
-    float scores[MAX_FREQUENCIES], best = 0;
+    float scores[MAX_FREQUENCIES + STRETCH], best = 0;
     int frequencies = fminf(period / shortest + 2, MAX_FREQUENCIES), chosen = 0;
     periodogram(&gaps, period, frequencies, scores);
     for (int k = frequencies - 2; k >= FIRST_FREQUENCY; k--) {

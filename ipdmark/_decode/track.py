@@ -40,7 +40,7 @@ _LONG_GROWTH = 12  # beyond it, a run must grow by this part between long looks,
 _LAST_GROWTH = 64  # or by this part at a pause, which may be its end
 
 _PATIENT_TRAINS = 320  # each so many trains of searching make looks rarer,
-_MAX_SLOWING = 4  # up to this factor
+_MAX_SLOWING = 4  # up to this factor, which a look that finds next to nothing brings at once
 _CHEAP_OFFSETS = 1024  # so does a window with more offsets, by the root of its cost,
 _MAX_WIDE_SLOWING = 16  # up to this factor
 
@@ -115,7 +115,8 @@ class Track:
             return round((_FOLLOW_UNDECIDED if waiting else _FOLLOW) * self._lock.spread)
         searched = offer.trains - self._checked if self.state is State.LOST else offer.run
         wide = min(_MAX_WIDE_SLOWING, math.isqrt(len(self.terms.offsets) // _CHEAP_OFFSETS) or 1)
-        return STRIDE * min(_MAX_SLOWING, 1 + searched // _PATIENT_TRAINS) * wide
+        slowing = _MAX_SLOWING if self.standing.hollow else min(_MAX_SLOWING, 1 + searched // _PATIENT_TRAINS)
+        return STRIDE * slowing * wide
 
     def follow(self, offer: Offer, history: History) -> Detection | None:
         """Checks the known tag on the new trains, cheaply. It returns a detection that had waited for a verdict."""

@@ -1,17 +1,19 @@
 """What all three commands share: option types, messages and exit codes."""
 
+import gc
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from .._errors import Error, UsageError
-from .._text import printable
-from .._times import parse_offset, parse_span
-from .._tunnel_ports import parse_tunnel_port
-from .._units import parse_duration, parse_tag
+from ._errors import Error, UsageError
+from ._text import printable
+from ._times import parse_offset, parse_span
+from ._tunnel_ports import parse_tunnel_port
+from ._units import parse_duration, parse_tag
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -54,6 +56,17 @@ def console(stderr: bool = False) -> "Console":
 
     terminal = (sys.stderr if stderr else sys.stdout).isatty()
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=None if terminal else 240)
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Modules make many objects and free none, so the collector is kept off them, now and at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def run(command: click.Command) -> None:

@@ -1,0 +1,46 @@
+"""What to look for. It is apart from the config's schema, which takes as long to load as 300,000 packets to read."""
+
+from dataclasses import dataclass
+
+from ipdmark._decode import limits
+from ipdmark._decode.decoder import Decoder
+from ipdmark._decode.expected import Expected
+from ipdmark._decode.watch import Namer
+from ipdmark._key import Key
+from ipdmark._rules import Ladder
+from ipdmark._tunnel_ports import TunnelPort
+from ipdmark._units import SECOND
+
+_LAG = 10 * SECOND  # beyond the window, for which an ended mark is still expected: its packets may wait to be read
+
+
+@dataclass(frozen=True)
+class Search:
+    """Beside the marks, the fields are the keys of `[detector]`."""
+
+    marks: tuple[tuple[Key, Ladder], ...]
+    false_alarm: float = limits.FALSE_ALARM
+    window: int = limits.WINDOW
+    max_flows: int = limits.MAX_FLOWS
+    idle_timeout: int = limits.IDLE
+    expect: tuple[int, ...] = ()
+    expect_log: tuple[str, ...] = ()
+    tunnel_ports: tuple[TunnelPort, ...] = ()
+    sensor: str | None = None
+
+    def decoder(self, namer: Namer, keep: int = 0, expected: Expected | None = None) -> Decoder:
+        expected = Expected(*self.expectation()) if expected is None else expected
+        return Decoder(
+            self.marks, self.false_alarm, self.window, self.max_flows, self.idle_timeout, keep, expected, namer
+        )
+
+    def expectation(self) -> tuple[tuple[int, ...], int]:
+        """The fixed tags, and the margin around a logged mark."""
+        return self.expect, self.window + _LAG
+
+    def decodes_as(self, other: "Search") -> bool:
+        return self._terms() == other._terms()
+
+    def _terms(self) -> object:
+        marks = {(key.id, step) for key, step in self.marks}
+        return marks, self.false_alarm, self.window, self.max_flows, self.idle_timeout
