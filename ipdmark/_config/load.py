@@ -24,9 +24,10 @@ _HANDED_OVER = "/etc/ipdmark"  # the units load each file in it as the credentia
 
 def read_tables(path: str) -> dict[str, Any]:
     """The file's tables. Relative paths in it count from its own folder."""
+    text = read_text(path, _MAX_BYTES)
     try:
-        tables = tomllib.loads(read_text(path, _MAX_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:  # which a number of thousands of digits gives too
         raise UsageError(
             f'{path} is not valid TOML: {error}; use plain quotes and spaces, as in step = "12ms"'
         ) from None

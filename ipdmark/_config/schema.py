@@ -94,8 +94,8 @@ class Detector(Service):
         return self
 
     @field_serializer("interface")
-    def _as_typed(self, names: tuple[str, ...]) -> str | list[str]:
-        return names[0] if len(names) == 1 else list(names)
+    def _as_typed(self, names: tuple[str, ...]) -> str | tuple[str, ...]:
+        return names[0] if len(names) == 1 else names
 
 
 class Config(Section):

@@ -73,6 +73,8 @@ class Sheet:
         self.headings, self._delimiter, start = _header(top, wanted) or _no_header(name, top, example)
         header = top[start - 1] if start else None  # files joined end to end repeat it
         body = [(n, line) for n, line in lines[start:] if not _REMARK.match(line) and line.lstrip("\ufeff") != header]
+        if not body:
+            raise UsageError(f"{name} has only remarks under its header")
         self._numbers = [n for n, _ in body]
         try:
             self._rows = list(_split((line for _, line in body), self._delimiter))

@@ -141,3 +141,20 @@ def test_check_prints_the_rules_and_a_bad_config_gives_one_line(tmp_path, key_fi
 def test_a_selector_names_only_what_it_says(criteria, named):
     flow = Flow(ip_address("192.0.2.1"), 40000, ip_address("198.51.100.7"), 443, 6)
     assert Selector(name="s", **criteria).names(flow, "lan0", "wan", 0x13) is named
+
+
+@pytest.mark.parametrize(
+    ("flags", "line"),
+    [
+        (["--interface", "eth0"], 'interface = "eth0"'),
+        (["--interface", "eth0", "--interface", "eth1"], 'interface = ["eth0", "eth1"]'),
+        (["--interface", "any", "--tunnel-port", "GTPU:9", "--filter", "vlan 5"], 'tunnel_ports = ["gtp-u=9"]'),
+    ],
+)
+def test_the_detector_prints_its_interfaces_and_ports(key_file, flags, line):
+    assert line in run("ipdmark-detector", "--check", "--key-file", key_file, "--step", "12ms", *flags).stdout
+
+
+def test_a_number_of_thousands_of_digits_is_refused(load):
+    with pytest.raises(UsageError, match="not valid TOML"):
+        load(CLEAN.replace('"udp"', "9" * 5000))
