@@ -18,6 +18,7 @@ enum { NARROW_BAND = 32, WIDE_BAND = 64, FEW_TRAINS = 400 }; /* offsets read; mo
 #define WORSE_DAMAGE_BITS 2 /* that the timing must gain before acquiring assumes more damage */
 #define HOPELESS_BITS 4     /* behind the best, at which no worse damage is tried */
 #define LOCK_BITS -8.0      /* go on with an offset that is merely possible: the tag has more symbols to prove it */
+#define CHANCE_GRID_BITS 12 /* but not with a grid as faint as chance gives: no tag can be read from so little */
 enum { NO_MODEL = -1 };
 
 typedef struct {
@@ -154,7 +155,7 @@ static PyObject *align(PyObject *module UNUSED, PyObject *args) {
     if (number == NO_MODEL) {
         guess_model(&job);
         if (!acquire(&job, false, &lock)) return PyErr_NoMemory();
-        if (lock.bits > LOCK_BITS) {
+        if (lock.bits > (job.trellis.bits < CHANCE_GRID_BITS ? 0 : LOCK_BITS)) {
             Model model = {0};
             if (!choose_model(&job, band_around(&job, lock.offset), &model)) return PyErr_NoMemory();
             number = number_of(model);

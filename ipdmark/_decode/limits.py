@@ -25,5 +25,6 @@ def check_search(steps: Collection[int], false_alarm: float, window: int) -> Non
         raise UsageError(f"false_alarm must be at least 1e-100 and below 1, not {false_alarm}")
     if len(set(steps)) > _MAX_STEPS:
         raise UsageError(f"a detector reads at most {_MAX_STEPS} different steps, not {len(set(steps))}")
-    if not 0 < window <= (widest := widest_window(min(steps))):
+    widest = widest_window(min(steps))
+    if not 0 < window <= widest:
         raise UsageError(f"the window must be above zero and at most a million steps ({format_duration(widest)})")

@@ -112,6 +112,7 @@ def test_expected_tags_come_from_flags_a_log_or_the_config_and_need_fewer_packet
         ("--read marked --key-file key --step 12", 2, "not a duration"),
         ("--read marked --key-file key --step 12ms --false-alarm nan", 2, "false_alarm"),
         ("--read marked --key-file key --step 12ms --window 9h", 2, "window"),
+        ("--read marked --key-file key --step 12ms --window 0s", 2, "window"),
         ("--read marked --key-file key --step 12ms --events /dev/full", 1, "No space"),
         ("--read marked --key-file key --step 12ms --expect coffee", 2, "not a tag"),
         ("--read marked --key-file key --step 12ms --expect-log none", 1, "No such file"),
