@@ -4,13 +4,14 @@ import argparse
 import os
 import sys
 
-from . import detector, embedder, field, on_demand, picture, queues, sensitivity, soak, tracing, transfers
+from . import detector, embedder, field, forecasts, on_demand, picture, queues, sensitivity, soak, tracing, transfers
 from .report import hardware
 
 _WITHOUT_ROOT = {
     "sensitivity": sensitivity.sensitivity,
     "traces": sensitivity.traces,
     "queues": queues.queues,
+    "forecasts": forecasts.forecasts,
     "reading": detector.reading,
     "crowd": detector.crowd,
     "logs": tracing.logs,

@@ -54,15 +54,6 @@ def noisy(rng: Generator, times: Times) -> Times:
     return np.sort(times + rng.normal(0, _JITTER, len(times)).astype(np.int64))
 
 
-def through_nagle(times: Times, round_trip: int) -> Times:
-    """A relay that keeps one small segment in flight, and sends all that it has once that is acknowledged."""
-    sent = [times[0]]
-    for time in times[1:]:
-        if time > sent[-1]:
-            sent.append(max(time, sent[-1] + round_trip))
-    return np.array(sent)
-
-
 def through_queue(flows: Sequence[Times], costs: Sequence[int], limit: int) -> list[Times]:
     """A link that takes each flow's `costs` to send a packet, and drops one that would wait longer than `limit`."""
     times, owners = np.concatenate(flows), np.repeat(range(len(flows)), [len(flow) for flow in flows])

@@ -3,19 +3,17 @@
 import heapq
 import os
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from ipdmark._decode.expected import Expected, Marked
 from ipdmark._decode.limits import MAX_EXPECTED
-from ipdmark._errors import Error
+from ipdmark._errors import Error, Warn
 from ipdmark._source import Source, distinct_sources
 from ipdmark._trace.events import Mark
 from ipdmark._trace.lines import LineSplitter, whole_lines
 from ipdmark._trace.logs import LogReader, no_events
 from ipdmark._unpack import CHUNK, packing_of
-
-Warn = Callable[[str], None]
 
 _READ_AHEAD = 5000  # marks beyond a capture's time; an end that is read early can stand in for a start that is missing
 _BEGINNING = 256  # bytes by which a file is known to have been emptied and written again

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._rules import Policy
     from ._simulate import Background, Simulation, simulate
     from ._trace.api import trace
+    from ._window import floor, rho, window
 
 __all__ = [
     "Background",
@@ -34,14 +35,17 @@ __all__ = [
     "UsageError",
     "decode",
     "embed",
+    "floor",
     "plan",
     "read_flows",
+    "rho",
     "simulate",
     "trace",
+    "window",
 ]
 
 _MODULES = (
-    *("_errors", "_key", "_rules", "_flow", "_embed", "_capture.api"),
+    *("_errors", "_window", "_key", "_rules", "_flow", "_embed", "_capture.api"),
     *("_decode.decoder", "_trace.api", "_simulate", "_plan"),
 )
 

@@ -20,3 +20,12 @@ def delay_by_series(times: NDArray[np.int64], series_times: ArrayLike, series_de
     at = at - at[0]
     period = max(at[-1] + at[-1] // max(len(at) - 1, 1), 1)
     return delay_each_packet(times, delays[np.searchsorted(at, (times - times[:1]) % period, "right") - 1])
+
+
+def through_nagle(times: NDArray[np.int64], round_trip: int) -> NDArray[np.int64]:
+    """A relay that keeps one small segment in flight, and sends all that it has once that is acknowledged."""
+    sent = [int(times[0])]
+    for time in times[1:].tolist():
+        if time > sent[-1]:
+            sent.append(max(time, sent[-1] + round_trip))
+    return np.array(sent)

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _replay
+from . import _checks, _replay
 from ._code import BLOCK_SLOTS, Code
 from ._errors import UsageError
 from ._key import Key
@@ -35,9 +36,16 @@ class Schedule:
         return np.equal(self._outcomes, Outcome.OVERFLOW)
 
 
+def as_array(name: str, values: ArrayLike) -> NDArray[Any]:
+    try:
+        return np.asarray(values)
+    except ValueError:  # as for lists of unequal lengths
+        raise UsageError(f"{name} must be a sequence of integer nanoseconds") from None
+
+
 def as_times(times: ArrayLike) -> NDArray[np.int64]:
     """One flow's packet times, checked."""
-    given = np.asarray(times)
+    given = as_array("packet times", times)
     if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
         raise UsageError("packet times must be a sequence of integer nanoseconds")
     checked = np.ascontiguousarray(given, np.int64)
@@ -55,6 +63,7 @@ def _blank(arrivals: ArrayLike) -> Schedule:
 
 def embed(arrivals: ArrayLike, key: Key, tag: int, policy: Policy) -> Schedule:
     """The schedule that an embedder gives one flow. Times count from the Unix epoch."""
+    key, policy = _checks.instance("key", key, Key), _checks.instance("policy", policy, Policy)
     return embed_with([Code(key, step) for step in policy.steps], arrivals, parse_tag(tag), policy)
 
 

@@ -7,6 +7,7 @@ import secrets
 import stat
 from typing import Self
 
+from . import _checks
 from ._errors import Error, UsageError
 from ._text import read_text
 
@@ -19,9 +20,15 @@ class Key:
     """32 secret bytes. Printing a key shows only its `id`."""
 
     def __init__(self, secret: bytes) -> None:
+        if isinstance(secret, str | int):
+            raise UsageError(f"a key is made of {_SIZE} bytes; for a file, use Key.load")
+        try:
+            secret = bytes(secret)
+        except (TypeError, ValueError):
+            raise UsageError(f"a key is made of {_SIZE} bytes, not of a {type(secret).__name__}") from None
         if len(secret) != _SIZE:
             raise UsageError(f"a key has {_SIZE} bytes, not {len(secret)}")
-        self._secret = bytes(secret)
+        self._secret = secret
 
     @classmethod
     def generate(cls) -> Self:
@@ -30,6 +37,7 @@ class Key:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Reads a key file, and refuses one that every user may read or write."""
+        path = _checks.path("the key file", path)
         try:
             mode = os.stat(path).st_mode
         except FileNotFoundError:
@@ -45,6 +53,7 @@ class Key:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a new file with mode 0600. It never overwrites."""
+        path = _checks.path("the key file", path)
         try:
             with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
                 file.write(f"{_PREFIX}{self._secret.hex()}\n")

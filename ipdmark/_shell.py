@@ -13,7 +13,7 @@ from ._errors import Error, UsageError
 from ._text import printable
 from ._times import parse_offset, parse_span
 from ._tunnel_ports import parse_tunnel_port
-from ._units import parse_duration, parse_tag
+from ._units import parse_duration, parse_share, parse_tag
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -35,6 +35,7 @@ class _Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
 DURATION = _Parsed("duration", parse_duration)
 SPAN = _Parsed("duration", parse_span)
 OFFSET = _Parsed("offset", parse_offset)
+SHARE = _Parsed("share", parse_share)
 TAG = _Parsed("tag", parse_tag)
 
 tunnel_port_option = click.option(

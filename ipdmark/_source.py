@@ -11,6 +11,7 @@ from contextlib import closing
 from itertools import chain
 from typing import Protocol
 
+from . import _checks
 from ._errors import Error
 from ._unpack import CHUNK, MAGIC_BYTES, Damaged, packing_of, unpacked
 
@@ -106,7 +107,10 @@ def first_bytes(chunks: Iterator[bytes], count: int) -> bytes:
 
 
 def listed(paths: Paths) -> list[str]:
-    return [os.fspath(paths)] if isinstance(paths, str | os.PathLike) else [os.fspath(each) for each in paths]
+    given = (
+        [paths] if isinstance(paths, str | bytes | os.PathLike) else _checks.several("the files", paths, '["a", "b"]')
+    )
+    return [_checks.path("a file", each) for each in given]
 
 
 def distinct_sources(paths: Iterable[str], warn: Callable[[str], None], hashed: bool = False) -> list[Source]:

@@ -34,6 +34,14 @@ def format_duration(duration: int) -> str:
     return f"{(Decimal(duration) / UNITS[unit]).normalize():f}{unit}"
 
 
+def parse_share(text: str) -> float:
+    """From "0.05" or "5%"."""
+    match = re.fullmatch(r"([0-9]{1,3}(?:\.[0-9]*)?|\.[0-9]+)\s*(%?)", text.strip())
+    if not match or (share := float(match[1]) / (100 if match[2] else 1)) >= 1:
+        raise UsageError(f'{text!r} is not a share under 1; write it like "5%" or "0.05"')
+    return share
+
+
 def parse_tag(value: str | int) -> int:
     """A 32-bit tag from an integer, or from text in decimal or with 0x."""
     text = str(value).strip().lower()

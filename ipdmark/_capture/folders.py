@@ -3,8 +3,8 @@
 import os
 from collections.abc import Iterable, Iterator
 
-from .._errors import Error
-from .parse import Warn, is_capture
+from .._errors import Error, Warn
+from .parse import is_capture
 
 
 def without_folders(paths: Iterable[str], warn: Warn) -> list[str]:

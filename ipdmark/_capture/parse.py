@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import Error
+from .._errors import Error, Warn
 from .._flow import NAMED, PACKET
 from .._source import Source, first_bytes
 from . import skips
@@ -27,7 +27,6 @@ ENTRY = np.dtype([*NAMED.descr, *_WORDS])
 
 _ROOM = 8192
 _Batch = TypeVar("_Batch")
-Warn = Callable[[str], None]
 
 
 class EmptyCapture(Error):

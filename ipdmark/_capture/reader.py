@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import UsageError
+from .._errors import UsageError, Warn
 from .._source import Source, distinct_sources
 from .._tunnel_ports import TunnelPort
 from . import parse
@@ -30,7 +30,7 @@ class Reader:
         self,
         paths: Sequence[str],
         *,
-        warn: parse.Warn,
+        warn: Warn,
         progress: bool = False,
         hashed: bool = False,
         tunnel_ports: Iterable[TunnelPort] = (),

@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import Error
+from .._errors import Error, Warn
 from .._source import Source
 from .._units import MICROSECOND, SECOND
 from . import parse
@@ -39,7 +39,7 @@ class Capture:
 
 
 @contextmanager
-def load(source: Source, warn: parse.Warn) -> Iterator[Capture]:
+def load(source: Source, warn: Warn) -> Iterator[Capture]:
     """Maps the file. What comes from a pipe or packed is kept in a temporary file with no name."""
     with ExitStack() as stack:
         try:

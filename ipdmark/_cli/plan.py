@@ -6,14 +6,18 @@ import click
 
 from .._outputs import refuse_overwrite
 from .._rules import RULES, Rule
-from .._shell import DURATION, console, tunnel_port_option, warn
+from .._shell import DURATION, SHARE, console, tunnel_port_option, warn
 from .._tunnel_ports import TunnelPort
 
 
 @click.command()
 @click.argument("files", metavar="CAPTURE...", nargs=-1, required=True)
 @click.option("--jitter", type=DURATION, help="Standard deviation of what the path adds to a gap.")
-@click.option("--delays", metavar="FILE", help="The path's measured delays: CSV, ping output or irtt JSON.")
+@click.option("--delays", metavar="FILE", help="The path's measured delays: from ping, fping, mtr, irtt or a CSV.")
+@click.option("--loss", type=SHARE, help="Share of packets lost, such as 5%.  [default: that of the probes, or none]")
+@click.option("--relay-rtt", type=DURATION, help="The round trip from a relay on the path to the far end.")
+@click.option("--ladder", is_flag=True, help="Plan a ladder of steps, from the path's up to the relay's.")
+@click.option("--expected", is_flag=True, help="Forecast for a detector that expects the tag.")
 @click.option("--error-rate", default=0.01, help="Symbol error rate that sets the floor.")
 @click.option("--overflow-rate", default=0.001, help="Overflow rate of any one flow that sets the budget.")
 @click.option("--quantile", default=0.0, help="Share of the flows that may be denser than the ceiling's.")
@@ -25,7 +29,7 @@ from .._tunnel_ports import TunnelPort
     metavar="MIN MAX",
     help="Take statistics and the ceiling from these gaps only. The paper has 1ms 500ms.",
 )
-@click.option("--step", type=DURATION, help="Predict for this step in place of choosing one.")
+@click.option("--step", type=DURATION, multiple=True, help="Predict for this step, or these, in place of choosing.")
 @click.option("--budget", type=DURATION, help="Predict for this budget.")
 @click.option("--rule", type=click.Choice(RULES), help="Predict for this rule.")
 @tunnel_port_option
@@ -35,13 +39,17 @@ def plan(
     files: tuple[str, ...],
     jitter: int | None,
     delays: str | None,
+    loss: float | None,
+    relay_rtt: int | None,
+    ladder: bool,
+    expected: bool,
     error_rate: float,
     overflow_rate: float,
     quantile: float,
     margin: float,
     min_gaps: int,
     keep_gaps: tuple[int, int] | None,
-    step: int | None,
+    step: tuple[int, ...],
     budget: int | None,
     rule: Rule | None,
     tunnel_ports: tuple[TunnelPort, ...],
@@ -51,47 +59,63 @@ def plan(
     """Choose a step, a budget and a rule for your flows and your path.
 
     Each CAPTURE is a pcap or pcapng file of unmarked traffic, or a CSV of packet times with a column
-    "time_s" and, for several flows, "flow". A text file may have up to 64 MiB.
+    "time_s" and, for several flows, "flow". A text file may have up to 64 MiB. With nothing known of
+    the path, the plan is the default ladder.
 
     \b
     Examples:
       ipdmark plan flows.pcap --jitter 2ms
+      ipdmark plan flows.pcap --jitter 2ms --loss 5% --relay-rtt 40ms
       ipdmark plan flows.pcap --delays ping.txt --plot window.png
     """
-    if (jitter is None) == (delays is None):
+    if jitter is not None and delays is not None:
         raise click.UsageError("give the path's jitter with either --jitter 2ms or --delays FILE")
     from .._capture import without_folders
     from .._plan import canvas, choice, picture, report
-    from .._plan.delays import read_delays
-    from .._plan.traces import read_flows
+    from .._plan.inputs import read_delays, read_flows
+    from .._plan.route import route_of
 
     choice.check_targets(error_rate, overflow_rate, quantile, margin)
-    choice.check_given(step, budget, rule)
+    choice.check_given(step or None, budget, rule)
     paths = without_folders(files, warn)
     if plot is not None:
         canvas.check_plot(plot)
         refuse_overwrite(plot, {"an input": [*paths, delays]})
-    series, series_times = (None, None) if delays is None else read_delays(delays, warn)
-    path = choice.path_of(jitter, series, series_times)
+    probes = None if delays is None else read_delays(delays, warn)
+    series, series_times = (probes.delays, probes.times) if probes else (None, None)
+    route = route_of(jitter, series, series_times, loss or 0, relay_rtt)
+    counted = probes if loss is None and probes and probes.lost else None
     flows = read_flows(paths, warn, tunnel_ports)
     result = choice.plan(
         flows,
         jitter=jitter,
         delays=series,
         delay_times=series_times,
+        loss=counted.loss if counted else loss or 0,
+        relay_rtt=relay_rtt,
+        ladder=ladder,
+        expected=expected,
         error_rate=error_rate,
         overflow_rate=overflow_rate,
         quantile=quantile,
         margin=margin,
         min_gaps=min_gaps,
         keep_gaps=keep_gaps,
-        step=step,
+        step=step or None,
         budget=budget,
         rule=rule,
     )
+    if counted:
+        result.notes.insert(
+            0,
+            f"{counted.lost:,} of {counted.lost + len(counted.delays):,} probes were lost. If that was on their"
+            " way back, or they were only turned away, give the true share with --loss.",
+        )
     if as_json:
+        if not result.works:
+            warn(result.notes[-1])
         click.echo(json.dumps(report.as_json(result), indent=2))
     else:
         report.show(result, console(), measured=delays is not None, min_gaps=min_gaps)
     if plot is not None:
-        picture.draw(result, flows[result.ceiling_flow], path, error_rate, plot)
+        picture.draw(result, flows[result.ceiling_flow], route.path, error_rate, plot)

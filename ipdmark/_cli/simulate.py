@@ -78,7 +78,7 @@ def simulate(
     if "stay" in given and burst_gap is None:
         raise click.UsageError("--stay needs --burst-gap")
     from .._plan.gaps import gaps_of, times_of
-    from .._plan.traces import read_flows
+    from .._plan.inputs import read_flows
     from .._simulate import Background, report
     from .._simulate import chains as runs
 

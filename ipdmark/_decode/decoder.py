@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .. import _checks
 from .._embed import as_times
 from .._flow import PACKET, Flow
 from .._key import Key
@@ -132,7 +133,10 @@ def decode(
 
     `step` may be a ladder. Tags in `expect` need fewer packets. A bystander gives none.
     """
-    decoder = Decoder([(key, step)], false_alarm, window, max_flows=1, expected=Expected(map(parse_tag, expect)))
+    marks = [(_checks.instance("key", key, Key), step)]
+    false_alarm, window = _checks.number("false_alarm", false_alarm), _checks.duration("window", window)
+    expected = Expected(map(parse_tag, _checks.several("expect", expect, "[0xC0FFEE42]")))
+    decoder = Decoder(marks, false_alarm, window, max_flows=1, expected=expected)
     detections = []
     for finding in decoder.feed(as_packets(times), _END_OF_TIME):
         if isinstance(finding, Detected):

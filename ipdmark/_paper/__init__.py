@@ -4,10 +4,9 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from .._errors import Error
+from .._errors import Error, Warn
 from .._outputs import refuse_overwrite
 from .._plan.canvas import check_plot
-from .._plan.sheet import Warn
 from .._text import printable
 from . import pictures, real, synthetic, tables
 

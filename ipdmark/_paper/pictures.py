@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._plan.canvas import literal, panels, plain_ticks, shade_window
-from .._plan.jitter import coefficient, error_bound
 from .._text import printable
 from .._units import MILLISECOND as MS
+from .._window import coefficient, error_bound
 from .real import Outcome
 from .synthetic import (
     ERROR_RATE,

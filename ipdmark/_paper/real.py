@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import UsageError
+from .._errors import UsageError, Warn
 from .._plan.gaps import GapStatistics, describe, gaps_of, times_of
-from .._plan.sheet import Warn
-from .._plan.traces import read_flows
+from .._plan.inputs import read_flows
 from .._rules import Policy
 from .._simulate import Simulation, simulate
 from .._simulate.chains import PACKETS, step_at

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._plan.jitter import Noise, coefficient, error_bound
+from .._plan.jitter import Noise
 from .._rules import Policy
 from .._simulate import Background, Simulation, simulate
 from .._simulate.background import weibull_cv
 from .._simulate.chains import step_at
 from .._units import MILLISECOND as MS
+from .._window import coefficient, error_bound
 
 MEAN_GAP, JITTER, ERROR_RATE = 20 * MS, 2 * MS, 0.01
 BASELINE = Background(MEAN_GAP)

@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from .._errors import UsageError
 
+_PIECE = 1 << 18  # gaps that are worked on at once, to spare memory
+_MEDIAN_OF = 4_000_000  # gaps at most, evenly chosen
+
 
 @dataclass(frozen=True)
 class GapStatistics:
@@ -36,16 +39,21 @@ def times_of(gaps: NDArray[np.int64]) -> NDArray[np.int64]:
 
 def describe(*flows: NDArray[np.int64]) -> GapStatistics:
     """Given several flows' gaps it pools them, but never pairs a gap with one of another flow."""
-    gaps = np.concatenate(flows, dtype=float)
+    gaps = np.concatenate(flows) if len(flows) > 1 else flows[0]
     mean = float(gaps.mean())
-    squares = (gaps - mean) ** 2
-    variance = float(squares.mean())
-    lagged = sum(float((flow[1:] - mean) @ (flow[:-1] - mean)) for flow in flows)
+    squared = fourth = lagged = 0.0
+    for flow in flows:
+        for start in range(0, len(flow), _PIECE):
+            deviations = flow[start : start + _PIECE + 1] - mean  # one more, to pair with the last
+            squares = deviations[:_PIECE] ** 2
+            squared, fourth = squared + float(squares.sum()), fourth + float(squares @ squares)
+            lagged += float(deviations[1:] @ deviations[:-1])
+    variance = squared / len(gaps)
     return GapStatistics(
         gaps=len(gaps),
         mean_gap=round(mean),
-        median_gap=round(float(np.median(gaps))),
+        median_gap=round(float(np.median(gaps[:: 1 + len(gaps) // _MEDIAN_OF]))),
         cv=variance**0.5 / mean if mean else 0.0,
-        kurtosis=float(squares @ squares) / len(gaps) / variance**2 if variance else None,
+        kurtosis=fourth / len(gaps) / variance**2 if variance else None,
         autocorrelation=lagged / len(gaps) / variance if variance else None,
     )

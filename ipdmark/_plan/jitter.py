@@ -1,28 +1,19 @@
 """The path's jitter: the floor that it puts under the step, and what it does to a replayed flow."""
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._channel import delay_by_series, delay_each_gap, delay_each_packet
+from .._embed import as_array
 from .._errors import UsageError
 from .._rules import hard_decisions
 from .._units import SECOND
+from .._window import error_bound, floor
 
 MIN_DELAYS = 10
 TAIL_SAMPLES = 10  # a tail is measured once about this many samples lie in it
-
-
-def coefficient(error_rate: float) -> float:
-    """The paper's c = 4·Q⁻¹(ε/2)."""
-    return -4 * NormalDist().inv_cdf(error_rate / 2)
-
-
-def error_bound(ratio: float) -> float:
-    """The paper's 2Q(γ/4), for γ = step / jitter."""
-    return math.erfc(ratio / 4 / math.sqrt(2))
 
 
 class Noise:
@@ -54,7 +45,7 @@ class GaussianPath:
         self.jitter = jitter
 
     def floor(self, error_rate: float) -> int:
-        return round(coefficient(error_rate) * self.jitter)
+        return floor(self.jitter, error_rate)
 
     def error_rate(self, step: int) -> float:
         return min(error_bound(step / self.jitter), 0.5) if self.jitter else 0.0
@@ -69,13 +60,13 @@ class MeasuredPath:
     """A series of measured delays. The noise on a gap is the change from one probe to the next."""
 
     def __init__(self, delays: ArrayLike, times: ArrayLike | None) -> None:
-        series = np.asarray(delays)
+        series = as_array("delays", delays)
         if series.size < MIN_DELAYS:
             raise UsageError(f"{series.size} delays are too few; measure at least {MIN_DELAYS}, better 1,000")
         if series.ndim != 1 or series.dtype.kind not in "iu":
             raise UsageError("delays must be a sequence of integer nanoseconds")
         self._delays = (series - series.min()).astype(np.int64)  # the two clocks may differ by any amount
-        self._times = None if times is None else np.asarray(times)
+        self._times = None if times is None else as_array("delay_times", times)
         if self._times is not None and (
             self._times.shape != series.shape
             or self._times.dtype.kind not in "iu"
@@ -92,7 +83,7 @@ class MeasuredPath:
 
     def floor(self, error_rate: float) -> int:
         """From the measured tail. A short series may have missed it, so the Gaussian floor holds too."""
-        gaussian = 0 if self.shows_tail(error_rate) else coefficient(error_rate) * self.jitter
+        gaussian = 0 if self.shows_tail(error_rate) else floor(self.jitter, error_rate)
         return math.ceil(max(self._noise.floor(error_rate), gaussian))
 
     def error_rate(self, step: int) -> float:

@@ -3,14 +3,15 @@
 import numpy as np
 
 from .._embed import embed_bits
-from .._rules import MAX_STEP, MIN_STEP, RULES, Policy, only_step
+from .._rules import MAX_STEP, MIN_STEP, RULES, Policy
 from .._text import printable
 from .._units import MILLISECOND, format_duration
 from .canvas import literal, panels, plain_ticks, shade_window
-from .choice import Plan, tolerable_budget
+from .choice import Plan
 from .jitter import Path
 from .replay import Times
 from .report import rough
+from .search import tolerable_budget
 
 _PACKETS = 200_000
 _LABELS = {"packet": "packet, no budget", "burst": "burst", "auto": "auto"}
@@ -18,7 +19,7 @@ _LABELS = {"packet": "packet, no budget", "burst": "burst", "auto": "auto"}
 
 def draw(plan: Plan, times: Times, path: Path, error_rate: float, file: str) -> None:
     """`times` are those of the flow that sets the ceiling."""
-    marks = [max(mark, MIN_STEP) for mark in (plan.floor, plan.ceiling, only_step(plan.policy))]
+    marks = [max(mark, MIN_STEP) for mark in (plan.floor, plan.ceiling, *plan.policy.steps)]
     span = max(min(marks) / 3, MIN_STEP), min(2 * max(marks), MAX_STEP)
     steps = [2 * round(step / 2) for step in np.geomspace(*span, 60)]
     across = np.array(steps) / MILLISECOND
@@ -43,13 +44,8 @@ def draw(plan: Plan, times: Times, path: Path, error_rate: float, file: str) -> 
 
     for panel in errors, dwells:
         shade_window(panel, plan.floor / MILLISECOND, plan.ceiling / MILLISECOND)
-        step = only_step(plan.policy)
-        panel.axvline(
-            step / MILLISECOND,
-            color="black",
-            linestyle="-.",
-            linewidth=1,
-            label=f"step {format_duration(step)}",
-        )
+        for step in plan.policy.steps:
+            label = f"step {format_duration(step)}"
+            panel.axvline(step / MILLISECOND, color="black", linestyle="-.", linewidth=1, label=label)
         panel.legend(fontsize=9)
     figure.savefig(file)

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median_low
 
 import numpy as np
@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from .._decode.decoder import decode
 from .._embed import Schedule, embed, embed_bits
 from .._key import Key
-from .._rules import Policy, only_step
+from .._rules import Policy
 from .._units import SECOND
-from .jitter import Path
+from .route import Route
 
 Times = NDArray[np.int64]
 
@@ -21,7 +21,9 @@ MAX_BUDGET = 10 * SECOND
 ROUND: list[int] = [digits * 10**power for power in range(4, 9) for digits in range(10, 100)] + [MAX_BUDGET]
 
 DECODED_FLOWS = 12
-DECODED_PACKETS = 50_000
+DECODED_PACKETS = 50_000  # for each rung
+REPLAYED_PACKETS = 1_000_000  # of one flow
+_POOLED_DWELLS = 2_000_000  # about so many are kept for the percentile over all flows
 DECODED_RELEASES = 250, 2_000  # most flows need only the first, which saves deriving most of the code
 _MOST_TRIALS = 5
 _WANTED_PACKETS, _MOST_REPEATS = 400_000, 100
@@ -49,8 +51,11 @@ def round_up(duration: int) -> int:
 class Replay:
     """Flows from the densest to the sparsest, with the random bits that every policy is tried on."""
 
-    def __init__(self, flows: Sequence[Times], path: Path) -> None:
-        self._flows, self._path = flows, path
+    def __init__(self, flows: Sequence[Times], route: Route, expected: bool = False) -> None:
+        """`expected` says that the detector knows the tag."""
+        self.route, self._expected = route, expected
+        self._flows = flows = [times[:REPLAYED_PACKETS] for times in flows]
+        self._forecasts: dict[Policy, tuple[Forecast, list[Forecast]]] = {}
         repeats = min(max(_WANTED_PACKETS // sum(map(len, flows)), 1), _MOST_REPEATS)
         rng = np.random.default_rng(0)
         self._bits = [rng.integers(0, 2, (repeats, len(times)), np.uint8) for times in flows]
@@ -78,19 +83,29 @@ class Replay:
 
     def forecast(self, policy: Policy) -> tuple[Forecast, list[Forecast]]:
         """For all flows together, and for each."""
+        if policy not in self._forecasts:
+            self._forecasts[policy] = self._forecast(policy)
+        return self._forecasts[policy]
+
+    def _forecast(self, policy: Policy) -> tuple[Forecast, list[Forecast]]:
+        packets = sum(bits.size for bits in self._bits)
+        stride = -(-packets // _POOLED_DWELLS)
         decoded = self._decoded()
         trials = min(DECODED_FLOWS // len(decoded), _MOST_TRIALS)
         each, all_dwells, all_overflows, all_found = [], [], 0, []
+        total_dwell = 0.0
         for flow, times in enumerate(self._flows):
             runs = list(self._schedules(flow, policy))
             dwells = np.concatenate([run.dwells for run in runs])
             overflows = sum(int(np.count_nonzero(run.overflows)) for run in runs)
             found = [self._detect(times, policy, (flow, n)) for n in range(trials if flow in decoded else 0)]
             each.append(_summary(dwells, overflows, found))
-            all_dwells.append(dwells)
+            all_dwells.append(dwells[::stride].copy())
+            total_dwell += float(dwells.sum(dtype=float))
             all_overflows += overflows
             all_found += found
-        return _summary(np.concatenate(all_dwells), all_overflows, all_found), each
+        pooled = _summary(np.concatenate(all_dwells), 0, all_found)
+        return replace(pooled, mean_dwell=round(total_dwell / packets), overflow_rate=all_overflows / packets), each
 
     def _decoded(self) -> set[int]:
         """The longest flow of each band of density, since decoding every flow would take too long."""
@@ -99,16 +114,18 @@ class Replay:
 
     def _detect(self, times: Times, policy: Policy, seed: tuple[int, int]) -> tuple[int, int] | None:
         """The time and the packets that the decoder needs to read a random tag, if it does."""
+        if not (steps := self.route.passed(policy.steps)):
+            return None
         rng = np.random.default_rng(seed)
         key, tag = Key(rng.bytes(32)), int(rng.integers(2**32))
-        arrivals = times[:DECODED_PACKETS] - times[0] + _EPOCH
+        arrivals = times[: DECODED_PACKETS * len(policy.steps)] - times[0] + _EPOCH
         # A run with any bits shows how many packets make that many releases, without deriving the code.
         rough = embed_bits(arrivals, rng.integers(0, 2, len(arrivals), np.uint8), policy).releases
         ends = np.searchsorted(np.cumsum(np.diff(rough) > 0), DECODED_RELEASES) + 1
         for end in sorted(set(ends.tolist())):
             releases = embed(arrivals[:end], key, tag, policy).releases
-            seen = self._path.carry(releases, only_step(policy), np.random.default_rng([*seed, 1]))
-            for detection in decode(seen, key, only_step(policy), first=True):
+            seen = self.route.carry(releases, policy.steps[0], np.random.default_rng([*seed, 1]))
+            for detection in decode(seen, key, steps, first=True, expect=[tag] * self._expected):
                 if detection.tag == tag:
                     return detection.time - int(seen[0]), detection.packets
         return None

@@ -1,16 +1,18 @@
 """A plan as JSON and as text."""
 
+import json
 import math
 from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 
-from .._rules import Policy, only_step
+from .._rules import Policy
 from .._text import printable
 from .._units import SECOND, format_duration
 from .choice import FlowPlan, Plan
 from .replay import Forecast
+from .route import STEPS_PER_ROUND_TRIP
 
 _SHOWN_FLOWS = 25
 
@@ -40,17 +42,23 @@ def table(*headings: str) -> Table:
     return result
 
 
+def _steps(policy: Policy) -> str:
+    return "/".join(map(format_duration, policy.steps))
+
+
 def config(policy: Policy) -> str:
     """The lines of the daemons' config that the policy decides."""
+    steps = list(map(format_duration, policy.steps))
     return (
-        f'[mark]\nkey_file = "/etc/ipdmark/key"\nstep = "{format_duration(only_step(policy))}"\n\n'
+        f'[mark]\nkey_file = "/etc/ipdmark/key"\nstep = {json.dumps(steps if len(steps) > 1 else steps[0])}\n\n'
         f'[embedder]\nbudget = "{format_duration(policy.budget or 0)}"\nrule = "{policy.rule}"\n'
     )
 
 
 def policy_json(policy: Policy) -> dict[str, Any]:
     return {
-        "step_seconds": seconds(only_step(policy)),
+        "step_seconds": seconds(policy.steps[0]),
+        **({"ladder_seconds": list(map(seconds, policy.steps))} if len(policy.steps) > 1 else {}),
         "budget_seconds": seconds(policy.budget),
         "rule": policy.rule,
     }
@@ -86,7 +94,10 @@ def as_json(plan: Plan) -> dict[str, Any]:
     return {
         **policy_json(plan.policy),
         **_forecast_json(plan.forecast),
+        "works": plan.works,
         "config": config(plan.policy),
+        "loss": plan.loss,
+        "relay_rtt_seconds": seconds(plan.relay_rtt),
         "jitter_seconds": seconds(plan.jitter),
         "error_rate": plan.error_rate,
         "floor_seconds": seconds(plan.floor),
@@ -96,6 +107,9 @@ def as_json(plan: Plan) -> dict[str, Any]:
         "pooled_ceiling_seconds": seconds(plan.pooled_ceiling),
         "window_empty": plan.window_empty,
         "alternatives": [policy_json(other) | _forecast_json(its) for other, its in plan.alternatives.items()],
+        "beyond_relays": [
+            {"relay_rtt_seconds": seconds(trip)} | _forecast_json(its) for trip, its in plan.beyond_relays.items()
+        ],
         "notes": plan.notes,
         "short_flows": plan.short_flows,
         "flows": [_flow_json(flow) for flow in plan.flows],
@@ -116,13 +130,19 @@ def show(plan: Plan, console: Console, *, measured: bool, min_gaps: int) -> None
 
     console.print(f"\n{_window(plan, measured)}\n")
     policy = plan.policy
-    console.print(
-        f"At a step of {format_duration(only_step(policy))}, with {percent(plan.error_rate)} symbol errors:\n"
-    )
+    steps = f"a {'ladder' if len(policy.steps) > 1 else 'step'} of {_steps(policy)}"
+    console.print(f"At {steps}, with {percent(plan.error_rate)} symbol errors:\n")
     rules = table("rule", "budget", *_OUTCOMES)
     for other, forecast in {policy: plan.forecast, **plan.alternatives}.items():
-        rules.add_row(other.rule, format_duration(other.budget or 0), *_outcomes(forecast))
+        name = other.rule if other.steps == policy.steps else f"{other.rule} at {_steps(other)}"
+        rules.add_row(name, format_duration(other.budget or 0), *_outcomes(forecast))
     console.print(rules)
+    if plan.beyond_relays:
+        console.print("\nThrough a relay, by the round trip beyond it:\n")
+        relays = table("round trip", *_DETECTION)
+        for round_trip, forecast in plan.beyond_relays.items():
+            relays.add_row(rough(round_trip), *_outcomes(forecast)[-len(_DETECTION) :])
+        console.print(relays)
     if len(flows) > 1:
         console.print(f"\nEach flow under {policy.rule}:\n")
         each = table("flow", *_OUTCOMES)
@@ -131,10 +151,12 @@ def show(plan: Plan, console: Console, *, measured: bool, min_gaps: int) -> None
         console.print(each)
     for note in plan.notes:
         console.print(f"\n{note}")
-    console.print(f"\n# For the config of both daemons\n{config(policy)}", end="")
+    if plan.works:
+        console.print(f"\n# For the config of both daemons\n{config(policy)}", end="")
 
 
-_OUTCOMES = "mean dwell", "p99 dwell", "overflow", "detected", "after", "packets"
+_DETECTION = "detected", "after", "packets"
+_OUTCOMES = "mean dwell", "p99 dwell", "overflow", *_DETECTION
 
 
 def _outcomes(forecast: Forecast) -> list[str]:
@@ -167,6 +189,8 @@ def _gaps_table(flows: list[FlowPlan]) -> Table:
 def _window(plan: Plan, measured: bool) -> str:
     jitter = f"a {'measured' if measured else 'Gaussian'} jitter of {rough(plan.jitter)}"
     ratio = f"{plan.floor / plan.jitter:.1f} times " if plan.jitter else "from "
+    if plan.relay_rtt and plan.floor == round(STEPS_PER_ROUND_TRIP * plan.relay_rtt):
+        ratio, jitter = f"{STEPS_PER_ROUND_TRIP} times ", f"a relay's round trip of {rough(plan.relay_rtt)}"
     lines = [
         f"Floor    {rough(plan.floor)}, {ratio}{jitter}",
         f"Ceiling  {rough(plan.ceiling)} ({rough(plan.ceiling_with_margin)} with the margin),"
@@ -180,6 +204,6 @@ def _window(plan: Plan, measured: bool) -> str:
         lines.append("         The rules auto and burst have no ceiling, but put a symbol on fewer packets.")
     else:
         lines.append(f"Window   [{rough(plan.floor)}, {rough(plan.ceiling)})")
-        if only_step(plan.policy) > plan.ceiling_with_margin:
+        if plan.policy.steps[0] > plan.ceiling_with_margin:
             lines.append("         The step is above the ceiling with the margin.")
     return "\n".join(lines)

@@ -3,12 +3,22 @@
 import warnings
 from typing import Any
 
+from .. import _checks
+from .._errors import UsageError
 from .._source import Paths, distinct_sources, listed
 from .._times import FOREVER
 from .._units import parse_tag
 from .answer import investigate
 from .question import Question, parse_host
 from .records import as_json
+
+_LEAST_MOMENT = 10**16  # nanoseconds: in 1970 still, and above today's count of microseconds
+
+
+def _moment(name: str, value: int) -> int:
+    if (moment := _checks.duration(name, value)) != 0 and not _LEAST_MOMENT <= moment <= FOREVER:
+        raise UsageError(f"{name} must be nanoseconds since 1970, as from time.time_ns(), not {moment}")
+    return moment
 
 
 def trace(
@@ -24,9 +34,10 @@ def trace(
     question = Question(
         None if host is None else parse_host(str(host)),
         None if tag is None else parse_tag(tag),
-        0 if since is None else since,
-        FOREVER if until is None else until,
+        0 if since is None else _moment("since", since),
+        FOREVER if until is None else _moment("until", until),
         unseen,
     )
-    sources = distinct_sources(listed(logs), warnings.warn)
+    if not (sources := distinct_sources(listed(logs), warnings.warn)):
+        raise UsageError("name at least one log")
     return list(as_json(investigate(sources, question, warnings.warn)))

@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._capture import Reader
-from .._capture.parse import Warn
 from .._decode import limits
 from .._decode.decoder import Decoder
 from .._decode.expected import Expected, Marked
 from .._decode.findings import Bystander, Detected, Finding, FlowState
-from .._errors import Error, UsageError
+from .._errors import Error, UsageError, Warn
 from .._events import community_id
 from .._flow import PACKET, WITH_PORTS
 from .._key import Key, is_key_file

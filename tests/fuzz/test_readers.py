@@ -13,9 +13,8 @@ import pytest
 
 from ipdmark import Error
 from ipdmark._config.load import as_toml, validate
-from ipdmark._plan.choice import path_of
-from ipdmark._plan.delays import read_delays
-from ipdmark._plan.traces import read_flows
+from ipdmark._plan.inputs import read_delays, read_flows
+from ipdmark._plan.route import route_of
 from ipdmark._source import Source
 from ipdmark._times import FOREVER
 from ipdmark._trace.answer import investigate
@@ -26,6 +25,7 @@ from ipdmark._trace.table import table
 from ipdmark.detector import _setup
 from tests.fuzz.test_fuzz import ROOT, RUNS, SEED
 from tests.unit import logs
+from tests.unit.test_plan_inputs import WITH_LOSS
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
@@ -111,13 +111,15 @@ def delay_seeds():
         "time_s,rtt (ms)\n" + "".join(f"{n}.5,2{n % 3}.25\n" for n in range(24)),
         "Time;Delay\ns;us\n" + "".join(f"2027-01-15 08:00:{n:02};1.2{n % 3}0,5\n" for n in range(24)),
         "".join(f"[1800000{n:03}.1] 64 bytes from ::1: icmp_seq={n} ttl=64 time=1.{n} ms\n" for n in range(24)),
+        *(text for text in WITH_LOSS.values() if isinstance(text, str)),
+        WITH_LOSS["powershell 7 as a table"].decode("utf-16"),
         '{"round_trips": [' + ", ".join(trip % (n, n) for n in range(1, 24)) + "]}",
     ]
 
 
 def read_path():
     delays = read_delays("input", lambda _: None)
-    path_of(None, delays.delays, delays.times)
+    route_of(None, delays.delays, delays.times, delays.loss if len(delays.delays) else 0)
 
 
 def time_seeds():

@@ -6,7 +6,7 @@ import pytest
 from bench.channels import EPOCH, lognormal_flow
 from ipdmark import Key, Policy, embed
 from ipdmark._decode.decoder import Decoder, as_packets
-from ipdmark._plan.traces import read_flows
+from ipdmark._plan.inputs import read_flows
 
 MS = 10**6
 

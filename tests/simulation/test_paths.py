@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from bench.channels import EPOCH, Channel, lognormal_flow
-from bench.flows import as_flows, as_tcp, behind_releases, findings, noisy, periodic, through_nagle, through_queue
+from bench.flows import as_flows, as_tcp, behind_releases, findings, noisy, periodic, through_queue
 from ipdmark import Key, Policy, UsageError, decode, embed
+from ipdmark._channel import through_nagle
 from ipdmark._decode import track
 from ipdmark._decode.carrier import Signs, Verdict
 from ipdmark._decode.decoder import Decoder, as_packets

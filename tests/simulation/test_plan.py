@@ -1,6 +1,7 @@
 """The planner's window, its choice, and whether its forecasts come true."""
 
 import json
+import re
 import sys
 import tomllib
 
@@ -10,10 +11,11 @@ from click.testing import CliRunner
 from scapy.layers.inet import IP, UDP
 from scapy.utils import RawPcapWriter
 
+from bench.forecasts import checks
 from ipdmark import Error, Policy, UsageError, decode, embed, plan
 from ipdmark._cli import ipdmark
-from ipdmark._plan.delays import read_delays
 from ipdmark._plan.gaps import describe
+from ipdmark._plan.inputs import read_delays, read_flows
 from ipdmark._plan.jitter import MeasuredPath
 from ipdmark._units import parse_duration
 
@@ -118,7 +120,7 @@ def test_sparse_probes_still_disturb_every_gap():
 
 @pytest.mark.parametrize("name", ["starlink_uplink_owd.csv", "5g_public_rtt.csv"])
 def test_a_measured_path_gives_a_step_that_decodes(data, name):
-    delays, times = read_delays(str(data / "jitter" / name), pytest.fail)
+    delays, times, _ = read_delays(str(data / "jitter" / name), pytest.fail)
     result = plan({"game": flow(50)}, delays=delays, delay_times=times, rule="packet")
     assert 0.9 < result.floor / (4 * np.quantile(abs(np.diff(delays)), 0.99)) < 1.01
     assert result.error_rate <= 0.01
@@ -173,7 +175,7 @@ def test_a_plot_without_matplotlib_names_the_extra(sheet, monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"jitter": None}, "either"),
+        ({"delays": [1] * 20}, "either"),
         ({"jitter": None, "delays": [1, 2, 3]}, "too few"),
         ({"jitter": None, "delays": [0.5] * 20}, "integer nanoseconds"),
         ({"jitter": 2000 * MS}, "above the limit of 10s"),
@@ -188,3 +190,55 @@ def test_a_plot_without_matplotlib_names_the_extra(sheet, monkeypatch):
 def test_bad_arguments_name_the_cause(options, message):
     with pytest.raises(UsageError, match=message):
         plan({"call": flow(20, 100)}, **{"jitter": MS} | options)
+
+
+def test_detection_decides_the_rule(data):
+    result = plan(read_flows([str(data / "formats/snaplen_tcp.pcap")], pytest.fail), jitter=MS)
+    bearable = [its.detections for other, its in result.alternatives.items() if other.budget <= 200 * MS]
+    assert result.works and result.forecast.detections >= max(bearable) and 0 in bearable
+    assert "--budget" in result.notes[-1]
+
+
+def test_when_nothing_will_work_there_is_no_config(tmp_path):
+    (tmp_path / "short.csv").write_text("time_ns\n" + "\n".join(map(str, flow(200, 80))))
+    text = run(tmp_path / "short.csv", "--jitter", "1ms").stdout
+    assert "NOTHING HERE WILL WORK" in text and "expects the tag read it" in text and "[mark]" not in text
+    done = run(tmp_path / "short.csv", "--jitter", "1ms", "--json")
+    assert json.loads(done.stdout)["works"] is False and "NOTHING HERE" in done.stderr
+    assert json.loads(run(tmp_path / "short.csv", "--jitter", "1ms", "--json", "--expected").stdout)["works"]
+
+
+def test_loss_comes_from_the_probes_unless_it_is_given(sheet, tmp_path):
+    replies = (f"64 bytes from ::1: icmp_seq={n} ttl=9 time=2{n % 2}.0 ms\n" for n in range(1, 101) if n % 5 != 2)
+    (tmp_path / "ping").write_text("".join(replies))
+    counted, given = (
+        json.loads(run(sheet, "--delays", tmp_path / "ping", "--json", *more).stdout) for more in ((), ("--loss", "0%"))
+    )
+    assert (counted["loss"], given["loss"]) == (0.2, 0)
+    assert "20 of 100 probes were lost" in counted["notes"][0] and "counts 20% loss" in " ".join(counted["notes"])
+    assert counted["time_to_detection_seconds"] > 1.3 * given["time_to_detection_seconds"]
+
+
+def test_a_relay_raises_the_floor_and_a_ladder_spans_up_to_it():
+    flows = {"shell": flow(20, 5000)}
+    result = plan(flows, jitter=MS, relay_rtt=20 * MS)
+    assert (result.policy, result.forecast.detections) == (Policy(96 * MS, 96 * MS, "burst"), 5)
+    assert not plan(flows, jitter=MS, relay_rtt=20 * MS, step=11 * MS, rule="auto").works
+    ladder = plan(flows, jitter=MS, relay_rtt=80 * MS, ladder=True)
+    assert (ladder.policy.steps, ladder.forecast.detections) == ((11 * MS, 66 * MS, 390 * MS), 5)
+
+
+def test_with_nothing_known_the_plan_is_the_default_ladder(sheet):
+    text = run(sheet).stdout
+    config = tomllib.loads(text[text.index("# For the config") :])
+    assert (config["mark"]["step"], config["embedder"]["budget"]) == (["16ms", "96ms", "384ms"], "400ms")
+    far = plan({"shell": flow(20, 5000)}).beyond_relays
+    assert [each.detections for each in far.values()] == [5, 5, 5]
+    assert plan({"shell": flow(20)}, budget=100 * MS).policy.steps == (16 * MS, 96 * MS)
+
+
+def test_forecasts_are_near_the_field_trials_rows_of_one_kind_of_relay():
+    rows = [each for each in checks() if re.search("socat relays|Voice|jump host, .0 ms", each.title)]
+    assert len(rows) == 20
+    for each in rows:
+        assert each.forecast.detections == 5 and 0.6 < each.seconds / each.measured < 1.3, each

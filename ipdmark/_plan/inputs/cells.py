@@ -1,0 +1,40 @@
+"""What headings and cells can look like."""
+
+import re
+
+from ..._units import MICROSECOND, MILLISECOND, SECOND
+
+UNITS = {
+    name: unit
+    for unit, names in {
+        1: "ns nsec nanos nanosecond nanoseconds",
+        MICROSECOND: "us μs usec μsec micros microsecond microseconds",
+        MILLISECOND: "ms msec millis millisecond milliseconds",
+        SECOND: "s sec secs second seconds",
+        60 * SECOND: "minutes",
+    }.items()
+    for name in names.split()
+}
+NUMBER = re.compile(r"([-+]?[.,]?[0-9][0-9.,'’\s]*(?:e[-+]?[0-9]{1,2})?)\s*([^\W\d]*)")  # and its unit
+DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d")
+
+_NO_VALUE = re.compile(
+    r"|[-*?x]+|#?n/?a|[-+]?(nan|inf|infinity)|null|none|nil|lost|loss|drop(ped)?|fail(ed|ure)?|error"
+    r"|no (reply|response)|(request )?timed?[ _-]?out\.?|(destination )?(host |net )?unreachable"
+)
+
+
+def words(heading: str) -> str:
+    """Spells Delay (ms), delay_ms and delayMs alike, as: delay ms."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=To)(?=Live)", " ", heading).casefold()
+    return " ".join(re.findall(r"(?:[^\W_]|\ufffd)+", spaced))
+
+
+def is_value(cell: str) -> bool:
+    match = NUMBER.fullmatch(cell.strip().casefold().replace("−", "-"))
+    return bool((match and (not match[2] or match[2] in UNITS)) or DATE.match(cell.strip()))
+
+
+def is_no_value(cell: str) -> bool:
+    """A blank, or the word with which a probe was given up."""
+    return bool(_NO_VALUE.fullmatch(cell.casefold()))

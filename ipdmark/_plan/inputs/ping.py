@@ -1,0 +1,66 @@
+"""The output of `ping`: iputils, BusyBox, BSD and Windows. It is read by its shape, since its words may be in any
+language and code page."""
+
+import re
+
+from ..._errors import UsageError
+from ..._units import MILLISECOND, SECOND
+from .probes import Delays, Probes, scaled
+from .text import Text
+
+_TIME = r"[=<] ?(\d{1,7}(?:[.,]\d{1,9})?)"
+_REPLY = re.compile(rf"[^\W\d]{_TIME}\s?ms\b", re.IGNORECASE)  # "time=1.23 ms", "Zeit<1ms"
+# The same behind an address, with any unit or none that could be decoded: "время=21мс TTL=57".
+_FOREIGN_REPLY = re.compile(rf"{_TIME}\s?[^\s\d=<.,(][^\s=<]{{0,9}}(?:\s+TTL=\d+)?\s*(?:\([^()]*\))?\s*$")
+_ADDRESS = re.compile(r"(?<![\w.:])(?:\d{1,3}(?:\.\d{1,3}){3}|(?:[0-9a-f]{0,4}:){2,7}[0-9a-f]{1,4})", re.ASCII)
+_CLOCK = re.compile(r"\d\d?:\d\d:\d\d")  # which a script may have put before each line
+_SIGNS = re.compile(r"^\W*ping(ing)?6? \S+ ?[(\[w]|\b(icmp_seq|ttl)=\d", re.IGNORECASE | re.MULTILINE)
+_SEQUENCE = re.compile(r"(?:seq|req)=(\d{1,9})", re.IGNORECASE)
+_STAMP = re.compile(r"\s*\[(\d{1,10}[.,]\d{1,9})\]")  # ping -D
+_TOTALS = (  # sent, and received
+    re.compile(r"^\W*(\d{1,9}) \D+?(\d{1,9}) [^%]+%"),
+    re.compile(r"^\D+= ?(\d{1,9})\D+= ?(\d{1,9})\D+= ?\d+"),
+)
+
+
+def _address_in(line: str) -> str | None:
+    return next((found for found in _ADDRESS.findall(line) if not _CLOCK.fullmatch(found)), None)
+
+
+def _reply_in(line: str) -> re.Match[str] | None:
+    if len(line) > 1000:
+        return None
+    return _REPLY.search(line) or (_FOREIGN_REPLY.search(line) if _address_in(line) else None)
+
+
+def is_ping(text: Text) -> bool:
+    replies = (line for line in text.start.split("\n", 20)[:20] if _address_in(line) and _reply_in(line))
+    return bool(_SIGNS.search(text.start) or next(replies, None))
+
+
+def read_ping(text: Text) -> Delays:
+    probes, numbered = Probes(text.name), False
+    sent = received = 0  # by the totals
+    failures = pending = 0  # other lines between replies, which is all that Windows gives of a lost probe
+    for line in text.lines():
+        if "DUP!" in line.upper():
+            continue
+        if reply := _reply_in(line):
+            if address := _address_in(line):
+                probes.from_host(address)
+            if sequence := _SEQUENCE.search(line):
+                probes.number(int(sequence[1]))
+                numbered = True
+            failures, pending = failures + pending * bool(len(probes)), 0
+            stamp = _STAMP.match(line)
+            probes.add(scaled(reply[1], MILLISECOND), scaled(stamp[1], SECOND) if stamp else None)
+        elif totals := next(filter(None, (form.match(line[:200]) for form in _TOTALS)), None):
+            sent, received = sent + int(totals[1]), received + int(totals[2])
+        else:
+            pending += bool(line.strip())
+    if not len(probes):
+        raise UsageError(f"{text.name} is ping's output, but has no reply with a time; run ping without -q or -f")
+    # Windows counts a router's error as received. Totals far above the lines are of a run that is not all here.
+    if len(probes) <= received <= min(sent, len(probes) + (0 if numbered else failures + pending)):
+        return probes.result(sent - len(probes))
+    return probes.result(probes.skipped if numbered else failures)
