@@ -1,5 +1,7 @@
 """Maps the folders to packages, and builds each C file that has a .pyi stub beside it as an extension."""
 
+import os
+import sys
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -22,6 +24,9 @@ def found(pattern: str) -> list[tuple[str, Path]]:
     return [(package, path) for package, top in FOLDERS.items() for path in sorted(Path(top).rglob(pattern))]
 
 
+if sys.maxsize < 2**63 - 1 or sys.platform != "linux":
+    sys.exit("ipdmark needs 64-bit Linux and a 64-bit Python, such as on amd64 or arm64")
+
 setup(
     package_dir=FOLDERS,
     packages=sorted({*FOLDERS, *(dotted(package, path.parent) for package, path in found("*/__init__.py"))}),
@@ -31,6 +36,7 @@ setup(
         "ipdmark._systemd": ["*"],
     },
     include_package_data=False,
+    options={"bdist_wheel": {"py_limited_api": "cp311"}, "build_ext": {"parallel": os.cpu_count()}},
     ext_modules=[
         Extension(
             dotted(package, stub),
@@ -38,6 +44,7 @@ setup(
             depends=[str(header) for _, header in found("*.h")],
             extra_compile_args=FLAGS,
             libraries=["m"],
+            py_limited_api=True,
         )
         for package, stub in found("*.pyi")
     ],

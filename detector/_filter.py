@@ -1,21 +1,18 @@
 """The user's capture filter, compiled by libpcap for each kind of device that it may meet."""
 
-import ctypes
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
 
-from ipdmark._errors import Error, UsageError
+from ipdmark._errors import UsageError
 
 from . import _bpf as bpf
+from . import _libpcap
 from ._bpf import Branch, Program, Source, Step
 from ._interfaces import ANY, ETHERNET, LOOPBACK, RADIOTAP, Interface
 
 _SNAP = 512  # bytes of each packet: the headers of nested tunnels, or Geneve's longest options
 _DLT_ETHERNET, _DLT_RAW, _DLT_RADIOTAP = 1, 12, 127
 _LINKS = {ETHERNET: _DLT_ETHERNET, LOOPBACK: _DLT_ETHERNET, RADIOTAP: _DLT_RADIOTAP}  # any other is read as bare IP
-_UNKNOWN_NETMASK = -1
 
 
 def check_filter(expression: str | None, names: Sequence[str]) -> None:
@@ -47,36 +44,10 @@ def _compiled(expression: str, links: set[int], ethernets: Sequence[str]) -> dic
     for link in sorted(links, reverse=True):
         # The kernel takes off a frame's outer tag, and libpcap allows for that only when it has a device open.
         live = link == _DLT_ETHERNET and re.search(r"\bvlan\b", expression)
-        with _handle(link, ethernets if live else ()) as handle:
-            pcap, code = _libpcap(), _libpcap().bpf_program()
-            if pcap.pcap_compile(handle, ctypes.byref(code), expression.encode(), 1, _UNKNOWN_NETMASK) < 0:
-                fault = ctypes.string_at(pcap.pcap_geterr(handle)).decode(errors="replace")
-                continue
-            steps = code.bf_insns[: code.bf_len]
-            programs[link] = [Step(step.code, ctypes.c_int32(step.k).value, step.jt, step.jf) for step in steps]
-            pcap.pcap_freecode(ctypes.byref(code))
+        try:
+            programs[link] = _libpcap.compiled(expression, link, _SNAP, ethernets if live else ())
+        except UsageError as error:
+            fault = str(error)
     if not programs:
         raise UsageError(f"bad capture filter {expression!r}: {fault}")
     return programs
-
-
-@contextmanager
-def _handle(link: int, devices: Sequence[str]) -> Iterator[Any]:
-    """Of the first device that opens, or of none if none is named."""
-    pcap, fault = _libpcap(), ctypes.create_string_buffer(_libpcap().PCAP_ERRBUF_SIZE)
-    opened = (pcap.pcap_open_live(name.encode(), _SNAP, 0, 0, fault) for name in devices)
-    handle = next(filter(None, opened), None) if devices else pcap.pcap_open_dead(link, _SNAP)
-    if not handle:
-        raise Error(f"a `vlan` filter needs an interface that is up: {fault.value.decode(errors='replace')}")
-    try:
-        yield handle
-    finally:
-        pcap.pcap_close(handle)
-
-
-def _libpcap() -> Any:
-    try:
-        from scapy.libs import winpcapy  # slow to import, so only for those who filter
-    except OSError:
-        raise Error("a capture filter needs libpcap; install it (Debian: libpcap0.8)") from None
-    return winpcapy

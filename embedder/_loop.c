@@ -149,10 +149,10 @@ static PyObject *Loop_configure(Loop *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "(y*LLi)O!L", &steps, &policy.budget, &policy.min_gap, &policy.rule, &PyTuple_Type,
                           &tables, &wall))
         return NULL;
-    if (!policy_set_steps(&policy, steps.buf, steps.len) || PyTuple_GET_SIZE(tables) != policy.rungs)
+    if (!policy_set_steps(&policy, steps.buf, steps.len) || PyTuple_Size(tables) != policy.rungs)
         return value_error("the steps and the tables make no ladder");
     for (int rung = 0; rung < policy.rungs; rung++)
-        if (!copy_symbols(PyTuple_GET_ITEM(tables, rung), &symbols[rung])) {
+        if (!copy_symbols(PyTuple_GetItem(tables, rung), &symbols[rung])) {
             free_symbols(symbols);
             return NULL;
         }
@@ -297,7 +297,7 @@ static PyObject *Loop_new(PyTypeObject *type, PyObject *args, PyObject *keywords
     if (!PyArg_ParseTuple(args, "IIy*", &max_flows, &max_held, &bounds)) return NULL;
     if (bounds.len != sizeof(int64_t[2][BOUNDS]) || max_flows > 1 << 30 || max_held > 1 << 30)
         return value_error("bad limits");
-    Loop *self = (Loop *)type->tp_alloc(type, 0);
+    Loop *self = (Loop *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
     pthread_mutexattr_t inherit; /* or a real-time loop could wait on a thread that has lost its CPU */
     pthread_mutexattr_init(&inherit);
@@ -315,7 +315,7 @@ static PyObject *Loop_new(PyTypeObject *type, PyObject *args, PyObject *keywords
 static void Loop_dealloc(Loop *self) {
     schedule_close(&self->schedule);
     close(self->wake);
-    Py_TYPE(self)->tp_free(self);
+    free_object(self);
 }
 
 static PyObject *name_flow(PyObject *module UNUSED, PyObject *args) {
@@ -345,17 +345,15 @@ static PyObject *be_punctual(PyObject *module UNUSED, PyObject *args UNUSED) {
 }
 
 #define METHOD(name) {#name, (PyCFunction)Loop_##name, METH_VARARGS, NULL}
-static PyTypeObject LoopType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "_loop.Loop",
-    .tp_basicsize = sizeof(Loop),
-    .tp_new = Loop_new,
-    .tp_dealloc = (destructor)Loop_dealloc,
-    .tp_methods = (PyMethodDef[]){METHOD(run), METHOD(turn), METHOD(configure), METHOD(set_turns),
-                                  METHOD(use_own_rules), METHOD(restless), METHOD(undecided), METHOD(decide),
-                                  METHOD(scan), METHOD(end), METHOD(count), METHOD(stop), METHOD(resume), {0}},
+static PyMethodDef loop_methods[] = {
+    METHOD(run),       METHOD(turn),   METHOD(configure), METHOD(set_turns), METHOD(use_own_rules), METHOD(restless),
+    METHOD(undecided), METHOD(decide), METHOD(scan),      METHOD(end),       METHOD(count),         METHOD(stop),
+    METHOD(resume),    {0},
 };
+static PyType_Spec class =
+    CLASS("_loop.Loop", Loop, {Py_tp_new, Loop_new}, {Py_tp_dealloc, Loop_dealloc}, {Py_tp_methods, loop_methods});
 
 static PyMethodDef methods[] = {
     {"name_flow", name_flow, METH_VARARGS, NULL}, {"be_punctual", be_punctual, METH_NOARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_loop", .m_methods = methods};
-PyMODINIT_FUNC PyInit__loop(void) { return module_with(&definition, &LoopType); }
+PyMODINIT_FUNC PyInit__loop(void) { return module_with(&definition, &class); }

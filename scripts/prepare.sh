@@ -66,6 +66,7 @@ need_project() {
     echo "Installing ipdmark into .venv" >&2
     [ -x $python ] || python=python3
     [ -x .venv/bin/pip ] || $python -m venv .venv
+    find ipdmark embedder detector -name '*.so' -delete # one under an older name would be loaded first
     pip install --quiet --disable-pip-version-check --editable ".${extras:+[$extras]}"
     echo "$state" >".venv/built-${extras:-plain}"
     # Under sudo, leave what was built to the checkout's owner, who may want to build again.

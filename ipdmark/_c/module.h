@@ -1,7 +1,14 @@
 /* What every extension module needs. Arrays cross as plain buffers, so no numpy headers are needed. */
 #pragma once
 #define PY_SSIZE_T_CLEAN
+#define Py_LIMITED_API 0x030b0000 /* the stable ABI, so that one build serves Python 3.11 and later; as in setup.py */
 #include <Python.h>
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+_Static_assert(sizeof(void *) == 8, "ipdmark needs a 64-bit system");
 
 /* A buffer argument that is released when it goes out of scope. */
 static inline void buffer_release(Py_buffer *buffer) {
@@ -21,13 +28,25 @@ static inline PyObject *value_error(const char *message) {
 
 /* Makes such a tuple from a plain one, which it takes over. */
 static inline PyObject *named(PyTypeObject *type, PyObject *values) {
-    PyObject *record = values ? PyObject_CallOneArg((PyObject *)type, values) : NULL;
+    PyObject *record = values ? PyObject_CallFunctionObjArgs((PyObject *)type, values, NULL) : NULL;
     Py_XDECREF(values);
     return record;
 }
 
-static inline PyObject *module_with(PyModuleDef *definition, PyTypeObject *type) {
-    PyObject *module = PyModule_Create(definition);
-    if (module && PyModule_AddType(module, type) < 0) Py_CLEAR(module);
+/* Ends a dealloc function. Each instance holds a reference to its type. */
+static inline void free_object(void *object) {
+    PyTypeObject *type = Py_TYPE((PyObject *)object);
+    PyObject_Free(object);
+    Py_DECREF(type);
+}
+
+/* Describes a class whose instances are this struct. Its slots follow, as pairs of a number and a value. */
+#define CLASS(name, type, ...) {name, sizeof(type), 0, Py_TPFLAGS_DEFAULT, (PyType_Slot[]){__VA_ARGS__, {0}}}
+
+static inline PyObject *module_with(PyModuleDef *definition, PyType_Spec *class) {
+    PyObject *type = PyType_FromSpec(class);
+    PyObject *module = type ? PyModule_Create(definition) : NULL;
+    if (module && PyModule_AddType(module, (PyTypeObject *)type) < 0) Py_CLEAR(module);
+    Py_XDECREF(type);
     return module;
 }

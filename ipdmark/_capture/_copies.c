@@ -22,7 +22,7 @@ static PyObject *Sieve_new(PyTypeObject *type, PyObject *args UNUSED, PyObject *
     /* Mapped, since that is aligned and zeroed, and takes memory only where it is touched. */
     void *memory = mmap(NULL, sizeof(Copies), PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (memory == MAP_FAILED) return PyErr_NoMemory();
-    Sieve *self = (Sieve *)type->tp_alloc(type, 0);
+    Sieve *self = (Sieve *)PyType_GenericAlloc(type, 0);
     if (self)
         self->copies = memory;
     else
@@ -32,16 +32,12 @@ static PyObject *Sieve_new(PyTypeObject *type, PyObject *args UNUSED, PyObject *
 
 static void Sieve_dealloc(Sieve *self) {
     munmap(self->copies, sizeof(Copies));
-    Py_TYPE(self)->tp_free(self);
+    free_object(self);
 }
 
-static PyTypeObject SieveType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "_copies.Sieve",
-    .tp_basicsize = sizeof(Sieve),
-    .tp_new = Sieve_new,
-    .tp_dealloc = (destructor)Sieve_dealloc,
-    .tp_methods = (PyMethodDef[]){{"sift", (PyCFunction)Sieve_sift, METH_VARARGS, NULL}, {0}},
-    .tp_members = (PyMemberDef[]){{"dropped", T_ULONGLONG, offsetof(Sieve, dropped), READONLY, NULL}, {0}},
-};
+static PyMethodDef methods[] = {{"sift", (PyCFunction)Sieve_sift, METH_VARARGS, NULL}, {0}};
+static PyMemberDef members[] = {{"dropped", T_ULONGLONG, offsetof(Sieve, dropped), READONLY, NULL}, {0}};
+static PyType_Spec class = CLASS("_copies.Sieve", Sieve, {Py_tp_new, Sieve_new}, {Py_tp_dealloc, Sieve_dealloc},
+                                 {Py_tp_methods, methods}, {Py_tp_members, members});
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_copies"};
-PyMODINIT_FUNC PyInit__copies(void) { return module_with(&definition, &SieveType); }
+PyMODINIT_FUNC PyInit__copies(void) { return module_with(&definition, &class); }

@@ -100,18 +100,12 @@ static PyMethodDef methods[] = {
     {0},
 };
 static PyGetSetDef properties[] = {{.name = "damage", .get = (getter)damage}, {0}};
-static PyTypeObject type = {
-    PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "ipdmark._capture._parser.Parser",
-    .tp_basicsize = sizeof(Parser),
-    .tp_new = PyType_GenericNew,
-    .tp_methods = methods,
-    .tp_getset = properties,
-};
+static PyType_Spec class = CLASS("_parser.Parser", Parser, {Py_tp_new, PyType_GenericNew}, {Py_tp_methods, methods},
+                                 {Py_tp_getset, properties});
 static PyMethodDef functions[] = {{"network", network, METH_VARARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_parser", .m_methods = functions};
 PyMODINIT_FUNC PyInit__parser(void) {
-    PyObject *module = module_with(&definition, &type);
+    PyObject *module = module_with(&definition, &class);
     if (module && PyModule_AddIntConstant(module, "DISSECTOR_BYTES", sizeof(Dissector)) < 0) Py_CLEAR(module);
     if (module && PyModule_AddIntConstant(module, "PORTS_AT", offsetof(Dissector, ports)) < 0) Py_CLEAR(module);
     return module;

@@ -129,7 +129,7 @@ static PyStructSequence_Field fit_fields[] = {{"written", NULL},   {"model", NUL
                                               {"grid_bits", NULL}, {"coherence", NULL}, {"lowest", NULL},
                                               {"width", NULL},     {0}};
 static PyStructSequence_Desc fit_description = RECORD("_align.Fit", fit_fields);
-static PyTypeObject FitType;
+static PyTypeObject *FitType;
 
 static PyObject *align(PyObject *module UNUSED, PyObject *args) {
     BUFFER(ticks);
@@ -163,13 +163,13 @@ static PyObject *align(PyObject *module UNUSED, PyObject *args) {
     }
     Band band = band_around(&job, lock.offset);
     if (number != NO_MODEL && !read_symbols(&job, band, model_numbered(number), &lock, &soft)) return PyErr_NoMemory();
-    return named(&FitType, Py_BuildValue("iidddii", soft.count, number, lock.bits, job.trellis.bits,
+    return named(FitType, Py_BuildValue("iidddii", soft.count, number, lock.bits, job.trellis.bits,
                                          (double)job.trains.coherence[GAPS], band.lowest, band.width));
 }
 
 static PyStructSequence_Field refit_fields[] = {{"bits", NULL}, {"model", NULL}, {"offset", NULL}, {0}};
 static PyStructSequence_Desc refit_description = RECORD("_align.Refit", refit_fields);
-static PyTypeObject RefitType;
+static PyTypeObject *RefitType;
 
 /* Weighs one table of signs: over the whole window as the first pass does, or else as the third does. */
 static bool weigh_signs(Job *job, bool acquiring, bool once, Lock *lock) {
@@ -204,14 +204,14 @@ static PyObject *refit(PyObject *module UNUSED, PyObject *args) {
     job.pilots = (const int8_t *)signs.buf + column;
     if (!weigh_signs(&job, acquiring, true, &with)) return PyErr_NoMemory();
     double bits = with.all_bits - without.all_bits;
-    return named(&RefitType, Py_BuildValue("dii", bits, number_of(job.trellis.model), with.offset));
+    return named(RefitType, Py_BuildValue("dii", bits, number_of(job.trellis.model), with.offset));
 }
 
 static PyMethodDef methods[] = {{"align", align, METH_VARARGS, NULL}, {"refit", refit, METH_VARARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_align", .m_methods = methods};
 PyMODINIT_FUNC PyInit__align(void) {
     noise_prepare();
-    if (PyStructSequence_InitType2(&FitType, &fit_description) < 0) return NULL;
-    if (PyStructSequence_InitType2(&RefitType, &refit_description) < 0) return NULL;
-    return module_with(&definition, &FitType);
+    if (!(FitType = PyStructSequence_NewType(&fit_description))) return NULL;
+    if (!(RefitType = PyStructSequence_NewType(&refit_description))) return NULL;
+    return PyModule_Create(&definition);
 }

@@ -20,7 +20,7 @@ static PyStructSequence_Field offer_fields[] = {{"name", NULL}, {"packets", NULL
                                                 {"twin", NULL}, {0}};
 static PyStructSequence_Desc notice_description = RECORD("_screen.Notice", notice_fields);
 static PyStructSequence_Desc offer_description = RECORD("_screen.Offer", offer_fields);
-static PyTypeObject NoticeType, OfferType;
+static PyTypeObject *NoticeType, *OfferType;
 
 typedef struct {
     int kind, lane;
@@ -205,7 +205,7 @@ static PyObject *Screen_run(Screen *self, PyObject *args) {
         take(self, &packets[at++]);
     }
     Notice notice = self->notices[--self->pending];
-    return named(&NoticeType, Py_BuildValue("niIi", at, notice.kind, notice.index, notice.lane));
+    return named(NoticeType, Py_BuildValue("niIi", at, notice.kind, notice.index, notice.lane));
 }
 
 static Lane *lane_at(Screen *self, uint32_t index, int lane) {
@@ -224,7 +224,7 @@ static PyObject *Screen_describe(Screen *self, PyObject *args) {
     /* The twin's copy of the latest packet may be yet to come. */
     bool twinned = flow->outer_twin && flow_at(self, flow->outer_twin)->packets + 1 >= flow->packets;
     uint32_t twin = twinned ? flow->outer_twin : 0;
-    return named(&OfferType, Py_BuildValue("y#KLKIKiI", &flow->entry, (Py_ssize_t)offsetof(FlowEntry, chain), flow->packets,
+    return named(OfferType, Py_BuildValue("y#KLKIKiI", &flow->entry, (Py_ssize_t)offsetof(FlowEntry, chain), flow->packets,
                                            flow->last, lane->trains, lane_run(lane), lane->offers, flow->wraps, twin));
 }
 
@@ -270,7 +270,7 @@ static PyObject *Screen_recent(Screen *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "n", &limit)) return NULL;
     PyObject *found = PyList_New(0);
     for (int list = BUSY; list < LISTS; list++)
-        for (uint32_t index = self->lists[list].newest; found && index && PyList_GET_SIZE(found) < limit;
+        for (uint32_t index = self->lists[list].newest; found && index && PyList_Size(found) < limit;
              index = flow_at(self, index)->older) {
             PyObject *number = PyLong_FromLong(index);
             if (!number || PyList_Append(found, number) < 0) Py_CLEAR(found);
@@ -288,7 +288,7 @@ static PyObject *Screen_new(PyTypeObject *type, PyObject *args, PyObject *keywor
     if (lanes < 1 || lanes > MAX_LANES || limit < 1 || limit > 1 << 30) return value_error("bad limits");
     for (int lane = 0; lane < lanes; lane++)
         if (((int64_t *)slots.buf)[lane] < TICKS) return value_error("the slot is too short");
-    Screen *self = (Screen *)type->tp_alloc(type, 0);
+    Screen *self = (Screen *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
     memcpy(self->slots, slots.buf, lanes * sizeof(int64_t));
     self->lanes = lanes;
@@ -305,34 +305,29 @@ static void Screen_dealloc(Screen *self) {
     for (int list = BUSY; list < LISTS; list++)
         while (self->lists[list].oldest) forget(self, self->lists[list].oldest);
     table_close(&self->table);
-    Py_TYPE(self)->tp_free(self);
+    free_object(self);
 }
 
-static PyTypeObject ScreenType = {
-    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "_screen.Screen",
-    .tp_basicsize = sizeof(Screen),
-    .tp_new = Screen_new,
-    .tp_dealloc = (destructor)Screen_dealloc,
-    .tp_methods = (PyMethodDef[]){{"run", (PyCFunction)Screen_run, METH_VARARGS, NULL},
-                                  {"describe", (PyCFunction)Screen_describe, METH_VARARGS, NULL},
-                                  {"history", (PyCFunction)Screen_history, METH_VARARGS, NULL},
-                                  {"suggest", (PyCFunction)Screen_suggest, METH_VARARGS, NULL},
-                                  {"snooze", (PyCFunction)Screen_snooze, METH_VARARGS, NULL},
-                                  {"recent", (PyCFunction)Screen_recent, METH_VARARGS, NULL},
-                                  {0}},
-    .tp_members = (PyMemberDef[]){{"flows", T_UINT, offsetof(Screen, table.count), READONLY, NULL},
-                                  {"started", T_ULONGLONG, offsetof(Screen, started), READONLY, NULL},
-                                  {"evicted", T_ULONGLONG, offsetof(Screen, evicted), READONLY, NULL},
-                                  {"refused", T_ULONGLONG, offsetof(Screen, refused), READONLY, NULL},
-                                  {0}},
+#define METHOD(name) {#name, (PyCFunction)Screen_##name, METH_VARARGS, NULL}
+static PyMethodDef methods[] = {
+    METHOD(run), METHOD(describe), METHOD(history), METHOD(suggest), METHOD(snooze), METHOD(recent), {0},
 };
+static PyMemberDef members[] = {
+    {"flows", T_UINT, offsetof(Screen, table.count), READONLY, NULL},
+    {"started", T_ULONGLONG, offsetof(Screen, started), READONLY, NULL},
+    {"evicted", T_ULONGLONG, offsetof(Screen, evicted), READONLY, NULL},
+    {"refused", T_ULONGLONG, offsetof(Screen, refused), READONLY, NULL},
+    {0},
+};
+static PyType_Spec class = CLASS("_screen.Screen", Screen, {Py_tp_new, Screen_new}, {Py_tp_dealloc, Screen_dealloc},
+                                 {Py_tp_methods, methods}, {Py_tp_members, members});
 
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_screen"};
 PyMODINIT_FUNC PyInit__screen(void) {
     rhythm_prepare();
-    if (PyStructSequence_InitType2(&NoticeType, &notice_description) < 0) return NULL;
-    if (PyStructSequence_InitType2(&OfferType, &offer_description) < 0) return NULL;
-    PyObject *module = module_with(&definition, &ScreenType);
-    if (module && PyModule_AddType(module, &OfferType) < 0) Py_CLEAR(module);
+    if (!(NoticeType = PyStructSequence_NewType(&notice_description))) return NULL;
+    if (!(OfferType = PyStructSequence_NewType(&offer_description))) return NULL;
+    PyObject *module = module_with(&definition, &class);
+    if (module && PyModule_AddType(module, OfferType) < 0) Py_CLEAR(module);
     return module;
 }

@@ -62,7 +62,7 @@ class Durations:
             self._values.append(value)
 
     def values(self) -> NDArray[np.int64]:
-        """Once all have been added."""
+        """No more can be added while this array lives."""
         return np.frombuffer(self._values, np.int64)
 
     @cached_property

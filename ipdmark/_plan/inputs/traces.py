@@ -28,6 +28,7 @@ _FLOW = re.compile(
 _GAP = re.compile(r"\b(gaps?|delta|ipds?|iats?|inter ?(arrival|packet))\b")
 _TIME_OR_GAP = re.compile(f"{TIME.pattern}|{_GAP.pattern}")
 _MAX_FLOWS = 500_000  # in a CSV
+_MAX_ROWS = 8_000_000  # that are used; the limit of size allows more only to rows of a few digits
 
 # Values that are said to be times look like gaps if...
 _LEAST_VALUES = 10
@@ -96,6 +97,9 @@ def _columns(sheet: Sheet, warn: Warn) -> tuple[Times, Labels, bool]:
         labels.add(" ".join(filter(None, cells)) for cells in zip(*map(batch.cells, naming), strict=True))
         if len(labels.numbers) > _MAX_FLOWS:
             raise UsageError(f"{sheet.name} has more flows than the limit of {_MAX_FLOWS:,}")
+        if len(values.values()) > _MAX_ROWS:
+            warn(f"only the first {len(values.values()):,} rows of {sheet.name} are used")
+            break
     for column, groups in others.found():
         warn(
             f"the column {sheet.headings[column]!r} of {sheet.name} splits the rows into {groups}, and is not used; "
