@@ -18,8 +18,9 @@ from ipdmark._daemon.status import Report
 from ipdmark._errors import Error
 
 from . import _metrics
+from ._digest import Digest
 from ._filter import user_filter
-from ._interfaces import ANY, look_up
+from ._interfaces import look_up
 from ._metrics import Figures
 from ._reports import summary_event
 from ._setup import Flags, Setup, interfaces_of, read_setup
@@ -79,6 +80,7 @@ class Detector(Service):
         super().__init__(self._setup.settings)
         self._interfaces = interfaces_of(self._setup.settings)
         self._judged_at = _ENOUGH_PACKETS
+        self._digest = Digest()
         self._workers: list[_Handle] = []
 
     def prepare(self, stack: ExitStack) -> None:
@@ -93,14 +95,14 @@ class Detector(Service):
                 raise Error("a worker did not start")
         self.tick()
         stack.callback(self._stop)
-        warn_about_host(None if ANY in self._interfaces else self._interfaces)
+        warn_about_host(self._setup.settings.named_interfaces())
         return [worker.pipe.fileno() for worker in self._workers]
 
     def tick(self) -> list[int]:
         try:
             for worker in self._workers:
                 for line in worker.receive():
-                    self.events.put(line)
+                    self._log(line)
         except (EOFError, ConnectionError):
             raise Error("a worker has died") from None
         if sum(worker.figures.counts["packets"] for worker in self._workers) >= self._judged_at:
@@ -143,9 +145,14 @@ class Detector(Service):
             with suppress(EOFError, ConnectionError, Error):
                 while select.select([worker.pipe], [], [], _PATIENCE)[0]:
                     for line in worker.receive():
-                        self.events.put(line, wait=True)
+                        self._log(line, wait=True)
         figures = [worker.figures for worker in self._workers]
         counts, skipped = _metrics.total(figures), _metrics.total_skips(figures)
         found = counts["detections"], counts["bystanders"]
         summary = summary_event(time.time_ns(), counts["packets"], counts["flows"], skipped, *found, counts["drops"])
-        self.events.put(summary, wait=True)
+        self._log(summary, wait=True)
+        self._digest.show(self._setup.search, max(each.counts["longest_flow"] for each in figures))
+
+    def _log(self, line: str, wait: bool = False) -> None:
+        self.events.put(line, wait)
+        self._digest.add(line)

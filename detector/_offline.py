@@ -17,6 +17,7 @@ from ipdmark._outputs import refuse_overwrite
 from ipdmark._rules import as_ladder
 from ipdmark._shell import warn
 
+from ._digest import Digest
 from ._expect import StoredLogs
 from ._reports import finding_event, summary_event
 from ._search import Search
@@ -38,13 +39,17 @@ def read_captures(paths: Sequence[str], search: Search, events: str) -> None:
     reader = Reader(paths, warn=warn, progress=True, tunnel_ports=search.tunnel_ports)
     decoder = search.decoder(reader.dissector.flow, _KEEP)
     logs = StoredLogs(search.expect_log, decoder.expected, warn)
-    counts = Counter[type]()
+    counts, digest = Counter[type](), Digest()
     with open(open_for_events(events), "w", buffering=1) as log:
+
+        def write(line: str) -> None:
+            log.write(line)
+            digest.add(line)
 
         def report(findings: Iterable[Finding]) -> None:
             for finding in findings:
                 counts[type(finding)] += 1
-                log.write(finding_event(finding, search.sensor))
+                write(finding_event(finding, search.sensor))
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pipe may never end
         with suppress(KeyboardInterrupt):
@@ -55,4 +60,5 @@ def read_captures(paths: Sequence[str], search: Search, events: str) -> None:
         report(decoder.finish())
         reader.skips.reasons["flow_limit"] = decoder.screen.refused
         found = counts[Detected], counts[Bystander]
-        log.write(summary_event(time.time_ns(), reader.records, decoder.screen.started, reader.skips, *found))
+        write(summary_event(time.time_ns(), reader.records, decoder.screen.started, reader.skips, *found))
+    digest.show(search, decoder.screen.longest)

@@ -130,6 +130,7 @@ class _Worker:
         figures.counts["turns"] += 1
         latest = {"packets": capture.frames - capture.skips.reasons["duplicate"], "drops": capture.drops()}
         latest |= {"expected": len(self._decoder.expected), "unreadable": self._logs.unreadable}
+        latest["longest_flow"] = self._decoder.screen.longest
         for name, count in {**latest, **self._decoder_counts(), **self._decoder.census()}.items():
             figures.counts[name] = count
         figures.skips = capture.skips

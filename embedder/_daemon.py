@@ -96,9 +96,7 @@ class Embedder(Service):
         self._lookout.watch()
         stack.callback(self._lookout.stop)
         stack.callback(self._crew.release)
-        ways_in = [name for selector in settings.select for name in selector.in_interface]
-        named = ways_in and all(selector.in_interface for selector in settings.select) and "+" not in "".join(ways_in)
-        warn_about_host(ways_in if named else None)
+        warn_about_host(settings.ways_in())
         self._warn()
         return [self._new_flows, self._desk.waker]
 

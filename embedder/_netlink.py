@@ -1,4 +1,4 @@
-"""Netlink messages. They are packed here, since pyroute2 would take seconds to decode a large ruleset."""
+"""Netlink messages for NFQUEUE and nf_tables. pyroute2 has no client for one, and reads the other ten times slower."""
 
 import os
 import socket

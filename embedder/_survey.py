@@ -4,7 +4,9 @@ import os
 from contextlib import suppress
 from typing import NamedTuple
 
-from . import _legacy, _netlink, _nftables
+from pyroute2 import NetlinkError, NFCTSocket
+
+from . import _legacy, _nftables
 from ._netlink import FAMILIES
 from ._nftables import BRIDGE, FORWARD, INET, OUTPUT
 from ._table import LAST, Surroundings, queue_of
@@ -21,7 +23,6 @@ _TRACKING = {
     *("conntrack", "state", "connmark", "connbytes", "connlabel", "helper"),
     *("MASQUERADE", "SNAT", "CONNMARK", "CONNSECMARK", "SYNPROXY"),
 }
-_GET_CONNECTIONS = 1 << 8 | 1
 
 
 class Ours(NamedTuple):
@@ -43,9 +44,8 @@ def versions() -> list[int]:
 
 
 def _has_connections(version: int) -> bool:
-    with suppress(OSError):
-        question = _netlink.NETFILTER_HEADER.pack(FAMILIES[version], 0)
-        return any(_netlink.ask(_netlink.NETFILTER, _GET_CONNECTIONS, question))
+    with suppress(OSError, NetlinkError), NFCTSocket(nfgen_family=FAMILIES[version]) as conntrack:
+        return next(iter(conntrack.dump()), None) is not None
     return False
 
 

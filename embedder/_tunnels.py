@@ -1,26 +1,19 @@
 """The router's own tunnels. A packet that enters one meets our rules twice: as itself, and inside another."""
 
-import socket
 import time
-from contextlib import suppress
 from typing import NamedTuple
 
 from ipdmark._config.selector import Selector
+from ipdmark._daemon.devices import devices
 from ipdmark._flow import PROTOCOLS, Flow
-
-from . import _netlink
-from ._netlink import inside, text_of
 
 _PROTOCOLS = {4, 41, 47, 50, 51, 97, 108, 115, 137}  # IP in IP, GRE, IPsec, EtherIP, IPComp, L2TP and MPLS
 _KINDS = {
     *("vxlan", "geneve", "bareudp", "wireguard", "gtp", "xfrm", "vti", "vti6", "ipip", "sit", "ip6tnl"),
     *("gre", "gretap", "erspan", "ip6gre", "ip6gretap", "ip6erspan"),
 }
-_PORT_ATTRIBUTES = {"vxlan": 15, "geneve": 5, "bareudp": 1}  # as in linux/if_link.h
-_GET_LINK, _LINK_HEADER = 18, 16
-_MASTER, _LINK_INFO = 10, 18
-_INFO_KIND, _INFO_DATA = 1, 2
-_FRESH = 1.0  # seconds for which a list of the devices serves
+_FRESH = 1.0  # seconds for which a list of the devices serves,
+_REST_PER_WORK = 20  # and so many times as long as it took to make
 
 
 class _Devices(NamedTuple):
@@ -30,14 +23,11 @@ class _Devices(NamedTuple):
 
 def _devices() -> _Devices:
     found = _Devices(set(), set())
-    with suppress(OSError):
-        for body in _netlink.ask(socket.NETLINK_ROUTE, _GET_LINK, bytes(_LINK_HEADER)):
-            fields = body[_LINK_HEADER:]
-            if (kind := text_of(inside(fields, _LINK_INFO, _INFO_KIND))) in _KINDS:
-                indices = body[4:8], inside(fields, _MASTER)
-                found.entrances.update(memoryview(index).cast("I")[0] for index in indices if index)
-            if kind in _PORT_ATTRIBUTES:
-                found.ports.add(int.from_bytes(inside(fields, _LINK_INFO, _INFO_DATA, _PORT_ATTRIBUTES[kind])))
+    for device in devices():
+        if device.kind in _KINDS:
+            found.entrances.update(filter(None, (device.number, device.master)))
+        if device.udp_port:
+            found.ports.add(device.udp_port)
     return found
 
 
@@ -46,7 +36,7 @@ class Tunnels:
 
     def __init__(self) -> None:
         self.entered = False  # by a marked flow
-        self._devices, self._listed_at = _Devices(set(), set()), -_FRESH
+        self._devices, self._stale_at = _Devices(set(), set()), 0.0
 
     def entrances(self) -> set[int]:
         return self._current().entrances
@@ -65,6 +55,8 @@ class Tunnels:
         return bool(meant) and not self.entered
 
     def _current(self) -> _Devices:
-        if time.monotonic() - self._listed_at >= _FRESH:
-            self._devices, self._listed_at = _devices(), time.monotonic()
+        if (began := time.monotonic()) >= self._stale_at:
+            work = time.thread_time()
+            self._devices = _devices()
+            self._stale_at = began + _FRESH + _REST_PER_WORK * (time.thread_time() - work)
         return self._devices

@@ -8,7 +8,7 @@ from typing import Any
 
 import communityid
 
-from ._flow import ICMP, WITH_PORTS, Flow, Tunnel
+from ._flow import ICMP, WITH_PORTS, Flow, Tunnel, endpoint, whereabouts
 from ._units import SECOND
 
 FORMAT_VERSION = 1
@@ -48,6 +48,16 @@ def _tunnel_fields(tunnels: Sequence[Tunnel]) -> dict[str, Any]:
     if tunnel.id is not None:
         fields["id"] = tunnel.id
     return fields | {"tunnel": _tunnel_fields(outer)} if outer else fields
+
+
+def flow_in_words(fields: dict[str, Any]) -> str:
+    """From the fields that `flow_fields` gives."""
+    ends = (endpoint(fields[f"{side}_ip"], fields.get(f"{side}_port", 0)) for side in ("src", "dest"))
+    tunnels: list[Tunnel] = []
+    inner = fields
+    while inner := inner.get("tunnel", {}):
+        tunnels.insert(0, Tunnel(inner["type"], inner.get("src_ip"), inner.get("dest_ip"), inner.get("id")))
+    return f"{fields['proto']} {' > '.join(ends)} {whereabouts(fields.get('vlan', ()), tunnels)}".rstrip()
 
 
 def community_id(flow: Flow) -> str:

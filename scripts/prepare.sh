@@ -5,8 +5,8 @@ PATH=$PWD/.venv/bin:$PATH:/usr/sbin:/sbin
 
 BUILD_PACKAGES=(ca-certificates gcc libc6-dev python3-dev python3-venv)
 LAB_PACKAGES=(iproute2 iptables libpcap0.8 nftables socat)
-TEST_PACKAGES=(chromium clickhouse-client clickhouse-server curl debootstrap ethtool fonts-dejavu-core git iperf3 jq
-    libnetfilter-queue-dev openssh-client openssh-server openssl openvpn prometheus systemd-container
+TEST_PACKAGES=(chromium clang clickhouse-client clickhouse-server curl debootstrap ethtool fonts-dejavu-core git
+    iperf3 jq libnetfilter-queue-dev lintian openssh-client openssh-server openssl openvpn prometheus systemd-container
     tcpdump tshark wireguard-go wireguard-tools)
 
 need_root() {

@@ -4,17 +4,19 @@ import click
 
 from .. import __version__
 from .._shell import CONTEXT, run
+from .doctor import doctor
 from .example import example
 from .keygen import keygen
 from .mark import mark
 from .plan import plan
 from .reproduce import reproduce
+from .sample import sample
 from .select import select
 from .simulate import simulate
 from .status import status
 from .trace import trace
 
-_COMMANDS = plan, simulate, reproduce, keygen, example, mark, select, trace, status
+_COMMANDS = plan, simulate, reproduce, keygen, example, sample, mark, select, trace, status, doctor
 
 
 @click.group(context_settings=CONTEXT, commands=_COMMANDS)

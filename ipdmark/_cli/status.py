@@ -81,17 +81,6 @@ def _why_undecoded(flow: dict[str, Any]) -> str:
     return _WHY[flow["cause"]] + (f"; its gaps suggest {step * 1000:g} ms" if step else "")
 
 
-def _name(flow: dict[str, Any]) -> str:
-    from .._flow import Tunnel, endpoint, whereabouts
-
-    ends = (endpoint(flow[f"{side}_ip"], flow.get(f"{side}_port", 0)) for side in ("src", "dest"))
-    tunnels: list[Tunnel] = []
-    inner = flow
-    while inner := inner.get("tunnel", {}):
-        tunnels.insert(0, Tunnel(inner["type"], inner.get("src_ip"), inner.get("dest_ip"), inner.get("id")))
-    return f"{flow['proto']} {' > '.join(ends)} {whereabouts(flow.get('vlan', ()), tunnels)}".rstrip()
-
-
 def _detector_cells(flow: dict[str, Any]) -> dict[str, str]:
     evidence = f"{flow['evidence_bits']:.0f} of {flow['needed_bits']:.0f}" if flow["needed_bits"] else ""
     return {
@@ -105,10 +94,12 @@ def _detector_cells(flow: dict[str, Any]) -> dict[str, str]:
 def _show(report: Report) -> None:
     from rich.table import Column, Table
 
+    from .._events import flow_in_words
+
     rows = []
     for flow in report["flows"]:
         cells = _embedder_cells(flow) if report["daemon"] == "embedder" else _detector_cells(flow)
-        rows.append({"flow": _name(flow), "packets": str(flow["packets"]), **cells})
+        rows.append({"flow": flow_in_words(flow), "packets": str(flow["packets"]), **cells})
     out = console()
     out.print(f"{report['daemon']} (pid {report['pid']}): {len(rows)} of {report['flow_count']} flows")
     if rows:

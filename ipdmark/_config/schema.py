@@ -71,6 +71,12 @@ class Embedder(Service):
     def policy(self, step: Ladder) -> Policy:
         return check_readable(Policy(step, self.budget, self.rule, self.min_gap))
 
+    def ways_in(self) -> list[str] | None:
+        """The interfaces by which selected packets come. None if they may come by any."""
+        names = [name for selector in self.select for name in selector.in_interface]
+        named = names and all(selector.in_interface for selector in self.select) and "+" not in "".join(names)
+        return names if named else None
+
 
 class Detector(Service):
     metrics: Listen = ("127.0.0.1", 19781)
@@ -92,6 +98,10 @@ class Detector(Service):
     def _gives_each_port_once(self) -> Self:
         with_defaults(self.tunnel_ports)
         return self
+
+    def named_interfaces(self) -> tuple[str, ...] | None:
+        """None if it listens on all."""
+        return None if "any" in self.interface else self.interface
 
     @field_serializer("interface")
     def _as_typed(self, names: tuple[str, ...]) -> str | tuple[str, ...]:

@@ -33,6 +33,8 @@ def clock_is_synchronised() -> bool:
 
 def merging_offloads(interface: str) -> list[str]:
     """Asked by ioctl, which older kernels have too, and which needs no privilege."""
+    if interface == "lo":  # which says that it merges, and does not
+        return []
     found = []
     with socket.socket(socket.AF_UNIX) as probe:
         for name, (command, bit) in _OFFLOADS.items():
@@ -46,10 +48,10 @@ def merging_offloads(interface: str) -> list[str]:
 def feeding(interfaces: Iterable[str] | None) -> list[str]:
     """These, and the devices whose packets they receive: a bridge's or a bond's ports, and a VLAN's parent.
 
-    None stands for all.
+    None stands for all that are up.
     """
     if interfaces is None:
-        return [name for _, name in socket.if_nameindex()]
+        return [device.name for device in devices() if device.is_up]
     found, known = list(dict.fromkeys(interfaces)), devices()
     for name in found:  # it grows as it goes
         for upper in (device for device in known if device.name == name):
@@ -62,7 +64,7 @@ def warn_about_host(interfaces: Iterable[str] | None) -> None:
     if not clock_is_synchronised():
         log.warning("the clock is not synchronised; a mark decodes only while both hosts' clocks agree, so run NTP")
     for interface in feeding(interfaces):
-        if interface != "lo" and (offloads := merging_offloads(interface)):
+        if offloads := merging_offloads(interface):
             remedy = " ".join(f"{name} off" for name in offloads)
             log.warning(
                 "%s merges packets, which erases their spacing; run: ethtool -K %s %s",

@@ -50,7 +50,7 @@ typedef struct {
     int64_t slots[MAX_LANES], idle, spare;
     int64_t coarse; /* the shortest slot that makes a lane coarse */
     Notice notices[MAX_LANES];
-    unsigned long long started, evicted, refused;
+    unsigned long long started, evicted, refused, longest;
 } Screen;
 
 static Flow *flow_at(Screen *self, uint32_t index) { return table_at(&self->table, index); }
@@ -174,7 +174,7 @@ static void take(Screen *self, const Packet *packet) {
     if (!follows_twin(self, index, packet)) add_to_lanes(self, index, packet);
     Flow *flow = flow_at(self, index);
     flow->last = packet->time;
-    flow->packets++;
+    if (++flow->packets > self->longest) self->longest = flow->packets;
     flow->wraps |= packet->wraps;
     self->previous = index;
 }
@@ -316,6 +316,7 @@ static PyMemberDef members[] = {
     {"flows", T_UINT, offsetof(Screen, table.count), READONLY, NULL},
     {"started", T_ULONGLONG, offsetof(Screen, started), READONLY, NULL},
     {"evicted", T_ULONGLONG, offsetof(Screen, evicted), READONLY, NULL},
+    {"longest", T_ULONGLONG, offsetof(Screen, longest), READONLY, NULL},
     {"refused", T_ULONGLONG, offsetof(Screen, refused), READONLY, NULL},
     {0},
 };

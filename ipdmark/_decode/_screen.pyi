@@ -28,6 +28,7 @@ class Screen:
     started: int
     evicted: int
     refused: int
+    longest: int  # the most packets that a flow has had
     def __init__(self, slots: NDArray[np.int64], coarse: int, max_flows: int, idle: int, keep: int, /) -> None: ...
     def run(self, packets: NDArray[np.void], at: int, now: int, /) -> Notice | None:
         """Takes packets from `at` on, then lets time pass until `now`, unless that is negative.

@@ -6,13 +6,13 @@ from xml.etree.ElementTree import Element, tostring
 from .. import __version__
 from .._flow import endpoint
 from .._source import Input
+from .._text import counted
 from .._times import clock
 from .._units import format_duration, format_tag
 from . import phrases
 from .answer import Answer, Path
 from .join import Attribution, Span
 from .markup import Child, node
-from .phrases import counted
 from .timeline import timeline
 
 MOST = 200  # entries in each list

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from decimal import ROUND_CEILING, Context, Decimal
 
 from .._flow import endpoint, whereabouts
-from .._text import who
+from .._text import counted, who
 from .._times import clock, format_offset
 from .._units import SECOND
 from .answer import Answer
@@ -19,10 +19,6 @@ _CAUTIONS = {
     "tunnel_first": "its tunnel gave the tag sooner, and may be what was marked",
 }
 _NOTABLE_OFFSET = 2 * SECOND  # more than any path's delay
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def ends(sighting: Sighting) -> tuple[str, str]:

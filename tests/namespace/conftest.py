@@ -1,14 +1,21 @@
 """These tests run the real daemons in network namespaces of their own, and so need root."""
 
+import fcntl
 import os
+import subprocess
+import sys
 from contextlib import ExitStack
 from functools import cache, partial
 
 import pytest
 
 from lab import daemons
+from lab.container import copy_checkout
 from lab.host import Host
 from lab.network import Lab
+
+# The copy's `release`, with the installed ipdmark, whose help makes the manual pages.
+_BUILD = "import sys, ipdmark; sys.path.append(sys.argv.pop(1)); from release.__main__ import main; main()"
 
 
 @cache
@@ -32,6 +39,20 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"a namespace test may not skip in CI: {report.longrepr[-1]}"
     return report
+
+
+@pytest.fixture(scope="session")
+def packages(tmp_path_factory):
+    """The folder that `scripts/package` fills. The first of pytest's workers to ask builds it for all."""
+    shared = tmp_path_factory.getbasetemp()
+    shared = shared.parent if os.environ.get("PYTEST_XDIST_WORKER") else shared
+    with open(shared / "packages.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (shared / "dist").exists():
+            copy_checkout(source := tmp_path_factory.mktemp("source"))
+            command = [sys.executable, "-P", "-c", _BUILD, source, "--out", shared / "dist"]
+            subprocess.run(command, check=True)
+    return shared / "dist"
 
 
 @pytest.fixture

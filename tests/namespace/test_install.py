@@ -2,9 +2,7 @@
 
 import json
 import os
-import random
 import shutil
-import struct
 import sys
 import tempfile
 from pathlib import Path
@@ -64,17 +62,6 @@ def check_marking_live(folder):
         assert stream.finish().intact
 
 
-def write_capture(path):
-    """One UDP flow of raw IP packets, about 20 ms apart."""
-    packet = struct.pack("!BxH4xBB2x8B4H", 0x45, 28, 64, 17, 192, 0, 2, 2, 198, 51, 100, 2, 4000, 5001, 8, 0)
-    records, moment, rng = [], 1_800_000_000 * 10**6, random.Random(1)
-    for _ in range(1000):
-        moment += rng.randrange(10_000, 30_000)
-        records.append(struct.pack("<4I", *divmod(moment, 10**6), len(packet), len(packet)) + packet)
-    path.write_bytes(struct.pack("<I2H4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101) + b"".join(records))
-    path.chmod(0o644)
-
-
 def check_use_without_root(folder):
     (home := folder / "home").mkdir()
     os.chown(home, NOBODY, NOBODY)
@@ -88,22 +75,18 @@ def check_use_without_root(folder):
     for file in shipped:
         assert user(f"ipdmark example {file.name}") == file.read_text()
 
-    write_capture(home / "plain.pcap")
+    user("ipdmark sample plain.pcap")
     user("ipdmark keygen key")
     user(f"ipdmark mark plain.pcap marked.pcap --key-file key --step 12ms --tag {TAG}")
     events = map(json.loads, user("ipdmark-detector --read marked.pcap --key-file key --step 12ms").splitlines())
-    assert [event["detection"]["tag"] for event in events if "detection" in event] == [TAG]
+    assert [event["detection"]["tag"] for event in events if "detection" in event] == [TAG] * 3
     assert json.loads(user("ipdmark plan plain.pcap --jitter 1ms --json"))
     simulated = user("ipdmark simulate --step 24ms --mean-gap 20ms --cv 0.5 --chains 4 --json")
     assert json.loads(simulated)["mean_dwell_seconds"] > 0
 
 
-def test_a_wheel_built_from_the_sdist(folder):
-    copy_checkout(source := folder / "source")
-    output(sys.executable, "-m", "build", "--sdist", "--no-isolation", "--outdir", folder, source)
-    shutil.rmtree(source)
-    pip(folder, "wheel", "--no-deps", *folder.glob("*.tar.gz"))
-    pip(folder, "install", *folder.glob("*.whl"))
+def test_the_wheel_which_is_built_from_the_sdist(folder, packages):
+    pip(folder, "install", "--only-binary", ":all:", *packages.glob("*.whl"))
     check_marking_live(folder)
     check_use_without_root(folder)
 

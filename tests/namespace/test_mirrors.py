@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+from ipdmark._daemon.devices import devices
 from lab import daemons
 from lab.host import wait_for
 from lab.network import INSIDE, MONITOR, OUTSIDE, TUN, Lab, open_tap
@@ -145,3 +146,12 @@ def test_offloads_are_looked_for_on_the_devices_that_feed_the_capture(lab, inter
     lab.monitor.run("ip", "link", "set", "eth0", "master", "br0")
     lab.monitor.run("ethtool", "-K", "eth0", "gro", "on")
     assert ("ethtool -K eth0 gro off" in daemons.detector(lab, interface=interface).start().log()) == warned
+
+
+def test_devices_are_listed_with_their_masters_and_ports(lab):
+    add_link(lab.monitor, "br0", "type", "bridge")
+    lab.monitor.run("ip", "link", "add", "vx", "master", "br0", "type", "vxlan", "id", 1, "dstport", 4791)
+    with lab.monitor.entered():
+        found = {device.name: device for device in devices()}
+    assert found["vx"][2:] == (found["br0"].number, None, "vxlan", 4791, False)
+    assert (found["eth0"].parent, found["eth0"].is_up) == (None, True)

@@ -38,10 +38,16 @@ pytestmark = pytest.mark.skipif(
 class Router(Container):
     """What an operator does and sees there."""
 
-    def __init__(self, lab):
+    def __init__(self, lab, packages):
         super().__init__(lab, lab.router)
         self.lab, self.checkout, self._ports = lab, self.root / "root/ipdmark", count(5001)
         copy_checkout(self.checkout)
+        shutil.copy(*packages.glob("*.deb"), self.root / "tmp")
+
+    def apt(self, arguments):
+        """With no index for Python's packages."""
+        unset = "unset ${!PIP_*}; export DEBIAN_FRONTEND=noninteractive"
+        return self.run(f"{unset}; umask 077; cd /tmp; apt-get -y --no-install-recommends {arguments}", online=True)
 
     def install(self, arguments="", check=True):
         return self.run(f"umask 077; /root/ipdmark/scripts/install {arguments}", check, online=True)
@@ -112,11 +118,36 @@ class Router(Container):
         return {path: path.is_file() and path.read_bytes() for path in (self.root / folder).rglob("*")}
 
 
-def install_marks_nothing(router):
+def installs_the_package(router):
+    router.apt("update")
+    router.apt("install ./ipdmark_*.deb")
+    assert router.run("command -v cc gcc pip pip3", check=False).stdout == ""
+    assert "installed as a package" in router.install(check=False).stderr
+    assert "runs an embedder" not in router.run("runuser -u nobody ipdmark doctor", check=False).stdout
+    assert "has the id" in router.run("ipdmark doctor", check=False).stdout
+    router.apt("install iptables logrotate")
+    router.run("logrotate --debug /etc/logrotate.d/ipdmark")
+
+
+def purges_the_package(router):
+    stream, key = router.stream(), (router.root / "etc/ipdmark/key").read_bytes()
+    stream.go_on(10)
+    assert router.rules()
+    router.apt("purge ipdmark")
+    stream.go_on(10)
+    assert stream.finish().intact and "ipdmark" not in router.run("nft list ruleset").stdout
+    assert router.run("find /usr /etc/systemd /etc/logrotate.d /var/lib/private -name '*ipdmark*'").stdout == ""
+    assert (router.root / "etc/ipdmark/key").read_bytes() == key and router.run(f"cat /{EVENT_LOG}").stdout
+
+
+def installs_by_script(router):
     assert router.install("--frobnicate", check=False).returncode == 2
     before = router.contents("root/ipdmark")
     router.install()
     assert router.contents("root/ipdmark") == before
+
+
+def marks_nothing(router):
     assert router.run("stat -c %a /etc/ipdmark/key").stdout == "600\n"
     assert router.pids() == ["0", "0"]
     assert router.show("nftables", "UnitFileState") == "disabled", "it would flush the operator's rules at each boot"
@@ -316,6 +347,8 @@ def upgrades(router):
         units = router.contents("usr/local/lib/systemd/system")
         return router.contents("etc/ipdmark"), units, sorted((router.root / "opt/ipdmark").iterdir())
 
+    router.configure()
+    router.run(f"systemctl restart {BOTH}")
     before, pids, stream = state(), router.pids(), router.stream()
     router.edit_checkout("ipdmark/__init__.py", f'"{__version__}"', '"99.0"')
     router.edit_checkout("setup.py", '"-O3"', '"-O0"')  # only to save time
@@ -349,6 +382,7 @@ def stops_and_uninstalls(router):
     assert not router.rules()
 
     router.run(f"systemctl start {BOTH}")
+    router.run("tar -cPf /root/installed.tar /opt/ipdmark /usr/local/bin /usr/local/lib/systemd")  # saves a build below
     kept = router.contents("etc/ipdmark")
     for _ in range(2):
         router.install("--uninstall")
@@ -360,10 +394,32 @@ def stops_and_uninstalls(router):
     assert router.contents("etc/ipdmark") == kept
 
 
-def test_the_life_of_an_install(lab):
-    router = Router(lab)
+def moves_from_script_to_package(router):
+    """And on to the same package again, as an upgrade."""
+    router.run(f"tar -xPf /root/installed.tar; systemctl daemon-reload; systemctl enable --now {BOTH}")
+    router.run("ipdmark example logrotate.conf | sed s/30/90/ > /etc/logrotate.d/ipdmark")
+    kept, log = [router.contents(f"etc/{name}") for name in ("ipdmark", "logrotate.d")], router.root / EVENT_LOG
+    for option in ("", "--reinstall"):
+        pids, events, stream = router.pids(), log.read_text(), router.stream()
+        stream.go_on(10)
+        router.apt(f"install {option} ./ipdmark_*.deb")
+        assert not set(pids) & set(router.pids()) and stream.finish().intact
+        assert [report["version"] for report in router.status().values()] == [__version__] * 2
+        assert [router.contents(f"etc/{name}") for name in ("ipdmark", "logrotate.d")] == kept
+        assert log.read_text().startswith(events)
+    assert router.run("find /opt /usr/local -name '*ipdmark*'; find /etc/systemd -xtype l").stdout == ""
+    assert [router.show(unit, "UnitFileState") for unit in UNITS] == ["enabled"] * 2
+    router.detection(stream := router.stream())
+    router.apt("remove ipdmark")
+    assert stream.finish().intact and "ipdmark" not in router.run("nft list ruleset").stdout
+    assert router.contents("etc/ipdmark") == kept[0]
+
+
+def test_the_life_of_an_install(lab, packages):
+    router = Router(lab, packages)
     try:
-        install_marks_nothing(router)
+        installs_the_package(router)
+        marks_nothing(router)
         units_are_sound(router)
         runs_in_real_time(router)
         marks_and_detects(router)
@@ -375,8 +431,12 @@ def test_the_life_of_an_install(lab):
         refuses_bad_keys(router)
         leaves_the_operators_rules(router)
         survives_kills_and_hangs(router)
+        purges_the_package(router)
+        installs_by_script(router)
+        marks_nothing(router)
         upgrades(router)
         stops_and_uninstalls(router)
+        moves_from_script_to_package(router)
         assert not re.search("Traceback|ipdmark-key-v1", router.journal("'ipdmark-*'"))
     finally:
         print(router.journal("'ipdmark-*'"))

@@ -8,12 +8,14 @@ from pathlib import Path
 import pytest
 
 import ipdmark
+from lab.daemons import BIN
 
 MANUAL = (Path(__file__).parents[2] / "docs/python.md").read_text("utf-8")
 
 
 def test_the_examples_print_what_they_show(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(BIN))
     examples = "\n".join(re.findall(r"```pycon\n(.*?)```", MANUAL, re.DOTALL))
     result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(examples, {}, "python.md", None, 0))
     assert result.attempted and not result.failed

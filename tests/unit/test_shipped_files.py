@@ -38,8 +38,13 @@ def test_help_has_an_example_and_imports_nothing_heavy(command):
 @pytest.mark.parametrize("daemon", ["embedder", "detector"])
 def test_the_example_config_is_valid(daemon, key_file, tmp_path):
     config = tmp_path / "ipdmark.toml"
-    config.write_text((CONFIGS / "ipdmark.toml").read_text().replace("/etc/ipdmark/key", str(key_file)))
-    assert "holds key" in run(BIN / f"ipdmark-{daemon}", "--config", config, "--check").stdout
+    shipped = (CONFIGS / "ipdmark.toml").read_text().replace("/etc/ipdmark/key", str(key_file))
+    table = re.search(r"# \[\[embedder.select.*?\n\n", shipped, re.DOTALL)[0]
+    for text in (shipped, shipped.replace(table, re.sub(r"(?m)^# ", "", table))):
+        config.write_text(text)
+        printed = run(BIN / f"ipdmark-{daemon}", "--config", config, "--check").stdout
+        assert "holds key" in printed and "\ntag =" not in printed
+        assert ("[[embedder.select]]" in printed) == (daemon == "embedder" and text != shipped)
 
 
 @pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed (Debian: prometheus)")

@@ -1,0 +1,39 @@
+"""`ipdmark doctor`."""
+
+import sys
+
+import click
+
+from .._text import printable
+
+_LABELS = {"ok": "ok", "fix": "FIX", "unchecked": "?"}
+
+
+@click.command()
+@click.option("--config", metavar="FILE", default="/etc/ipdmark/ipdmark.toml", help="The daemons' config.")
+@click.option(
+    "--role",
+    "roles",
+    type=click.Choice(["embedder", "detector"]),
+    multiple=True,
+    help="Check the host for this daemon.  [default: those that are enabled here, or else both]",
+)
+def doctor(config: str, roles: tuple[str, ...]) -> None:
+    """Check this host's config, key, clock, kernel, firewall and offloads, and say what to fix.
+
+    It changes no setting, and exits with 1 if there is something to fix. Without root it checks less.
+
+    \b
+    Example:
+      sudo ipdmark doctor
+    """
+    from .._doctor import examine
+
+    faults = 0
+    for finding in examine(config, roles):
+        click.echo(f"{_LABELS[finding.state]:5}{finding.subject:10}{printable(finding.text)}")
+        if finding.remedy:
+            click.echo(f"{'':15}{printable(finding.remedy)}")
+        faults += finding.state == "fix"
+    click.echo(f"\n{faults} to fix." if faults else "\nNothing to fix.")
+    sys.exit(bool(faults))

@@ -1,0 +1,113 @@
+"""The checks. Those that take a config go by the defaults if it could not be read."""
+
+import os
+import platform
+import socket
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from .._config.schema import Config, Embedder
+from .._daemon.host import NET_ADMIN, NET_RAW, clock_is_synchronised, feeding, is_capable, merging_offloads
+from .._daemon.status import ask, default_sockets
+from .._errors import Error
+from .._key import Key
+from . import programs
+from .finding import Finding, needs_root
+
+_WARNING = "# Warning: "  # in what `--check` prints
+
+
+def keys(config: Config, roles: Sequence[str]) -> Iterator[Finding]:
+    marks = config.mark, *(config.detector.also if "detector" in roles else ())
+    for path in dict.fromkeys(mark.key_file for mark in marks):
+        if os.path.exists(path) and not os.access(path, os.R_OK):
+            yield needs_root("key", path)
+            continue
+        try:
+            yield Finding("ok", "key", f"{path} has the id {Key.load(path).id}, which must be the same on every host")
+        except Error as error:
+            yield Finding("fix", "key", str(error))
+
+
+def config_for(role: str, path: str) -> Iterator[Finding]:
+    done = programs.run(f"ipdmark-{role}", "--config", path, "--check")
+    if not done.returncode:
+        yield Finding("ok", "config", f"the {role} accepts {path}")
+    elif "key file" not in done.stderr:  # which has been said
+        yield Finding("fix", "config", f"the {role} refuses it: {programs.last_line(done.stderr)}")
+    warnings = (line.removeprefix(_WARNING) for line in done.stdout.splitlines() if line.startswith(_WARNING))
+    yield from (Finding("fix", "config", warning) for warning in warnings)
+
+
+def clock() -> Finding:
+    if clock_is_synchronised():
+        return Finding("ok", "clock", "synchronised")
+    remedy = "install chrony or systemd-timesyncd, and let it reach a time server"
+    return Finding("fix", "clock", "not synchronised, and a mark decodes only while the hosts' clocks agree", remedy)
+
+
+def _embedder(config: Config | None) -> Embedder:
+    return config.embedder if config else Embedder()
+
+
+def queueing(config: Config | None) -> Iterator[Finding]:
+    if not is_capable(NET_ADMIN):
+        yield needs_root("kernel", "whether packets can be queued")
+    elif not programs.succeeds("unshare", "--net", "true"):
+        yield Finding("unchecked", "kernel", "no network namespace can be made here, to try an embedder in")
+    elif fault := programs.trial_embedder(_embedder(config).manage_firewall and bool(programs.find("nft"))):
+        yield Finding("fix", "kernel", fault)
+    else:
+        yield Finding("ok", "kernel", f"Linux {platform.release()} runs an embedder")
+
+
+def firewall(config: Config | None) -> Iterator[Finding]:
+    settings = _embedder(config)
+    if not settings.manage_firewall:
+        yield Finding("unchecked", "firewall", "the rules are yours; `ipdmark-embedder --check` prints those it needs")
+    elif not programs.find("nft"):
+        yield Finding("fix", "firewall", "nft is not installed", "install nftables, or set manage_firewall = false")
+    elif not is_capable(NET_ADMIN):
+        yield needs_root("firewall", "the ruleset")
+    else:
+        yield from list(_firewall_faults(settings)) or [Finding("ok", "firewall", "nothing in it stands in the way")]
+
+
+def _firewall_faults(settings: Embedder) -> Iterator[Finding]:
+    """A running embedder knows best. With none, the ruleset is looked at."""
+    for path in [settings.status_socket] if settings.status_socket else default_sockets():
+        with suppress(OSError, ValueError):
+            if (report := ask(path, 0))["daemon"] == "embedder":
+                yield from (Finding("fix", "firewall", warning) for warning in report.get("warnings", ()))
+                return
+    if "flowtable " in programs.run("nft", "list", "flowtables").stdout:
+        remedy = "exempt the selected ones with the rules that `ipdmark-embedder --check` prints"
+        yield Finding("fix", "firewall", "flows that its flowtable takes will skip the embedder", remedy)
+
+
+def capturing(config: Config | None) -> Finding:
+    present = {"any", *(name for _, name in socket.if_nameindex())}
+    if missing := [name for name in (config.detector.interface if config else ()) if name not in present]:
+        remedy = f"set `interface` in [detector] to some of: {', '.join(sorted(present))}"
+        return Finding("fix", "capture", f"there is no interface {missing[0]}", remedy)
+    if not is_capable(NET_RAW):
+        return needs_root("capture", "whether packets can be captured")
+    try:
+        socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
+    except OSError as error:
+        return Finding("fix", "capture", f"this kernel gives no packet socket: {error.strerror}", "modprobe af_packet")
+    return Finding("ok", "capture", "packets can be captured")
+
+
+def offloads(config: Config | None, roles: Sequence[str]) -> Iterator[Finding]:
+    heard: list[str] = []
+    if "embedder" in roles:
+        heard += feeding(_embedder(config).ways_in())
+    if "detector" in roles:
+        heard += feeding(config.detector.named_interfaces() if config else None)
+    faults = [(name, offloads) for name in dict.fromkeys(heard) if (offloads := merging_offloads(name))]
+    for name, found in faults:
+        remedy = f"ethtool -K {name} " + " ".join(f"{offload} off" for offload in found)
+        yield Finding("fix", "offloads", f"{name} merges packets, which erases their spacing", remedy)
+    if not faults:
+        yield Finding("ok", "offloads", "no interface in use merges packets")

@@ -1,0 +1,1 @@
+"""Builds the packages. `scripts/package` runs it."""

@@ -1,0 +1,106 @@
+"""The .deb. Debian 12's numpy, pydantic and click are too old, so it holds its libraries in a folder of its own."""
+
+import email.utils
+import gzip
+import hashlib
+import os
+import shutil
+import sys
+from importlib.metadata import distributions
+from pathlib import Path
+from string import Template
+
+from ipdmark import __version__
+
+from . import manuals
+from .tools import ROOT, python, run
+
+_FILES = Path(__file__).parent / "debian"
+_LIBRARIES = "usr/lib/ipdmark"
+_DOCS = "usr/share/doc/ipdmark"
+_SCRIPTS = "preinst", "postinst", "prerm", "postrm"
+_UNUSED = "bin", "**/tests", "**/*.pyi", "**/*.a", "**/*.h", "numpy/f2py", "numpy/distutils", "numpy/random/_examples"
+_MAINTAINER = "ipdmark developers <ipdmark@example.org>"  # unless DEB_MAINTAINER names the one who builds it
+_ENTRY_POINTS = {"ipdmark": "ipdmark", "ipdmark-embedder": "ipdmark.embedder", "ipdmark-detector": "ipdmark.detector"}
+
+
+class _Tree:
+    """The files of the package, as they will be installed."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        major, minor = sys.version_info[:2]
+        self._values = {
+            "version": __version__,
+            "architecture": run("dpkg", "--print-architecture").strip(),
+            "maintainer": os.environ.get("DEB_MAINTAINER", _MAINTAINER),
+            "python": f"{major}.{minor}",
+            "next_python": f"{major}.{minor + 1}",
+            "date": email.utils.formatdate(),
+        }
+        self.name = "ipdmark_{version}_{architecture}.deb".format(**self._values)
+
+    def put(self, path: str, content: str | bytes, mode: int = 0o644) -> None:
+        data = content.encode() if isinstance(content, str) else content
+        (file := self.root / path).parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(gzip.compress(data, mtime=0) if path.endswith(".gz") else data)
+        file.chmod(mode)
+
+    def filled(self, name: str, **more: str) -> str:
+        return Template((_FILES / name).read_text()).substitute(self._values | more)
+
+    def files(self) -> list[Path]:
+        return sorted(path for path in self.root.rglob("*") if path.is_file())
+
+
+def _add_programs(tree: _Tree, wheel: Path) -> None:
+    libraries = tree.root / _LIBRARIES
+    python("pip", "install", "--target", libraries, "--only-binary", ":all:", "--no-compile", wheel)
+    for unused in [path for pattern in (*_UNUSED, "*/direct_url.json") for path in libraries.glob(pattern)]:
+        if unused.is_dir():
+            shutil.rmtree(unused)
+        else:
+            unused.unlink(missing_ok=True)
+    for file in tree.files():
+        file.chmod(0o644)
+    for program, package in _ENTRY_POINTS.items():
+        tree.put(f"usr/bin/{program}", tree.filled("launcher", libraries=f"/{_LIBRARIES}", package=package), 0o755)
+    for unit in ROOT.glob("systemd/*.service"):
+        tree.put(f"lib/systemd/system/{unit.name}", unit.read_text())
+    tree.put("etc/logrotate.d/ipdmark", (ROOT / "configs/logrotate.conf").read_text())
+
+
+def _add_documents(tree: _Tree) -> None:
+    for path, text in manuals.pages():
+        tree.put(f"usr/share/{path}.gz", text)
+    for path, text in manuals.completions():
+        tree.put(f"usr/share/{path}", text)
+    for file in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("docs/images/*")):
+        tree.put(f"{_DOCS}/{file.relative_to(ROOT)}", file.read_bytes())
+    tree.put(f"{_DOCS}/NEWS.gz", (ROOT / "CHANGELOG.md").read_text())
+    tree.put(f"{_DOCS}/changelog.gz", tree.filled("changelog"))
+    bundled = sorted(f"  {each.name} {each.version}" for each in distributions(path=[str(tree.root / _LIBRARIES)]))
+    listed = "\n".join(line for line in bundled if not line.startswith("  ipdmark "))
+    tree.put(f"{_DOCS}/copyright", tree.filled("copyright", licence=(ROOT / "LICENSE").read_text(), bundled=listed))
+    tree.put("usr/share/lintian/overrides/ipdmark", (_FILES / "lintian-overrides").read_text())
+
+
+def _add_control(tree: _Tree) -> None:
+    files = tree.files()
+    sums = (f"{hashlib.md5(file.read_bytes()).hexdigest()}  {file.relative_to(tree.root)}\n" for file in files)
+    tree.put("DEBIAN/md5sums", "".join(line for line in sums if "  etc/" not in line))
+    tree.put("DEBIAN/control", tree.filled("control", size=str(sum(file.stat().st_size for file in files) >> 10)))
+    tree.put("DEBIAN/conffiles", "/etc/logrotate.d/ipdmark\n")
+    for script in _SCRIPTS:
+        tree.put(f"DEBIAN/{script}", (_FILES / script).read_text(), 0o755)
+
+
+def build(wheel: Path, work: Path) -> Path:
+    tree = _Tree(work / "tree")
+    _add_programs(tree, wheel)
+    _add_documents(tree)
+    _add_control(tree)
+    for folder, _, _ in os.walk(tree.root):
+        os.chmod(folder, 0o755)
+    run("dpkg-deb", "--root-owner-group", "-Zxz", "-z2", "--build", tree.root, work / tree.name)
+    return work / tree.name

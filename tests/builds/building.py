@@ -1,0 +1,28 @@
+"""Builds the project with other compilers or flags, and runs some of its tests on that build."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+def build(folder, **variables):
+    """Gives a copy of the tree that has no source of the product, and the folder of the build."""
+    source, built = folder / "source", folder / "built"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "*.so", "build", "dist", "*.egg-info"))
+    command = [sys.executable, "setup.py", "-q", "build", "--build-lib", built]
+    subprocess.run(command, cwd=source, env=os.environ | variables, check=True)
+    for package in ("ipdmark", "embedder", "detector"):
+        shutil.rmtree(source / package)
+    return source, built
+
+
+def run_tests(source, built, arguments, python=(sys.executable,), **variables):
+    program = f"import pytest, ipdmark.embedder._loop as m; assert {str(built)!r} in m.__file__; exit(pytest.main())"
+    command = [*python, "-c", program, "-qx", "--capture=sys", "-p", "no:xdist", *arguments]
+    environment = os.environ | {"PYTHONPATH": str(built)} | variables
+    done = subprocess.run(command, cwd=source, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
