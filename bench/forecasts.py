@@ -38,11 +38,11 @@ def _traffic(title: str) -> Times | None:
     return lognormal_flow(np.random.default_rng(0), _PACKETS, _GAP) if re.search("SSH|socat|ICMP", title) else None
 
 
-def checks() -> Iterator[Check]:
-    """The planner is told the link's jitter, and the round trip beyond the last relay."""
+def checks(wanted: str = "") -> Iterator[Check]:
+    """The planner is told the link's jitter, and the round trip beyond the last relay. `wanted` matches titles."""
     pattern = r"^\| ([^|]+) \| \d+ of \d+ \| ([\d.]+) /[^|]+\| \d+ of \d+ \| ([\d.]+) /"
     for title, *medians in re.findall(pattern, _RESULTS.read_text(), re.MULTILINE):
-        if (times := _traffic(title)) is None:
+        if not re.search(wanted, title) or (times := _traffic(title)) is None:
             continue
         beyond = re.search(r"(\d+) ms", title)
         for expected, median in zip((True, False), medians, strict=True):

@@ -39,3 +39,9 @@ def key_file(key, tmp_path):
 def pytest_make_parametrize_id(val, argname):
     """Bytes make no stable name for a test: gzip, for one, writes the time into them."""
     return argname if isinstance(val, bytes) else None
+
+
+def pytest_collection_modifyitems(items):
+    """Each worker begins with a stretch of this list. The two longest tests go to different ones, so neither is late."""
+    places = {"test_the_life_of_an_install": -1, "test_the_extensions_are_clean": 1}
+    items.sort(key=lambda item: places.get(item.name, 0))

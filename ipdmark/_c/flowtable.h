@@ -41,6 +41,12 @@ static inline void table_close(FlowTable *table) {
     free(table->buckets);
 }
 
+/* One to one. A linear hash alone puts a run of ports into very few buckets, under about one seed in fifty. */
+static inline uint32_t scrambled(uint32_t hash) {
+    hash = (hash ^ hash >> 16) * UINT32_C(0x9e3779b1); /* 2^32 over the golden ratio, and a prime */
+    return hash ^ hash >> 16;
+}
+
 /* Multiply-shift with random multipliers is strongly universal: no sender can aim flows at one bucket. */
 static inline uint32_t flow_hash(const uint64_t seed[11], const FlowName *name) {
     uint64_t sum = seed[10];
@@ -49,7 +55,7 @@ static inline uint32_t flow_hash(const uint64_t seed[11], const FlowName *name) 
         memcpy(&word, (const uint8_t *)name + 4 * i, sizeof word);
         sum += seed[i] * word;
     }
-    return (sum + seed[9] * (name->protocol << 8 | name->version)) >> 32;
+    return scrambled((sum + seed[9] * (name->protocol << 8 | name->version)) >> 32);
 }
 
 /* What an entry is found by. The hash may be any that senders cannot foresee. */

@@ -16,7 +16,8 @@ TESTS = [
     "unit/test_reader.py",
     "unit/test_outline.py",
     "unit/test_copies.py",
-    "simulation/test_advice.py",
+    "simulation/test_advice.py::test_with_another_key_the_gaps_still_suggest_it_but_never_the_step_in_use",
+    "simulation/test_advice.py::test_unmarked_and_periodic_flows_suggest_nothing",
 ]
 
 

@@ -9,8 +9,8 @@ from lab.host import wait_for
 from lab.traffic import Stream
 
 
-def doctor(lab, config, *more, before=(), **options):
-    done = lab.router.run(*before, daemons.BIN / "ipdmark", "doctor", "--config", config, *more, check=False, **options)
+def doctor(lab, config, *more, before=()):
+    done = lab.router.run(*before, daemons.BIN / "ipdmark", "doctor", "--config", config, *more, check=False)
     faults = [line.split()[1] for line in done.stdout.splitlines() if line.startswith("FIX")]
     assert (done.returncode, done.stderr) == (bool(faults), "")
     assert ("clock" in faults) != clock_is_synchronised()
@@ -38,8 +38,7 @@ def test_faults_of_the_config_and_the_kernel_are_named(lab):
     assert doctor(lab, lab.folder / "missing")[0][0] == "config"
 
     config = daemons.embedder(lab, [{"in_interface": "lan"}]).config
-    no_netfilter = {**os.environ, "LD_PRELOAD": str(lab.compile("tests/namespace/no_netfilter.c", "-shared", "-fPIC"))}
-    faults, said = doctor(lab, config, "--role", "embedder", env=no_netfilter)
+    faults, said = doctor(lab, config, "--role", "embedder", before=[lab.compile("tests/namespace/no_netfilter.c")])
     assert faults == ["kernel"] and "modprobe" in said
     unprivileged = "setpriv", "--bounding-set", "-net_admin,-net_raw"
     faults, said = doctor(lab, config, "--role", "embedder", before=unprivileged)

@@ -42,12 +42,12 @@ class Router(Container):
         super().__init__(lab, lab.router)
         self.lab, self.checkout, self._ports = lab, self.root / "root/ipdmark", count(5001)
         copy_checkout(self.checkout)
-        shutil.copy(*packages.glob("*.deb"), self.root / "tmp")
+        shutil.copy(*packages.glob("*.deb"), self.root / "srv")
 
     def apt(self, arguments):
         """With no index for Python's packages."""
         unset = "unset ${!PIP_*}; export DEBIAN_FRONTEND=noninteractive"
-        return self.run(f"{unset}; umask 077; cd /tmp; apt-get -y --no-install-recommends {arguments}", online=True)
+        return self.run(f"{unset}; umask 077; cd /srv; apt-get -y --no-install-recommends {arguments}", online=True)
 
     def install(self, arguments="", check=True):
         return self.run(f"umask 077; /root/ipdmark/scripts/install {arguments}", check, online=True)
@@ -439,4 +439,4 @@ def test_the_life_of_an_install(lab, packages):
         moves_from_script_to_package(router)
         assert not re.search("Traceback|ipdmark-key-v1", router.journal("'ipdmark-*'"))
     finally:
-        print(router.journal("'ipdmark-*'"))
+        print(router.run("journalctl --unit 'ipdmark-*' --output cat", check=False).stdout)

@@ -20,8 +20,9 @@ from ipdmark._paper.synthetic import (
     scaling,
     steady,
 )
-from ipdmark._plan.jitter import Noise, coefficient, error_bound
+from ipdmark._plan.jitter import Noise
 from ipdmark._rules import hard_decisions
+from ipdmark._window import coefficient, error_bound
 
 MS = 1_000_000
 

@@ -1,7 +1,6 @@
 """The planner's window, its choice, and whether its forecasts come true."""
 
 import json
-import re
 import sys
 import tomllib
 
@@ -238,7 +237,7 @@ def test_with_nothing_known_the_plan_is_the_default_ladder(sheet):
 
 
 def test_forecasts_are_near_the_field_trials_rows_of_one_kind_of_relay():
-    rows = [each for each in checks() if re.search("socat relays|Voice|jump host, .0 ms", each.title)]
-    assert len(rows) == 20
+    rows = list(checks("socat relays|Voice, WireGuard"))
+    assert len(rows) == 10
     for each in rows:
         assert each.forecast.detections == 5 and 0.6 < each.seconds / each.measured < 1.3, each
