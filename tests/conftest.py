@@ -42,6 +42,6 @@ def pytest_make_parametrize_id(val, argname):
 
 
 def pytest_collection_modifyitems(items):
-    """Each worker begins with a stretch of this list. The two longest tests go to different ones, so neither is late."""
+    """Each worker begins with a stretch of this list. The two longest tests go to different ones, early."""
     places = {"test_the_life_of_an_install": -1, "test_the_extensions_are_clean": 1}
     items.sort(key=lambda item: places.get(item.name, 0))

@@ -21,7 +21,8 @@ def build(folder, **variables):
 
 
 def run_tests(source, built, arguments, python=(sys.executable,), **variables):
-    program = f"import pytest, ipdmark.embedder._loop as m; assert {str(built)!r} in m.__file__; exit(pytest.main())"
+    program = f"import sys, pytest, ipdmark.embedder._loop as m; assert {str(built)!r} in m.__file__"
+    program += "; sys.exit(pytest.main())"
     command = [*python, "-c", program, "-qx", "--capture=sys", "-p", "no:xdist", *arguments]
     environment = os.environ | {"PYTHONPATH": str(built)} | variables
     done = subprocess.run(command, cwd=source, env=environment, capture_output=True, text=True)

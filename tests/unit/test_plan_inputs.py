@@ -165,6 +165,7 @@ def test_stamped_replies_are_put_in_the_order_sent(saved):
         (IPUTILS.splitlines()[0], "no reply with a time"),
         (irtt({"rtt": 1})[:-3], "line 1: not JSON"),
         ('{"end": {}}', "irtt client"),
+        ("h : [0],  64 bytes,\xa01.0 ms\nh : [1], 64 bytes\n", "line 2: fping's probe has neither"),
         (irtt({"rtt": 12.5}), "whole nanoseconds"),
     ],
 )

@@ -18,7 +18,7 @@ _SIGNS = re.compile(r"^\W*ping(ing)?6? \S+ ?[(\[w]|\b(icmp_seq|ttl)=\d", re.IGNO
 _SEQUENCE = re.compile(r"(?:seq|req)=(\d{1,9})", re.IGNORECASE)
 _STAMP = re.compile(r"\s*\[(\d{1,10}[.,]\d{1,9})\]")  # ping -D
 _TOTALS = (  # sent, and received
-    re.compile(r"^\W*(\d{1,9}) \D+?(\d{1,9}) [^%]+%"),
+    re.compile(r"^\W*(\d{1,9})\s\D+?(\d{1,9})\s[^%]+%"),
     re.compile(r"^\D+= ?(\d{1,9})\D+= ?(\d{1,9})\D+= ?\d+"),
 )
 

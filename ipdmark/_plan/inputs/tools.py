@@ -14,11 +14,8 @@ from .probes import Delays, Probes, in_order, scaled
 from .text import MAX_BYTES, Text
 
 _NUMBER = r"\d{1,7}(?:[.,]\d{1,9})?"
-_FPING_PROBE = re.compile(
-    rf"^[ \t]*(?:\[(\d{{1,10}}\.\d{{1,9}})\] )?(\S+) +: (duplicate for )?\[(\d{{1,9}})\], "
-    rf"(?:\d+ bytes, ({_NUMBER}) ms)?",
-    re.MULTILINE,
-)
+_FPING_PROBE = re.compile(r"^[ \t]*(?:\[(\d{1,10}\.\d{1,9})\] )?(\S+) +: (duplicate for )?\[(\d{1,9})\] ?,(.*)", re.M)
+_FPING_REPLY = re.compile(rf" ?\d+ bytes ?, ?({_NUMBER}) ms")
 _FPING_LIST = re.compile(rf"^[ \t]*(\S+) +:(?=( +(?:{_NUMBER}|-)){{2}}(?:\s|$))", re.MULTILINE)
 _WORD = re.compile(r"\S+")
 _MTR = re.compile(r"^[ \t]*([hxp]) (\d{1,3}) (\S{1,45})(?: \d+)?[ \t]*$", re.MULTILINE)
@@ -35,13 +32,18 @@ def read_fping(text: Text) -> Delays:
 
 def _fping_probes(text: Text) -> Delays:
     probes, timeouts = Probes(text.name), 0
-    for match in filter(None, map(_FPING_PROBE.match, text.lines(MAX_BYTES))):
-        stamp, host, duplicate, sequence, delay = match.groups()
+    for number, line in enumerate(text.lines(MAX_BYTES), 1):
+        if not (match := _FPING_PROBE.match(" ".join(line[:1000].casefold().split()))):
+            continue
+        stamp, host, duplicate, sequence, outcome = match.groups()
         probes.from_host(host)
-        if delay and not duplicate:
+        if "timed out" in outcome:
+            timeouts += 1
+        elif not (reply := _FPING_REPLY.match(outcome)):
+            raise UsageError(f"{text.name}, line {number}: fping's probe has neither a delay nor a timeout")
+        elif not duplicate:
             probes.number(int(sequence))
-            probes.add(scaled(delay, MILLISECOND), scaled(stamp, SECOND) if stamp else None)
-        timeouts += not delay
+            probes.add(scaled(reply[1], MILLISECOND), scaled(stamp, SECOND) if stamp else None)
     return probes.result(max(timeouts, probes.skipped))  # older versions print no timeouts
 
 
