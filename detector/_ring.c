@@ -14,7 +14,8 @@ typedef struct {
 static bool is_ours(Share share, const FlowName *flow) {
     if (share.workers == 1) return true;
     uint32_t sum = big16(flow->source_port) << 16 | big16(flow->destination_port);
-    for (size_t at = 0; at < sizeof flow->source; at += 4) sum += big32(flow->source + at) + big32(flow->destination + at);
+    for (size_t at = 0; at < sizeof flow->source; at += 4)
+        sum += big32(flow->source + at) + big32(flow->destination + at);
     return (sum * share.multiplier >> 16) % share.workers == share.number;
 }
 
@@ -39,7 +40,8 @@ static Contents read_frame(Dissector *dissector, const struct tpacket3_hdr *head
     const struct sockaddr_ll *link = link_of(header);
     Frame frame = {.data = (const uint8_t *)header + header->tp_mac, .size = header->tp_snaplen};
     note_place(&frame, (uint64_t)link->sll_ifindex << 1 | (link->sll_pkttype == PACKET_OUTGOING));
-    if (header->tp_status & TP_STATUS_VLAN_VALID) note_vlan(&frame, header->hv1.tp_vlan_tci); /* the kernel took it off */
+    if (header->tp_status & TP_STATUS_VLAN_VALID) /* the kernel has taken the tag off */
+        note_vlan(&frame, header->hv1.tp_vlan_tci);
     int64_t time = header->tp_sec * 1000000000LL + header->tp_nsec;
     return dissect(dissector, &frame, past_device(&frame, header), time, packets);
 }

@@ -79,14 +79,14 @@ static inline uint64_t body_word(const uint8_t *body, size_t size, size_t at) {
  * A capture on the sending host has an unfinished checksum, so that counts only where it stands in for missing bytes. */
 static inline uint64_t print_of(const Dissector *dissector, const uint8_t *ip, const FlowName *flow,
                                 const uint8_t *body, size_t captured, size_t length) {
-    enum { WORDS = PRINTED_BYTES / 8, UDP_CHECKSUM_WORD = 0, TCP_CHECKSUM_WORD = 2 };
+    enum { WORDS = PRINTED_BYTES / 8, UDP_CHECKSUM_WORD = 0, TCP_CHECKSUM_WORD = 2 }; /* at its end, and its start */
     bool by_checksum = captured < PRINTED_BYTES && captured < length;
     uint64_t id = flow->version == 4 ? big16(ip + 4) : 0;
     uint64_t sum = term(dissector->print_key, WORDS, id << 32 | length);
     for (int place = 0; place < WORDS; place++) {
         uint64_t word = body_word(body, captured, 8 * place);
-        if (!by_checksum && flow->protocol == IPPROTO_UDP && place == UDP_CHECKSUM_WORD) word >>= 16; /* it ends that */
-        if (!by_checksum && flow->protocol == IPPROTO_TCP && place == TCP_CHECKSUM_WORD) word <<= 16; /* it begins this */
+        if (!by_checksum && flow->protocol == IPPROTO_UDP && place == UDP_CHECKSUM_WORD) word >>= 16;
+        if (!by_checksum && flow->protocol == IPPROTO_TCP && place == TCP_CHECKSUM_WORD) word <<= 16;
         sum += term(dissector->print_key, place, word);
     }
     return stirred(sum);
@@ -111,7 +111,8 @@ static inline int read_packet(Dissector *dissector, Frame *frame, uint64_t tunne
     uint64_t stream = stream_of(dissector, ip, &packet->flow, tunnel);
     note_place(frame, ip[packet->flow.version == 4 ? TTL_AT : HOP_LIMIT_AT]);
     packet->network = frame->vlans[0] ? vlans_id(dissector, frame, tunnel) : tunnel;
-    packet->print = stream + print_of(dissector, ip, &packet->flow, here(frame), frame->size - frame->at, length - header);
+    size_t captured = frame->size - frame->at;
+    packet->print = stream + print_of(dissector, ip, &packet->flow, here(frame), captured, length - header);
     packet->stream = stream >> 32;
     packet->vantage = frame->place >> 48;
     packet->tap = packet->wraps = 0;
@@ -144,7 +145,8 @@ static inline Contents read_layers(Dissector *dissector, Frame *frame, int type,
             tunnel = tunnel_id(dissector, &outer->flow, opening, tunnel);
             kind = read_packet(dissector, frame, tunnel, packets + count, &cut);
         }
-        if (kind > IP_FIRST_FRAGMENT) return (Contents){count, kind == IP_TRUNCATED && outer_cut ? TUNNEL_CUT : IP_WHOLE};
+        if (kind == IP_TRUNCATED && outer_cut) return (Contents){count, TUNNEL_CUT};
+        if (kind > IP_FIRST_FRAGMENT) return (Contents){count, IP_WHOLE};
         packets[count].time = time;
         outer->wraps = true;
     }

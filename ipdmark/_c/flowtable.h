@@ -65,7 +65,9 @@ typedef struct {
     uint32_t hash;
 } FlowKey;
 
-static inline uint32_t *table_bucket(const FlowTable *table, uint32_t hash) { return &table->buckets[hash & table->mask]; }
+static inline uint32_t *table_bucket(const FlowTable *table, uint32_t hash) {
+    return &table->buckets[hash & table->mask];
+}
 
 static inline uint32_t table_find_key(const FlowTable *table, FlowKey key) {
     uint32_t index = *table_bucket(table, key.hash);
@@ -93,9 +95,13 @@ static inline FlowKey key_of(const FlowTable *table, const FlowName *name) {
     return (FlowKey){.name = name, .hash = flow_hash(table->seed, name)};
 }
 
-static inline uint32_t table_find(const FlowTable *table, const FlowName *name) { return table_find_key(table, key_of(table, name)); }
+static inline uint32_t table_find(const FlowTable *table, const FlowName *name) {
+    return table_find_key(table, key_of(table, name));
+}
 
-static inline uint32_t table_add(FlowTable *table, const FlowName *name) { return table_add_key(table, key_of(table, name)); }
+static inline uint32_t table_add(FlowTable *table, const FlowName *name) {
+    return table_add_key(table, key_of(table, name));
+}
 
 static inline void table_remove(FlowTable *table, uint32_t index) {
     FlowEntry *entry = table_at(table, index);

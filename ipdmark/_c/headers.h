@@ -29,7 +29,9 @@ static inline unsigned big16(const uint8_t *bytes) { return (unsigned)bytes[0] <
 enum { TCP_HEADER_LENGTH_AT = 12, IPV6_HEADER = 40 };
 
 /* As the header states it. */
-static inline size_t ip_length(const uint8_t *ip) { return ip[0] >> 4 == 4 ? big16(ip + 2) : IPV6_HEADER + big16(ip + 4); }
+static inline size_t ip_length(const uint8_t *ip) {
+    return ip[0] >> 4 == 4 ? big16(ip + 2) : IPV6_HEADER + big16(ip + 4);
+}
 
 /* Bytes from the UDP or ESP header on. A TCP acknowledgement over IPv4 takes 104 in WireGuard, and fewer in OpenVPN and
  * IPsec. An SSH keystroke takes 120 or more. */
@@ -48,7 +50,7 @@ static inline size_t extension_length(const uint8_t *extension, int type) {
     return type == IPPROTO_AH ? (extension[1] + 2) * 4 : (extension[1] + 1) * 8;
 }
 
-/* If it names a flow, `*header` is the length of the IP header with its options and extensions. That may exceed `size`. */
+/* If it names a flow, `*header` is the IP header's length, with options and extensions. That may exceed `size`. */
 static inline int parse_ip_header(const uint8_t *data, size_t size, FlowName *flow, size_t *header) {
     memset(flow, 0, sizeof *flow);
     if (size == 0) return IP_TRUNCATED;

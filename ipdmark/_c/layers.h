@@ -123,7 +123,8 @@ static inline int type_of_next_protocol(unsigned number) {
 static inline int past_nsh(Frame *frame) {
     if (!has(frame, 4)) return CUT;
     size_t words = here(frame)[1] & 63;
-    return words < 2 ? -(OTHER_ETHERTYPE + TYPE_NSH) : past_bytes(frame, 4 * words, type_of_next_protocol(here(frame)[3]));
+    if (words < 2) return -(OTHER_ETHERTYPE + TYPE_NSH);
+    return past_bytes(frame, 4 * words, type_of_next_protocol(here(frame)[3]));
 }
 
 /* A switch's timestamp of 64 or 48 bits. */

@@ -62,7 +62,8 @@ static void describe_packet(const Block *block, const uint8_t *start, Entry *ent
     if (frame.stamp) entry->stamp_at = frame.stamp - start;
     if (entry->kind != IP_WHOLE) return;
     entry->kind = parse_ip(here(&frame), frame.size - frame.at, &entry->flow);
-    if (entry->kind == IP_FIRST_FRAGMENT || entry->kind == IP_LATER_FRAGMENT) entry->datagram = datagram_of(here(&frame));
+    if (entry->kind == IP_FIRST_FRAGMENT || entry->kind == IP_LATER_FRAGMENT)
+        entry->datagram = datagram_of(here(&frame));
 }
 
 static PyObject *entries(Parser *self, PyObject *args) {

@@ -232,5 +232,6 @@ static inline int64_t time_of_frame(const Block *block, const Frame *frame) {
     enum { MOST_DELAY = 3600 }; /* seconds; beyond it, the records have been given new times on purpose */
     uint64_t seconds = big64(frame->stamp), micros = big64(frame->stamp + 8);
     if (seconds >= LAST_SECOND || micros >= NANOS / 1000 || block->time < 0) return block->time;
-    return llabs(block->time / (int64_t)NANOS - (int64_t)seconds) > MOST_DELAY ? block->time : (int64_t)(seconds * NANOS + micros * 1000);
+    if (llabs(block->time / (int64_t)NANOS - (int64_t)seconds) > MOST_DELAY) return block->time;
+    return seconds * NANOS + micros * 1000;
 }

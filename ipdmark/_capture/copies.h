@@ -8,7 +8,7 @@
 typedef uint32_t Moment;
 enum { MOMENT_BITS = 16 };
 enum {
-    TRANSIT = 100000000 >> MOMENT_BITS, /* the most that a device holds a packet; TCP waits 200 ms before it repeats one */
+    TRANSIT = 100000000 >> MOMENT_BITS, /* the most that a device holds a packet; TCP repeats one after 200 ms */
     MEMORY = 2000000000 >> MOMENT_BITS, /* the most by which two taps' clocks differ */
     RECALL = 30 * MEMORY,               /* for which a packet that comes again shows that its flow repeats itself */
     EPOCH_BITS = 14,                    /* about a second */

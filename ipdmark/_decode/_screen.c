@@ -224,8 +224,9 @@ static PyObject *Screen_describe(Screen *self, PyObject *args) {
     /* The twin's copy of the latest packet may be yet to come. */
     bool twinned = flow->outer_twin && flow_at(self, flow->outer_twin)->packets + 1 >= flow->packets;
     uint32_t twin = twinned ? flow->outer_twin : 0;
-    return named(OfferType, Py_BuildValue("y#KLKIKiI", &flow->entry, (Py_ssize_t)offsetof(FlowEntry, chain), flow->packets,
-                                           flow->last, lane->trains, lane_run(lane), lane->offers, flow->wraps, twin));
+    Py_ssize_t name_size = offsetof(FlowEntry, chain); /* with its network */
+    return named(OfferType, Py_BuildValue("y#KLKIKiI", &flow->entry, name_size, flow->packets, flow->last,
+                                          lane->trains, lane_run(lane), lane->offers, flow->wraps, twin));
 }
 
 static PyObject *Screen_suggest(Screen *self, PyObject *args) {

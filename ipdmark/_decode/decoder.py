@@ -75,7 +75,8 @@ class Decoder:
                 self._watches[notice.flow] = Watch(self.screen, notice.flow, self._namer, self._adviser)
             watch = self._watches[notice.flow]
             if notice.kind == _OTHER_GRID:
-                watch.last_try()
+                if not self.behind:
+                    watch.last_try()
                 continue
             if notice.kind == _FLOW_ENDED:
                 findings = self._watches.pop(notice.flow).end()

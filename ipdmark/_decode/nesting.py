@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field, replace
 
 from .._flow import Flow
+from .._units import SECOND
 from .findings import Detected, Detection, Finding, FlowState
 
 _TUNNELS, _TAGS = 1024, 64  # that are remembered, and for each
+_MEMORY = 300 * SECOND  # after which a tag that shows again is taken for a new mark
 
 # A mark on the tunnel is in all its packets, so the tunnel gives the tag about as soon and as cleanly as any flow
 # inside. It only shows an inner flow's mark if it is later by this share of the time that that flow took...
@@ -21,14 +23,29 @@ class _Record:
 
     inner: dict[int, Detection] = field(default_factory=dict)  # the first with each tag
     outer: dict[int, Detection] = field(default_factory=dict)
+    outer_flows: dict[int, Flow] = field(default_factory=dict)  # that gave those
     inner_undecoded: bool = False
+
+    def note(self, finding: Detected, inside: bool) -> None:
+        tags, detection = self.inner if inside else self.outer, finding.detection
+        first = tags.pop(detection.tag, detection)
+        tags[detection.tag] = first if detection.time - first.time < _MEMORY else detection
+        if not inside and tags[detection.tag] is detection:
+            self.outer_flows[detection.tag] = finding.flow
+        if len(tags) > _TAGS:
+            del tags[oldest := next(iter(tags))]
+            if not inside:
+                del self.outer_flows[oldest]
 
     def explains(self, finding: Finding) -> bool:
         """For a finding on an outer flow."""
         if isinstance(finding, FlowState):  # a clear grid is the tunnel's own, unless a tag inside accounts for it
             return bool(self.inner) or (self.inner_undecoded and finding.cause != "wrong_key_or_clock")
-        inner = self.inner.get(finding.detection.tag)
-        return inner is not None and _is_diluted(finding.detection, inner)
+        detection = finding.detection
+        if self.outer_flows.get(detection.tag) == finding.flow and detection.start <= self.outer[detection.tag].time:
+            return True  # it was reported as a twin, and has since read the same packets by itself
+        inner = self.inner.get(detection.tag)
+        return inner is not None and detection.time - inner.time < _MEMORY and _is_diluted(detection, inner)
 
     def came_first(self, tag: int) -> bool:
         """Whether an outer flow gave the tag before any inner one, and no less cleanly."""
@@ -61,10 +78,9 @@ class Nesting:
             return finding
 
         detection = finding.detection
-        for tags in (own.outer, *(record.inner for record in around)):
-            tags[detection.tag] = tags.pop(detection.tag, detection)
-            if len(tags) > _TAGS:
-                del tags[next(iter(tags))]
+        own.note(finding, inside=False)
+        for record in around:
+            record.note(finding, inside=True)
         if any(record.came_first(detection.tag) for record in around):
             return replace(finding, detection=replace(detection, cautions=(*detection.cautions, "tunnel_first")))
         return finding

@@ -7,6 +7,7 @@ from tests.builds.building import build, run_tests
 
 RUNTIME = "python3.11-minimal", "libpython3.11-minimal", "libpython3.11-stdlib", "libpython3.11-dev", "libc6"
 RUNTIME += "libgcc-s1", "libstdc++6", "zlib1g", "libexpat1", "libssl3", "libffi8", "libbz2-1.0", "liblzma5", "libuuid1"
+RUNTIME += ("libsqlite3-0",)
 LIBRARIES = "numpy", "click", "communityid", "prometheus-client", "pydantic", "pyroute2", "rich", "pytest", "hypothesis"
 TESTS = [f"tests/unit/test_{name}.py" for name in ("format", "rules", "ladder", "engines", "copies", "outline")]
 OF_THIS_HOST = "stored_key or keygen"  # these run the installed commands

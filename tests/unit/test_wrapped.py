@@ -207,6 +207,16 @@ def test_a_tunnel_with_one_flow_is_reported_beside_it_with_no_caution(key, key_f
     assert sorted((each["seen"]["proto"], each["cautions"]) for each in findings) == [("GRE", []), ("UDP", [])]
 
 
+@pytest.mark.parametrize("company_from", [50, 105, 600])
+def test_a_marked_tunnel_is_reported_once_whenever_a_second_flow_joins_it(key, key_file, company_from):
+    times = embed(lognormal_flow(np.random.default_rng(0), 1000), key, TAG, Policy(STEP)).releases.tolist()
+    ports = (10000 + (number >= company_from and number % 2) for number in range(1000))
+    frames = (ethernet(WRAPPERS["gre"].around(packet(port, number=n), number=n)) for n, port in enumerate(ports))
+    Path("in").write_bytes(pcap(zip(times, frames, strict=True)))
+    (outer,) = (event for event in events_of(detect(key_file), "detection") if event["proto"] == "GRE")
+    assert outer["detection"]["packets"] < 130
+
+
 @pytest.mark.parametrize("field", ['"vlan": "x"', '"vlan": [1e9]', '"tunnel": 3', '"tunnel": {"src_ip": "::1"}'])
 def test_a_detection_stands_when_a_shipper_has_used_these_fields(key, key_file, field):
     line = start(0).replace("mark_start", "detection").replace('"tag"', '"false_alarm": 1e-9, "tag"')
