@@ -33,8 +33,6 @@ enum {
 enum { SEGMENT = 1500, LARGEST_PACKET = 65535 };
 enum { HOOK_AT = offsetof(struct nfqnl_msg_packet_hdr, hook) };
 
-static inline uint32_t big32(const uint8_t *bytes) { return (uint32_t)big16(bytes) << 16 | big16(bytes + 2); }
-
 /* Takes the rest of what counts from an IP header that is known to be whole. An offloaded packet can be too long
  * for its length field, which is then 0. */
 static inline void size_up(const uint8_t *header, Arrival *arrival) {

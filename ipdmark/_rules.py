@@ -18,6 +18,7 @@ Rule = Literal["packet", "burst", "auto"]
 RULES: tuple[Rule, ...] = get_args(Rule)
 
 MIN_STEP, MAX_STEP = MILLISECOND // 10, 10 * SECOND
+MAX_BUDGET = 10 * SECOND  # that an embedder's config accepts
 UNLIMITED = 2**60
 MEMORY = 256  # packets that a flow's mean gap remembers
 

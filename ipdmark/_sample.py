@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._capture.parse import PCAP_MICRO
 from ._flow import PROTOCOLS
 from ._simulate.background import Background, Model
 from ._units import MICROSECOND, MILLISECOND, SECOND
 
 SECONDS = 30
 _START = 1_767_225_600 * SECOND  # the first moment of 2026
-_FILE_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)  # pcap, in microseconds, of Ethernet
+_FILE_HEADER = struct.pack("<IHHiIII", PCAP_MICRO, 2, 4, 0, 0, 65535, 1)  # pcap, in microseconds, of Ethernet
 _ETHERNET = bytes.fromhex("020000000001 020000000002 0800")
 _SERVER = "198.51.100.7"
 _TCP_WORDS, _PUSH_ACK, _WINDOW = 5 << 4, 0x18, 65535

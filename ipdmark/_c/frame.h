@@ -38,8 +38,6 @@ static inline const uint8_t *take_bytes(Frame *frame, size_t count) {
     return here(frame) - count;
 }
 
-static inline uint32_t big32(const uint8_t *bytes) { return (uint32_t)big16(bytes) << 16 | big16(bytes + 2); }
-
 static inline uint64_t big64(const uint8_t *bytes) { return (uint64_t)big32(bytes) << 32 | big32(bytes + 4); }
 
 static inline unsigned little16(const uint8_t *bytes) { return (unsigned)bytes[1] << 8 | bytes[0]; }

@@ -25,6 +25,7 @@ enum { IP_WHOLE, IP_FIRST_FRAGMENT, IP_LATER_FRAGMENT, IP_TRUNCATED, IP_NOT_IP }
 static inline bool is_icmp(int protocol) { return protocol == IPPROTO_ICMP || protocol == IPPROTO_ICMPV6; }
 
 static inline unsigned big16(const uint8_t *bytes) { return (unsigned)bytes[0] << 8 | bytes[1]; }
+static inline uint32_t big32(const uint8_t *bytes) { return (uint32_t)big16(bytes) << 16 | big16(bytes + 2); }
 
 enum { TCP_HEADER_LENGTH_AT = 12, IPV6_HEADER = 40 };
 
@@ -127,5 +128,5 @@ static inline uint32_t datagram_of(const uint8_t *ip) {
         next = ip[0];
         ip += length;
     }
-    return (uint32_t)big16(ip + 4) << 16 | big16(ip + 6);
+    return big32(ip + 4);
 }

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_serializer, model_validator
 
 from .._decode import limits
-from .._rules import Ladder, Policy, Rule, check_readable
+from .._rules import MAX_BUDGET, Ladder, Policy, Rule, check_readable
 from .._tunnel_ports import with_defaults
 from .._units import MILLISECOND, SECOND
 from .selector import Selector
@@ -13,7 +13,6 @@ from .values import Duration, Listen, OneOrMore, PortOfTunnel, Section, Steps, T
 
 MAX_SELECTORS = 256
 MAX_INTERFACES = MAX_TUNNEL_PORTS = 64  # each costs every packet a test in the capture filter
-MAX_BUDGET = 10 * SECOND
 
 Path = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 DeviceName = Annotated[str, Field(pattern=r"^[^\x00/]{1,15}$")]

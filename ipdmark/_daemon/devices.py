@@ -43,8 +43,7 @@ def _device(link: Any) -> Device:
 
 def _udp_port(link: Any, kind: str) -> int | None:
     data = link.get(("linkinfo", "data"))
-    if kind == "bareudp" and isinstance(
-        data, str
-    ):  # pyroute2 leaves these in hexadecimal; the port's attribute is first
+    if kind == "bareudp" and isinstance(data, str):
+        # pyroute2 leaves these in hexadecimal; the port's attribute is first.
         return int.from_bytes(bytes.fromhex(data.replace(":", ""))[4:6])
     return int(data.get_attr(f"IFLA_{kind.upper()}_PORT")) if kind in ("vxlan", "geneve", "bareudp") else None

@@ -45,6 +45,11 @@ def merging_offloads(interface: str) -> list[str]:
     return found
 
 
+def turning_off(interface: str, offloads: Iterable[str]) -> str:
+    """The command that does so."""
+    return f"ethtool -K {interface} " + " ".join(f"{name} off" for name in offloads)
+
+
 def feeding(interfaces: Iterable[str] | None) -> list[str]:
     """These, and the devices whose packets they receive: a bridge's or a bond's ports, and a VLAN's parent.
 
@@ -65,10 +70,5 @@ def warn_about_host(interfaces: Iterable[str] | None) -> None:
         log.warning("the clock is not synchronised; a mark decodes only while both hosts' clocks agree, so run NTP")
     for interface in feeding(interfaces):
         if offloads := merging_offloads(interface):
-            remedy = " ".join(f"{name} off" for name in offloads)
-            log.warning(
-                "%s merges packets, which erases their spacing; run: ethtool -K %s %s",
-                interface,
-                interface,
-                remedy,
-            )
+            remedy = turning_off(interface, offloads)
+            log.warning("%s merges packets, which erases their spacing; run: %s", interface, remedy)

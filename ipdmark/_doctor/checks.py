@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from .._config.schema import Config, Embedder
-from .._daemon.host import NET_ADMIN, NET_RAW, clock_is_synchronised, feeding, is_capable, merging_offloads
+from .._daemon.host import NET_ADMIN, NET_RAW, clock_is_synchronised, feeding, is_capable, merging_offloads, turning_off
 from .._daemon.status import ask, default_sockets
 from .._errors import Error
 from .._key import Key
@@ -107,7 +107,6 @@ def offloads(config: Config | None, roles: Sequence[str]) -> Iterator[Finding]:
         heard += feeding(config.detector.named_interfaces() if config else None)
     faults = [(name, offloads) for name in dict.fromkeys(heard) if (offloads := merging_offloads(name))]
     for name, found in faults:
-        remedy = f"ethtool -K {name} " + " ".join(f"{offload} off" for offload in found)
-        yield Finding("fix", "offloads", f"{name} merges packets, which erases their spacing", remedy)
+        yield Finding("fix", "offloads", f"{name} merges packets, which erases their spacing", turning_off(name, found))
     if not faults:
         yield Finding("ok", "offloads", "no interface in use merges packets")

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._embed import as_times
 from .._errors import UsageError
-from .._rules import MAX_STEP, Ladder, Policy, Rule, as_ladder
+from .._rules import MAX_BUDGET, MAX_STEP, Ladder, Policy, Rule, as_ladder
 from .._units import MILLISECOND
 from .._window import check_error_rate, rho
 from . import notes
 from .gaps import GapStatistics, describe, gaps_of
-from .replay import MAX_BUDGET, Forecast, Replay, Times, round_up
+from .replay import Forecast, Replay, Times, round_up
 from .route import Route, route_of
 from .search import DEFAULT_LADDER, LEAST_STEP, Search, ladder_between
 

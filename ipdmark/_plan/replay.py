@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 from .._decode.decoder import decode
 from .._embed import Schedule, embed, embed_bits
 from .._key import Key
-from .._rules import Policy
+from .._rules import MAX_BUDGET, Policy
 from .._units import SECOND
 from .route import Route
 
 Times = NDArray[np.int64]
 
-MAX_BUDGET = 10 * SECOND
 ROUND: list[int] = [digits * 10**power for power in range(4, 9) for digits in range(10, 100)] + [MAX_BUDGET]
 
 DECODED_FLOWS = 12

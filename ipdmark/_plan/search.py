@@ -75,8 +75,7 @@ class Search:
         return best
 
     def _try(self, policy: Policy) -> Forecast:
-        if policy not in self.tried:
-            self.tried[policy] = self.replay.forecast(policy)[0]
+        self.tried[policy] = self.replay.forecast(policy)[0]
         return self.tried[policy]
 
     def _on_ladder(self, steps: Ladder) -> list[Policy]:

@@ -13,6 +13,7 @@ from urllib.parse import parse_qs, urlencode, urlsplit
 
 from .._errors import Error, UsageError
 from .._key import is_open_to_all
+from .._rules import MAX_BUDGET
 from .._text import read_text
 from .._times import FOREVER
 from .._units import SECOND
@@ -20,7 +21,7 @@ from .._unpack import CHUNK
 from .question import Question
 
 _CONNECTING, _ANSWERING = 5, 300  # seconds
-_LONGEST_HOLD = 10  # seconds that a mark's last packet can stay after its end is logged: the largest budget
+_LONGEST_HOLD = MAX_BUDGET // SECOND  # seconds that a mark's last packet can stay after its end is logged
 _MAX_CREDENTIALS = 4096  # bytes
 _MAX_COMPLAINT = 300  # characters of a refusal that are shown
 _MAPPED = bytes(10) + b"\xff\xff"  # what an IPv4 address begins with, as one of IPv6

@@ -271,7 +271,7 @@ def _address(value: Any) -> str:
     with suppress(OSError):  # IPv4 has one spelling, which this checks many times quicker
         socket.inet_pton(socket.AF_INET, value)
         return str(value)
-    return str(ip_address(_text(value)))
+    return str(_ip(value))
 
 
 def _ip(value: Any) -> IPv4Address | IPv6Address:

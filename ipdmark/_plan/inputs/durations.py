@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..._errors import UsageError, Warn
 from ..._units import MICROSECOND, MILLISECOND, SECOND
-from .cells import DATE, NUMBER, UNITS, is_no_value, words
+from .cells import DATE, LARGEST, NUMBER, UNITS, is_no_value, words
 from .layout import ONE_COLUMN
 from .sheet import Batch, Sheet
 
@@ -24,7 +24,6 @@ TIME = re.compile(
 MISSING = -(2**63)
 
 _IN_SECONDS = re.compile(r"frame time (epoch|relative|delta|delta displayed)")  # tshark's fields
-_LARGEST = 2**61
 _EPOCH_FROM = 10**18  # nanoseconds; a time from 2001 on
 _PLAIN = re.compile(r"-?[0-9]{1,19}(\.[0-9]{1,30})?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{mark}][0-9]{{3}})+([.,][0-9]*)?") for mark in ".,"}
@@ -57,7 +56,7 @@ class Durations:
             else:
                 self._values.append(MISSING)
                 continue
-            if abs(value) >= _LARGEST:
+            if abs(value) >= LARGEST:
                 raise self._sheet.mistake(line, f"{cell[:40]!r} is too large; check the column's unit")
             self._values.append(value)
 
@@ -131,7 +130,7 @@ def times_in(sheet: Sheet, column: int, warn: Warn) -> Durations:
 
     def assume(first: Decimal, fractions: bool) -> int | None:
         for unit in SECOND, MILLISECOND, MICROSECOND, 1:
-            if _EPOCH_FROM <= first * unit < _LARGEST and (unit != SECOND or fractions):
+            if _EPOCH_FROM <= first * unit < LARGEST and (unit != SECOND or fractions):
                 return unit
         if fractions:
             warn(f'{sheet.name} names no unit for its times, so they are read as seconds ("time_s")')

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import UsageError
+from .cells import LARGEST
 
 MAX_PROBES = 1_000_000  # more say nothing new of a path
 _SEQUENCE_SPAN = 1 << 16
@@ -34,7 +35,7 @@ def in_order(delays: NDArray[np.int64], times: NDArray[np.int64] | None, lost: i
 
 
 def scaled(number: str, unit: int) -> int:
-    return min(round(Decimal(number.replace(",", ".")) * unit), 2**61)
+    return min(round(Decimal(number.replace(",", ".")) * unit), LARGEST)
 
 
 class Probes:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._errors import UsageError
 from ..._units import MICROSECOND, MILLISECOND, SECOND
+from .cells import LARGEST
 from .probes import Delays, Probes, in_order, scaled
 from .text import MAX_BYTES, Text
 
@@ -119,6 +120,6 @@ def read_irtt(text: Text) -> Delays:
 
 
 def _nanoseconds(value: Any) -> int:
-    if type(value) not in (int, float) or not abs(value) < 2**61 or value != int(value):
+    if type(value) not in (int, float) or not abs(value) < LARGEST or value != int(value):
         raise ValueError(value)
     return int(value)

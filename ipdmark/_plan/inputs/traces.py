@@ -13,6 +13,7 @@ from ..._errors import UsageError, Warn
 from ..._source import distinct_sources
 from ..._tunnel_ports import TunnelPort
 from ..._units import MILLISECOND, SECOND
+from .cells import LARGEST
 from .durations import TIME, times_in
 from .groups import Groupings, Labels
 from .sheet import Sheet
@@ -110,7 +111,7 @@ def _columns(sheet: Sheet, warn: Warn) -> tuple[Times, Labels, bool]:
 
 def _added_up(path: str, gaps: Times) -> Times:
     """A first gap of 0 is the first packet's, as tshark prints it."""
-    if gaps.min() < 0 or gaps.sum(dtype=float) >= 2**61:
+    if gaps.min() < 0 or gaps.sum(dtype=float) >= LARGEST:
         raise UsageError(f"{path} has a gap that is negative, or gaps that add up to decades; check their unit")
     return np.cumsum(np.concatenate([[0], gaps]) if gaps[0] else gaps)
 
