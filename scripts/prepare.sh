@@ -98,6 +98,6 @@ install_project() {
     pip install --quiet --disable-pip-version-check --editable ".${extra:+[$extra]}"
     echo "$state" >"$stamp"
     # Under sudo, leave what was built to the checkout's owner, who may want to build again.
-    ! is_root || find . -maxdepth 3 \( -name .venv -o -name '*.egg-info' -o -name '*.so' \) -prune \
+    ! is_root || find . -maxdepth 4 \( -name .venv -o -name '*.egg-info' -o -name '*.so' \) -prune \
         -exec chown -hR --reference=. {} +
 }

@@ -8,8 +8,8 @@ import pytest
 from bench.channels import EPOCH, Channel, lognormal_flow
 from bench.flows import as_flows, as_tcp, behind_releases, findings, noisy, periodic, through_queue
 from ipdmark import Key, Policy, UsageError, decode, embed
-from ipdmark._decode import track
-from ipdmark._decode.carrier import Signs, Verdict
+from ipdmark._decode.lattice import track
+from ipdmark._decode.lattice.carrier import Signs, Verdict
 from ipdmark._decode.decoder import Decoder, as_packets
 from ipdmark._decode.expected import Expected
 from ipdmark._decode.findings import Bystander, Detected, FlowState
@@ -101,7 +101,7 @@ def test_a_release_stands_out_as_a_bunch_in_a_busy_tunnel(monkeypatch):
             yield found[0].packets if found else 3000
 
     with_bunches = sum(packets_needed())
-    monkeypatch.setattr("ipdmark._decode.views._MOST_BUNCHES", 0)
+    monkeypatch.setattr("ipdmark._decode.lattice.views._MOST_BUNCHES", 0)
     assert with_bunches < 0.9 * sum(packets_needed())
 
 
@@ -197,7 +197,7 @@ def test_a_bulk_transfer_whose_trains_run_together_is_read_by_its_full_slots(see
     releases = np.unique(marked(rng, key, 4, step, MS, "burst"))
     times = np.concatenate([each + np.arange(rng.integers(45, 55)) * MS // 6 for each in releases])
     assert roles(key, step, times, expect=()) == [["Detected"]]
-    monkeypatch.setattr("ipdmark._decode.views._BULK", np.inf)
+    monkeypatch.setattr("ipdmark._decode.lattice.views._BULK", np.inf)
     assert roles(key, step, times, expect=()) == [[]]
 
 
@@ -221,7 +221,7 @@ def test_a_carrier_is_never_called_a_bystander(rule, step, gap):
 def test_a_report_waits_while_the_test_is_undecided_and_has_a_caution_if_the_flow_ends(key, monkeypatch):
     rng = np.random.default_rng(5)
     times = noisy(rng, marked(rng, key, 9, LADDER[0]))
-    monkeypatch.setattr("ipdmark._decode.carrier._LEAST_RELEASES", 250)
+    monkeypatch.setattr("ipdmark._decode.lattice.carrier._LEAST_RELEASES", 250)
     decoder = Decoder([(key, LADDER[0])], expected=Expected([TAG]))
     assert not list(decoder.feed(as_flows(times[:200])))
     assert (decoder.flows(1)[0].tag, decoder.flows(1)[0].role) == (TAG, "undecided")

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._mark.code import PAD, PILOT, Code, bits_of
-from .._mark.key import Key
+from ..._mark.code import PAD, PILOT, Code, bits_of
+from ..._mark.key import Key
 from .align import RANKS, Pilots
 
 _AHEAD = 2048  # slots, so that the table is rebuilt every few seconds and not for every look

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._mark.code import bits_of
+from ..._mark.code import bits_of
 from .align import RANKS, TICKS
 from .book import Book
 from .evidence import Evidence

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from .book import Book
 from .evidence import share_of_look
-from .expected import Expected
-from .findings import Tally
+from ..expected import Expected
+from ..findings import Tally
 
 
 class Terms(NamedTuple):

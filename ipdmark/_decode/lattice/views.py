@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._text.units import MILLISECOND
+from ..._text.units import MILLISECOND
 from .align import MAX_TRAINS, TICKS, Trains
 
 COARSE_SLOT = 16 * MILLISECOND  # from here on, a relay's round trip and a path's jitter can be small parts of a slot

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._mark.key import Key
-from .._text.units import MICROSECOND, MILLISECOND
+from ..._mark.key import Key
+from ..._text.units import MICROSECOND, MILLISECOND
 from .align import TICKS
 from .book import Book
 from .reading import read

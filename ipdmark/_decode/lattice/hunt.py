@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._mark.code import TAG_BITS
+from ..._mark.code import TAG_BITS
 from .evidence import Evidence, Promise
 
 # The part of a look's allowance that the expected tags divide, if there are any. All tags divide the rest. Each

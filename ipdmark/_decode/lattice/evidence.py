@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._mark.code import bits_of
+from ..._mark.code import bits_of
 from . import _search
 
 ROUNDS = 4  # earlier runs on the grid that a look can add to its own

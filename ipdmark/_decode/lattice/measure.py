@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._mark.code import bits_of
-from .._mark.rules import hard_decisions
+from ..._mark.code import bits_of
+from ..._mark.rules import hard_decisions
 from .align import RANKS, TICKS
 from .book import Book
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from .carrier import Verdict
-from .findings import Detection, Role
+from ..findings import Detection, Role
 
 _KNOWN_TAGS = 64  # beyond which the oldest is forgotten
 _ROLES: dict[Verdict, Role] = {Verdict.CARRIER: "carrier", Verdict.BYSTANDER: "bystander"}

@@ -23,7 +23,7 @@ from ._screen import Offer
 from .align import RANKS, TICKS
 from .carrier import Signs, Verdict
 from .evidence import ROUNDS, Evidence, Stretch
-from .findings import Detection
+from ..findings import Detection
 from .hunt import Found, Prices, hunt
 from .ledger import Ledger
 from .measure import Measurement, measure
