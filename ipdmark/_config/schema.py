@@ -6,10 +6,11 @@ from pydantic import Field, field_serializer, model_validator
 
 from .._flows.tunnel_ports import with_defaults
 from .._mark import limits
+from .._mark.challenge import terms
 from .._mark.rules import MAX_BUDGET, Ladder, Policy, Rule, check_readable
 from .._text.units import MILLISECOND, SECOND
 from .selector import Selector
-from .values import Duration, Listen, OneOrMore, PortOfTunnel, Section, Steps, Tag, Word
+from .values import Duration, Hold, Listen, OneOrMore, PortOfTunnel, Section, Steps, Tag, Word
 
 MAX_SELECTORS = 256
 MAX_WORKERS = 64
@@ -26,7 +27,7 @@ Flows = Annotated[int, Field(ge=1, le=16_000_000)]
 
 class Mark(Section):
     key_file: Path
-    step: Steps
+    step: Steps = ()  # with none, the key serves only challenges
 
 
 class Service(Section):
@@ -95,6 +96,9 @@ class Detector(Service):
     max_flows: Flows = limits.MAX_FLOWS
     expect: Annotated[OneOrMore[Tag], Field(max_length=limits.MAX_EXPECTED)] = ()
     expect_log: Annotated[OneOrMore[Path], Field(max_length=limits.MAX_LOGS)] = ()
+    challenge: Annotated[OneOrMore[Hold], Field(max_length=limits.MAX_HOLDS)] = ()
+    clock_error: Duration = terms.CLOCK_ERROR
+    hastening: Duration = terms.HASTENING
     also: Annotated[tuple[Mark, ...], Field(max_length=limits.MAX_MARKS - 1)] = ()
 
     @model_validator(mode="after")
@@ -115,6 +119,12 @@ class Config(Section):
     mark: Mark
     embedder: Embedder = Field(default_factory=Embedder)
     detector: Detector = Field(default_factory=Detector)
+
+    @model_validator(mode="after")
+    def _has_a_step_for_the_lattice(self) -> Self:
+        if not self.mark.step and self.embedder.select:
+            raise ValueError("mark.step is missing")
+        return self
 
     def detector_marks(self) -> tuple[Mark, ...]:
         """Every key that the detector tries, with its steps."""

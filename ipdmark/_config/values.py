@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, Pl
 
 from .._flows.flow import PROTOCOLS
 from .._flows.tunnel_ports import TunnelPort, parse_tunnel_port
+from .._mark.challenge.terms import check_hold
 from .._mark.rules import Ladder, as_ladder
 from .._text.units import format_duration, format_tag, parse_duration, parse_tag
 
@@ -119,6 +120,7 @@ def _listed(value: object) -> object:
 Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 OneOrMore = Annotated[tuple[T, ...], BeforeValidator(_listed)]
 Duration = Annotated[int, _text(parse_duration), PlainSerializer(format_duration)]
+Hold = Annotated[int, _text(lambda text: check_hold(parse_duration(text))), PlainSerializer(format_duration)]
 Steps = Annotated[Ladder, PlainValidator(_steps), PlainSerializer(_format_steps)]
 Tag = Annotated[int, _text(parse_tag), PlainSerializer(format_tag)]
 Network = Annotated[IPv4Network | IPv6Network, _text(_network), PlainSerializer(lambda network: str(network))]

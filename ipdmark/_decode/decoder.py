@@ -13,16 +13,16 @@ from .._mark.limits import FALSE_ALARM, IDLE, MAX_FLOWS, WINDOW, check_search
 from .._mark.rules import as_ladder
 from .._text import checks
 from .._text.units import parse_tag
+from .expected import Expected
+from .findings import Detected, Detection, Finding, FlowState, Tally
 from .lattice._screen import Screen
 from .lattice.advice import Adviser
 from .lattice.book import Book
-from .expected import Expected
-from .findings import Detected, Detection, Finding, FlowState, Tally
-from .nesting import Nesting
 from .lattice.terms import Terms, offsets_within
 from .lattice.track import Occasion
 from .lattice.views import COARSE_SLOT
 from .lattice.watch import Namer, Watch
+from .nesting import Nesting
 
 _FLOW_ENDED, _OTHER_GRID = 3, 4  # the screen's notices that are no Occasion
 _NO_TIME = -1  # tells the screen to let none pass

@@ -39,6 +39,7 @@ class Mark(NamedTuple):
     start: int | None
     end: int | None
     max_dwell: int
+    hold: int | None = None  # of a challenge, which has no steps
 
 
 class Detection(NamedTuple):
@@ -138,11 +139,12 @@ def parse_event(event: Fields) -> Event | None:
 
     selector = optional(details, "selector", fields.text)
     steps = optional(details, "ladder_seconds", fields.ladder) or (() if step is None else (step,))
+    hold = optional(details, "hold_seconds", fields.duration)
     if kind == "mark_start":
-        return Mark(*shared, steps, selector, start=time, end=None, max_dwell=0)
+        return Mark(*shared, steps, selector, start=time, end=None, max_dwell=0, hold=hold)
     end = optional(details, "last_packet", fields.time) or time
     max_dwell = optional(details, "max_dwell_seconds", fields.duration) or 0
-    return Mark(*shared, steps, selector, start, end, max_dwell)
+    return Mark(*shared, steps, selector, start, end, max_dwell, hold)
 
 
 def _sighting(event: Fields) -> Sighting:

@@ -1,4 +1,4 @@
-"""Events in the shape of Suricata's EVE, format version 1. docs/metrics-and-events.md is the reference."""
+"""Events in the shape of Suricata's EVE. docs/metrics-and-events.md is the reference."""
 
 import json
 import socket
@@ -11,7 +11,8 @@ import communityid
 from .._flows.flow import ICMP, WITH_PORTS, Flow, Tunnel, endpoint, whereabouts
 from .._text.units import MICROSECOND, SECOND
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest
+LATTICE, CHALLENGE = "lattice", "challenge"  # the values of `scheme`
 
 _HOST = socket.gethostname()
 _COMMUNITY = communityid.CommunityID()
@@ -75,11 +76,14 @@ def community_id(flow: Flow) -> str:
 
 
 def event(kind: str, moment: int, flow: Flow | None, **details: object) -> str:
-    """One line. The timestamp comes first, which is how `lines` finds its way after a cut-off line."""
+    """One line. The timestamp comes first, which is how `lines` finds its way after a cut-off line.
+
+    Only a challenge's events have version 2, so that an older release refuses those and still reads the others.
+    """
     fields = {
         "timestamp": timestamp(moment),
         "event_type": kind,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if details.get("scheme") == CHALLENGE else 1,
         "host": _HOST,
     }
     if flow:

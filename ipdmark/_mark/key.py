@@ -88,6 +88,6 @@ def is_key_file(path: str) -> bool:
         return False
 
 
-def derive(key: Key, purpose: bytes, message: bytes, size: int) -> bytes:
-    """The one keyed function of format version 1. Different purposes give independent output."""
-    return hashlib.shake_256(key._secret + b"ipdmark/1/" + purpose + b"\0" + message).digest(size)
+def derive(key: Key, purpose: bytes, message: bytes, size: int, version: int = 1) -> bytes:
+    """The one keyed function of the formats. Different purposes give independent output."""
+    return hashlib.shake_256(key._secret + b"ipdmark/%d/%b\0" % (version, purpose) + message).digest(size)

@@ -12,12 +12,12 @@ import pytest
 from bench.channels import EPOCH, STEP, lognormal_flow, real_flows
 from bench.flows import findings
 from ipdmark import Key, Policy, decode, embed
-from ipdmark._decode.lattice.align import NO_MODEL, TICKS, Trains, refit, slots_needed
-from ipdmark._decode.lattice.book import Book
 from ipdmark._decode.decoder import Decoder
-from ipdmark._decode.lattice.evidence import Evidence, Stretch, share_of_look
 from ipdmark._decode.expected import Expected
 from ipdmark._decode.findings import FlowState
+from ipdmark._decode.lattice.align import NO_MODEL, TICKS, Trains, refit, slots_needed
+from ipdmark._decode.lattice.book import Book
+from ipdmark._decode.lattice.evidence import Evidence, Stretch, share_of_look
 from ipdmark._decode.lattice.reading import read_as, refit_bits
 from ipdmark._decode.lattice.views import STARTS, Run
 from ipdmark._mark.code import MASK, PAD, PILOT, TAG_BITS, Code

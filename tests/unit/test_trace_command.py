@@ -137,7 +137,7 @@ def test_logs_open_however_they_were_saved(saved):
         ("Jan 15 host sshd[1]: bad user ipdmark[2]: " + start(0, src_port=2), "not an event"),
         ('{"a":' * 100_000 + "\n", "not an event"),
         ("x" * (3 << 20) + "\n", "skipped 1 line"),
-        (start(0, src_port=2, format_version=2), "format_version 2 needs a newer ipdmark"),
+        (start(0, src_port=2, format_version=3), "format_version 3 needs a newer ipdmark"),
         (start(0, timestamp="2027-01-15T08:00:00"), "timestamp has no time zone"),
         (start(0, timestamp="9999-01-15T08:00:00Z"), "timestamp is not valid"),
         (start(0, src_ip=["x"]), "src_ip is not valid"),
@@ -168,8 +168,8 @@ def test_a_cut_off_gzip_gives_what_it_holds():
 def test_a_file_with_no_events_is_an_error_but_a_quiet_log_is_not():
     with pytest.raises(Error, match="no events could be read"):
         trace(bytes(range(256)))
-    with pytest.raises(Error, match="format_version 2"):
-        trace(detection(1, format_version=2))
+    with pytest.raises(Error, match="format_version 3"):
+        trace(detection(1, format_version=3))
     assert trace("", start(0)) == ([], "")
     assert "No detections" in trace(start(0), options=())[0]
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from .carrier import Verdict
 from ..findings import Detection, Role
+from .carrier import Verdict
 
 _KNOWN_TAGS = 64  # beyond which the oldest is forgotten
 _ROLES: dict[Verdict, Role] = {Verdict.CARRIER: "carrier", Verdict.BYSTANDER: "bystander"}

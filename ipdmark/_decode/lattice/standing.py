@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from .align import Alignment
 from ..findings import Cause
+from .align import Alignment
 
 _USABLE_RATIO = 7.2  # of step to jitter; below it, decoding slows sharply
 _LEAST_COHERENCE = 0.01  # stands for none, whose logarithm would not be finite

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from .book import Book
-from .evidence import share_of_look
 from ..expected import Expected
 from ..findings import Tally
+from .book import Book
+from .evidence import share_of_look
 
 
 class Terms(NamedTuple):

@@ -19,11 +19,11 @@ from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
+from ..findings import Detection
 from ._screen import Offer
 from .align import RANKS, TICKS
 from .carrier import Signs, Verdict
 from .evidence import ROUNDS, Evidence, Stretch
-from ..findings import Detection
 from .hunt import Found, Prices, hunt
 from .ledger import Ledger
 from .measure import Measurement, measure

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._flows.flow import Flow
 from ..._text.units import SECOND
+from ..findings import Bystander, Detected, Detection, Finding, FlowState
 from ._screen import Offer, Screen
 from .advice import Adviser
 from .align import TICKS
-from ..findings import Bystander, Detected, Detection, Finding, FlowState
 from .ledger import Ledger
 from .terms import Terms
 from .track import ALWAYS_LONG, SHORT, Occasion, State, Track
