@@ -52,4 +52,5 @@ class Gates:
         offsets = np.concatenate([[0], periods.cumsum()])
         last = int(offsets.searchsorted(self._length - self.hold))  # the first within a hold of the next block
         offsets[last] = min(offsets[last], self._length - guard)
-        return number * self._length + offsets[: last + 1]
+        gates: Times = number * self._length + offsets[: last + 1]
+        return gates

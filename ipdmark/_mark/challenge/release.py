@@ -29,7 +29,9 @@ def releases(gates: Gates, arrivals: Times) -> Times:
     first, beyond = own_gates.searchsorted(own_gates, "left"), own_gates.searchsorted(own_gates, "right")
     spacings = np.minimum(LONGEST_SPACING, gates.hold // SPREADS_PER_HOLD // (beyond - first))
     places = np.arange(len(arrivals)) - first
-    return np.minimum(own_gates + np.maximum(0, places + 1 - AT_THE_GATE) * spacings, arrivals + gates.hold)
+    spread = own_gates + np.maximum(0, places + 1 - AT_THE_GATE) * spacings
+    within_hold: Times = np.minimum(spread, arrivals + gates.hold)
+    return within_hold
 
 
 def _next_gates(gates: Gates, arrivals: Times) -> Times:
