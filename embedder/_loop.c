@@ -52,7 +52,7 @@ static PyObject *Loop_new(PyTypeObject *type, PyObject *args, PyObject *keywords
     if (too_high || bounds.len != sizeof(Bounds)) return value_error("bad limits");
     LoopObject *self = (LoopObject *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
-    memcpy(&self->loop.schedule.bounds, bounds.buf, bounds.len);
+    memcpy(&self->loop.schedule.queues.bounds, bounds.buf, bounds.len);
     if (loop_open(&self->loop, max_flows, max_held)) return (PyObject *)self;
     PyErr_SetFromErrno(PyExc_OSError);
     Py_DECREF(self);
@@ -68,7 +68,7 @@ static PyObject *Loop_run(LoopObject *self, PyObject *args) {
     Channels channels;
     if (!PyArg_ParseTuple(args, "iiii", &channels.socket, &channels.queue, &channels.new_flows, &channels.echoes))
         return NULL;
-    Ticket *leaving = calloc(self->loop.schedule.max_held + BATCH, sizeof *leaving);
+    Ticket *leaving = calloc(self->loop.schedule.queues.max_held + BATCH, sizeof *leaving);
     if (!leaving) return PyErr_NoMemory();
     int error;
     Py_BEGIN_ALLOW_THREADS
@@ -88,9 +88,9 @@ static PyObject *Loop_turn(LoopObject *self, PyObject *args) {
     LOCKED(&self->loop);
     if (message.len) receive(schedule, message.buf, message.len, now);
     int64_t deadline = release_due(schedule, now);
-    Py_ssize_t size = schedule->leaving_count * sizeof(Ticket);
-    schedule->leaving_count = 0;
-    return Py_BuildValue("y#L", schedule->leaving, size, deadline);
+    Py_ssize_t size = schedule->queues.leaving_count * sizeof(Ticket);
+    schedule->queues.leaving_count = 0;
+    return Py_BuildValue("y#L", schedule->queues.leaving, size, deadline);
 }
 
 /* Copies one (start, words) pair from Python. On failure an exception is set. */
@@ -126,14 +126,14 @@ static PyObject *Loop_configure(LoopObject *self, PyObject *args) {
         return NULL;
     }
 
-    Schedule *schedule = &self->loop.schedule;
+    Lattice *lattice = &self->loop.schedule.lattice;
     Symbols old[MAX_RUNGS];
     {
         LOCKED(&self->loop);
-        memcpy(old, schedule->symbols, sizeof old);
-        memcpy(schedule->symbols, symbols, sizeof symbols);
-        schedule->policy = policy;
-        schedule->wall = wall;
+        memcpy(old, lattice->symbols, sizeof old);
+        memcpy(lattice->symbols, symbols, sizeof symbols);
+        lattice->policy = policy;
+        lattice->wall = wall;
     }
     free_symbols(old);
     Py_RETURN_NONE;
@@ -142,10 +142,10 @@ static PyObject *Loop_configure(LoopObject *self, PyObject *args) {
 static PyObject *Loop_set_turns(LoopObject *self, PyObject *args) {
     BUFFER(turns);
     if (!PyArg_ParseTuple(args, "y*", &turns)) return NULL;
-    Schedule *schedule = &self->loop.schedule;
-    if (turns.len != sizeof schedule->turns) return value_error("not one row for each selector");
+    Lattice *lattice = &self->loop.schedule.lattice;
+    if (turns.len != sizeof lattice->turns) return value_error("not one row for each selector");
     LOCKED(&self->loop);
-    memcpy(schedule->turns, turns.buf, turns.len);
+    memcpy(lattice->turns, turns.buf, turns.len);
     Py_RETURN_NONE;
 }
 
@@ -162,28 +162,28 @@ static PyObject *Loop_restless(LoopObject *self, PyObject *args) {
     BUFFER(records);
     if (!PyArg_ParseTuple(args, "w*", &records)) return NULL;
     Listing listing = listing_in(records);
-    Schedule *schedule = &self->loop.schedule;
+    Lattice *lattice = &self->loop.schedule.lattice;
     LOCKED(&self->loop);
     uint32_t taken = 0;
-    for (; taken < schedule->restless_count && !is_full(&listing); taken++) {
-        Flow *flow = flow_at(&schedule->table, schedule->restless[taken]);
+    for (; taken < lattice->restless_count && !is_full(&listing); taken++) {
+        Flow *flow = flow_at(&lattice->table, lattice->restless[taken]);
         /* It may have ended since it was noted, and another may have its index. */
         if (flow->entry.live && flow->restless) list_flow(&listing, flow);
         flow->restless = false;
     }
-    schedule->restless_count -= taken;
-    memmove(schedule->restless, schedule->restless + taken, schedule->restless_count * sizeof *schedule->restless);
+    lattice->restless_count -= taken;
+    memmove(lattice->restless, lattice->restless + taken, lattice->restless_count * sizeof *lattice->restless);
     return PyLong_FromSsize_t(listing.count);
 }
 
 /* Lists a chunk of the undecided flows, and says whether to go on. */
 static bool list_undecided(Loop *loop, Listing *listing) {
-    Schedule *schedule = &loop->schedule;
+    Lattice *lattice = &loop->schedule.lattice;
     LOCKED(loop);
     for (int i = 0; i < CHUNK; i++) {
-        if (!schedule->undecided_count || is_full(listing)) return false;
-        schedule->undecided_count--;
-        list_flow(listing, flow_at(&schedule->table, schedule->undecided[schedule->undecided_count]));
+        if (!lattice->undecided_count || is_full(listing)) return false;
+        lattice->undecided_count--;
+        list_flow(listing, flow_at(&lattice->table, lattice->undecided[lattice->undecided_count]));
     }
     return true;
 }
@@ -202,20 +202,20 @@ static PyObject *Loop_decide(LoopObject *self, PyObject *args) {
     BUFFER(records);
     if (!PyArg_ParseTuple(args, "y*", &records)) return NULL;
     const Record *answers = records.buf;
-    Schedule *schedule = &self->loop.schedule;
+    Lattice *lattice = &self->loop.schedule.lattice;
     for (Py_ssize_t i = 0; i < COUNT(records, Record); i++) {
         int selector = answers[i].account.selector;
         if (selector >= SELECTORS || selector == UNDECIDED) return value_error("no such selector");
         LOCKED(&self->loop);
-        uint32_t index = table_find(&schedule->table, &answers[i].name);
-        if (index) decide(schedule, flow_at(&schedule->table, index), &answers[i].account);
+        uint32_t index = table_find(&lattice->table, &answers[i].name);
+        if (index) decide(lattice, flow_at(&lattice->table, index), &answers[i].account);
     }
     Py_RETURN_NONE;
 }
 
 /* Lists the flows in a chunk of the table, behind index `cursor`. Returns the next cursor, or 0 at the end. */
 static uint32_t list_live(Loop *loop, Listing *listing, uint32_t cursor) {
-    const FlowTable *table = &loop->schedule.table;
+    const FlowTable *table = &loop->schedule.lattice.table;
     LOCKED(loop);
     for (int i = 0; i < CHUNK && !is_full(listing); i++) {
         if (cursor >= table->used) return 0;
@@ -243,15 +243,15 @@ static PyObject *Loop_end(LoopObject *self, PyObject *args) {
     long long before;
     if (!PyArg_ParseTuple(args, "w*L", &buffer, &before)) return NULL;
     Record *records = buffer.buf;
-    Schedule *schedule = &self->loop.schedule;
+    Lattice *lattice = &self->loop.schedule.lattice;
     Py_ssize_t ended = 0;
     int64_t now = monotonic();
     for (Py_ssize_t i = 0; i < COUNT(buffer, Record); i++) {
         LOCKED(&self->loop);
-        uint32_t index = table_find(&schedule->table, &records[i].name);
+        uint32_t index = table_find(&lattice->table, &records[i].name);
         if (!index) continue;
-        records[ended] = record_of(flow_at(&schedule->table, index));
-        if (end_flow(schedule, index, before, now)) ended++;
+        records[ended] = record_of(flow_at(&lattice->table, index));
+        if (end_flow(lattice, index, before, now)) ended++;
     }
     loop_wake(&self->loop); /* to send what they still held */
     return PyLong_FromSsize_t(ended);
@@ -263,8 +263,8 @@ static PyObject *Loop_count(LoopObject *self, PyObject *args) {
     if (counts.len > (Py_ssize_t)sizeof(Counts)) return value_error("no such selector");
     Schedule *schedule = &self->loop.schedule;
     LOCKED(&self->loop);
-    schedule->counts.flows = schedule->table.count;
-    memcpy(counts.buf, &schedule->counts, counts.len);
+    schedule->queues.counts.flows = schedule->lattice.table.count;
+    memcpy(counts.buf, &schedule->queues.counts, counts.len);
     Py_RETURN_NONE;
 }
 
@@ -273,7 +273,7 @@ static PyObject *Loop_stop(LoopObject *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "p", &closing)) return NULL;
     {
         LOCKED(&self->loop);
-        self->loop.schedule.stopping = true;
+        self->loop.schedule.queues.stopping = true;
         self->loop.closing = closing;
     }
     loop_wake(&self->loop);
@@ -282,7 +282,7 @@ static PyObject *Loop_stop(LoopObject *self, PyObject *args) {
 
 static PyObject *Loop_resume(LoopObject *self, PyObject *args UNUSED) {
     LOCKED(&self->loop);
-    self->loop.schedule.stopping = self->loop.closing;
+    self->loop.schedule.queues.stopping = self->loop.closing;
     Py_RETURN_NONE;
 }
 

@@ -11,9 +11,8 @@ typedef struct {
     FlowEntry entry;
     Pace pace;
     DelayQueue held;
-    uint32_t place; /* of its timer in the heap, while it holds packets */
-    int16_t bit;    /* for its next gap, or NO_BIT */
-    bool restless;  /* it is in the schedule's list of such flows */
+    int16_t bit;   /* for its next gap, or NO_BIT */
+    bool restless; /* it is in the schedule's list of such flows */
     Route route;
     int64_t first; /* arrival */
     Account account;

@@ -1,4 +1,4 @@
-/* The packets that are held. Each flow has a delay queue of them, and all queues are lists in one pool.
+/* The packets that are held. They wait in delay queues, which are all lists in one pool.
  * A packet is named by its index in the pool; 0 is "none". */
 #pragma once
 #include <stdlib.h>
@@ -6,7 +6,7 @@
 #include "netlink.h"
 
 typedef struct {
-    int64_t release;
+    int64_t time; /* from which its rule tells when it leaves */
     Ticket ticket;
     uint32_t next;     /* in its delay queue, or in the free list */
     uint32_t segments; /* full-sized packets that it weighs as much as */
@@ -19,11 +19,12 @@ typedef struct {
     uint32_t segments; /* of all held packets together */
 } Pool;
 
-/* The indexes mean nothing while it is empty. */
+/* The indexes and the place mean nothing while it is empty. */
 typedef struct {
     uint32_t oldest;
     uint32_t newest;
     uint32_t count;
+    uint32_t place; /* of its timer in the heap */
 } DelayQueue;
 
 /* The index of a place that holds no packet: one from the free list, or else a new one. */
@@ -48,8 +49,8 @@ static inline void enqueue(Pool *pool, DelayQueue *queue, Held packet) {
 }
 
 /* This and `dequeue` are for a queue that is not empty. */
-static inline int64_t next_release(const Pool *pool, const DelayQueue *queue) {
-    return pool->packets[queue->oldest].release;
+static inline const Held *oldest(const Pool *pool, const DelayQueue *queue) {
+    return &pool->packets[queue->oldest];
 }
 
 static inline Ticket dequeue(Pool *pool, DelayQueue *queue) {

@@ -48,8 +48,8 @@ typedef struct {
 typedef struct {
     Ticket *leaving;
     uint32_t leaving_count;
-    uint32_t echo;      /* to answer, or 0 */
-    bool has_new_flows; /* and Python has not been told */
+    uint32_t echo; /* to answer, or 0 */
+    bool calls_python;
     bool closing;
     int64_t began;    /* when the turn did */
     int64_t deadline; /* of the next release */
@@ -105,22 +105,23 @@ static void make_thread_punctual(void) {
 /* The part of a turn that holds the lock: schedules what was read, and takes over what is to be sent. */
 static inline void schedule_batch(Loop *self, const struct mmsghdr *messages, int count, Agenda *agenda) {
     Schedule *schedule = &self->schedule;
+    Queues *queues = &schedule->queues;
     pthread_mutex_lock(&self->lock);
     int64_t now = monotonic();
-    bool all_decided = !schedule->undecided_count;
     for (int i = 0; i < count; i++)
         receive(schedule, messages[i].msg_hdr.msg_iov->iov_base, messages[i].msg_len, now);
     agenda->began = now;
     agenda->deadline = release_due(schedule, now);
-    schedule->counts.turns++;
+    queues->counts.turns++;
 
-    memcpy(agenda->leaving, schedule->leaving, schedule->leaving_count * sizeof(Ticket));
-    agenda->leaving_count = schedule->leaving_count;
-    schedule->leaving_count = 0;
+    memcpy(agenda->leaving, queues->leaving, queues->leaving_count * sizeof(Ticket));
+    agenda->leaving_count = queues->leaving_count;
+    queues->leaving_count = 0;
     agenda->echo = schedule->echo;
     schedule->echo = 0;
-    agenda->has_new_flows = all_decided && schedule->undecided_count;
-    agenda->nap = schedule->policy.steps[0] / NAPS_PER_STEP;
+    agenda->calls_python = queues->calls_python;
+    queues->calls_python = false;
+    agenda->nap = schedule->lattice.policy.steps[0] / NAPS_PER_STEP;
     if (agenda->nap > NAP_NS) agenda->nap = NAP_NS;
     agenda->closing = self->closing;
     pthread_mutex_unlock(&self->lock);
@@ -191,7 +192,7 @@ static int serve(Loop *self, Channels channels, Ticket *leaving) {
         int error = send_verdicts(channels.socket, channels.queue, agenda.leaving, agenda.leaving_count);
         if (error) return error;
         if (agenda.echo) send(channels.echoes, &agenda.echo, sizeof agenda.echo, MSG_DONTWAIT);
-        if (agenda.has_new_flows) eventfd_write(channels.new_flows, 1);
+        if (agenda.calls_python) eventfd_write(channels.new_flows, 1);
 
         if (count < BATCH && !agenda.closing) await_turn(self, waits, &agenda, count);
     }

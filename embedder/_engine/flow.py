@@ -1,6 +1,5 @@
 """A packet as it reaches the Python engine, and what that engine keeps of a flow."""
 
-from collections import deque
 from typing import NamedTuple
 
 from ipdmark._flows.flow import IDENTITY
@@ -8,8 +7,9 @@ from ipdmark._mark.rules import Pace
 from ipdmark._text.units import SECOND
 
 from . import UNDECIDED
+from .queues import Account, DelayQueue
 
-Ticket = tuple[int, int]  # a packet's number, and its verdict
+FIRST_FRAGMENT, LATER_FRAGMENT = 1, 2  # kinds of packet, as in headers.h
 
 _SAME_ROUTE = SECOND  # after a flow's latest release, in which a second pass is taken for one
 _SEGMENT, _LARGEST_PACKET = 1500, 65535  # bytes
@@ -52,18 +52,15 @@ class Route(NamedTuple):
 
 
 class FlowState:
-    __slots__ = (
-        *("bit", "dwell", "first", "held", "max_dwell", "name", "overflows", "pace", "packets", "route"),
-        *("selector", "started", "tag"),
-    )
+    __slots__ = "account", "bit", "first", "held", "name", "pace", "route", "started", "tag"
 
     def __init__(self, name: bytes, route: Route, pace: Pace) -> None:
         self.name, self.route, self.pace = name, route, pace
         self.first = pace.arrival
-        self.held: deque[tuple[int, Ticket, int]] = deque()  # its delay queue, as (release, ticket, segments)
+        self.held = DelayQueue()  # with their releases
         self.bit: int | None = None  # for its next gap
-        self.selector = UNDECIDED
-        self.started = self.tag = self.packets = self.dwell = self.max_dwell = self.overflows = 0
+        self.account = Account(UNDECIDED)
+        self.started = self.tag = 0
 
     def comes_again(self, arrival: Arrival, now: int) -> bool:
         """Whether a packet has been here already, and has come round again. If not, the flow takes its route.
@@ -81,6 +78,6 @@ class FlowState:
     def record(self) -> tuple[object, ...]:
         """In the order of `RECORD`."""
         pace = self.pace
-        account = self.started, self.packets, self.dwell, self.max_dwell, self.overflows, self.tag, self.selector
+        account = self.started, *self.account.costs(), self.tag, self.account.selector
         times = self.first, pace.arrival, pace.release, pace.mean_gap
         return self.name[:IDENTITY], self.name[IDENTITY:], *account, *times, *self.route, pace.bursting, pace.rung

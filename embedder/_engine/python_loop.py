@@ -53,7 +53,7 @@ class PythonLoop:
 
     def recv(self, size: int) -> bytes:
         """netfilterqueue reads through this, which lets us keep the timer and see errors that it hides."""
-        schedule, counts = self._schedule, self._schedule.counts.flat
+        schedule, counts = self._schedule, self._schedule.queues.counts.flat
         while True:
             with schedule.lock:
                 deadline = schedule.release_due(time.monotonic_ns())
@@ -82,7 +82,7 @@ class PythonLoop:
         has_owner = packet.hook != FORWARD and _OWNER in dict(attributes(fields))
         route = packet.indev, packet.outdev, packet.mark, has_owner
         with schedule.lock:
-            all_decided = not schedule.new_flows
             schedule.arrive(Arrival(packet.id, packet.hook, packet.get_payload(), *route), time.monotonic_ns())
-            if all_decided and schedule.new_flows:
+            if schedule.queues.calls_python:
+                schedule.queues.calls_python = False
                 os.eventfd_write(self._new_flows, 1)
