@@ -13,6 +13,7 @@ from .._mark.limits import FALSE_ALARM, IDLE, MAX_FLOWS, WINDOW, check_search
 from .._mark.rules import as_ladder
 from .._text import checks
 from .._text.units import parse_tag
+from .allowance import Allowance
 from .expected import Expected
 from .findings import Detected, Detection, Finding, FlowState, Tally
 from .lattice._screen import Screen
@@ -64,10 +65,11 @@ class Decoder:
         rungs = _distinct_rungs(marks)
         self._steps = sorted({step for _, _, step in rungs})
         check_search(self._steps, false_alarm, window)
+        allowance = Allowance(false_alarm, len(rungs))
         self._terms: list[list[Terms]] = [[] for _ in self._steps]  # by lane
         for number, key, step in rungs:
             offsets = offsets_within(window, step)
-            terms = Terms(number, Book(key, step), offsets, false_alarm, len(rungs), self.expected, self.tally)
+            terms = Terms(number, Book(key, step), offsets, allowance, self.expected, self.tally)
             self._terms[self._steps.index(step)].append(terms)
         self.screen = Screen(np.array(self._steps, np.int64) // 2, COARSE_SLOT, max_flows, idle, keep)
         self._watches: dict[int, Watch] = {}

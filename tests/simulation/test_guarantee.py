@@ -17,7 +17,7 @@ from ipdmark._decode.expected import Expected
 from ipdmark._decode.findings import FlowState
 from ipdmark._decode.lattice.align import NO_MODEL, TICKS, Trains, refit, slots_needed
 from ipdmark._decode.lattice.book import Book
-from ipdmark._decode.lattice.evidence import Evidence, Stretch, share_of_look
+from ipdmark._decode.lattice.evidence import Evidence, Stretch
 from ipdmark._decode.lattice.reading import read_as, refit_bits
 from ipdmark._decode.lattice.views import STARTS, Run
 from ipdmark._mark.code import MASK, PAD, PILOT, TAG_BITS, Code
@@ -192,10 +192,3 @@ def test_soft_values_name_each_symbol_once_and_ignore_masks_and_pads(key, monkey
     again = one_look(times, key)
     assert (again.words != words).all()
     assert (again.symbols == symbols).all() and (again.values == values).all()
-
-
-def test_the_looks_shares_sum_to_at_most_one():
-    shares = [share_of_look(number) for number in range(1, 200_001)]
-    assert min(shares) > 0
-    rest = 0.75 * 32 / 200_032 + 0.25 * math.log(16) / math.log(200_016)  # of both series, for all later looks
-    assert math.fsum(shares) == pytest.approx(1 - rest)

@@ -12,12 +12,6 @@ from . import _search
 
 ROUNDS = 4  # earlier runs on the grid that a look can add to its own
 
-# Most of a flow's allowance goes to its first looks, since most tags are read in those. The rest fades so slowly
-# that a mark which begins after a million looks is still found.
-_EARLY_SHARE = 0.75
-_EARLY_LOOKS = 32  # get half of that share
-_LATE_LOOKS = 16  # from which the rest fades
-
 # The weights of the places where a tag may have begun. What these two leave is spread over the look's symbols.
 _FROM_START = 0.5  # its first symbol
 _FROM_ROUND = 1 / 32  # the start of each earlier run
@@ -45,14 +39,6 @@ class Promise(NamedTuple):
 
     mean: float
     deviation: float
-
-
-def share_of_look(number: int) -> float:
-    """The part of a flow's false-alarm allowance that its look 1, 2, ... may use. They sum to 1."""
-    early = _EARLY_LOOKS / ((_EARLY_LOOKS + number - 1) * (_EARLY_LOOKS + number))
-    before = _LATE_LOOKS + number - 1
-    late = math.log(_LATE_LOOKS) * math.log1p(1 / before) / (math.log(before) * math.log(before + 1))
-    return _EARLY_SHARE * early + (1 - _EARLY_SHARE) * late
 
 
 class Evidence:

@@ -1,6 +1,5 @@
 """Looks through a look's evidence for a tag that has enough: first among the expected tags, then among all."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,10 +8,6 @@ from numpy.typing import NDArray
 
 from ..._mark.code import TAG_BITS
 from .evidence import Evidence, Promise
-
-# The part of a look's allowance that the expected tags divide, if there are any. All tags divide the rest. Each
-# side pays one bit for the other.
-_EXPECTED_SHARE = 0.5
 
 # A tag is searched for once this much luck would bring it through.
 _LUCK_DEVIATIONS = 2
@@ -34,22 +29,19 @@ class Prices(NamedTuple):
     """The bits that a tag must have in one look."""
 
     candidates: NDArray[np.uint32]  # ascending, each once
-    base: float  # for a tag that had the look's whole allowance
-
-    @property
-    def blind(self) -> float:
-        return self.base + TAG_BITS - math.log2(1 - _EXPECTED_SHARE if len(self.candidates) else 1)
+    blind: float
+    expected: float
 
     @property
     def lowest(self) -> float:
-        return self.base + math.log2(len(self.candidates) / _EXPECTED_SHARE) if len(self.candidates) else self.blind
+        return min(self.expected, self.blind)
 
     def expects(self, tag: int) -> bool:
         at = self.candidates.searchsorted(np.uint32(tag))
         return bool(at < len(self.candidates) and self.candidates[at] == tag)
 
     def of(self, tag: int) -> float:
-        return self.lowest if self.expects(tag) else self.blind
+        return self.expected if self.expects(tag) else self.blind
 
 
 def _within_reach(promise: Promise, price: float) -> bool:

@@ -19,6 +19,7 @@ from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
+from ..allowance import Look
 from ..findings import Detection
 from ._screen import Offer
 from .align import RANKS, TICKS
@@ -50,9 +51,7 @@ _DOUBT = 8.0  # bits against a known tag that start a new search
 _RESUME_BITS = 20.0  # with which a known tag is followed again; that reports nothing, so it needs no bound
 
 _FEW_CANDIDATES = 4  # are each worth a search of the whole window, where pilots are too few for it
-_GUIDED_SHARE = 1 / 8  # of such a look's allowance goes to those searches
 _ROUND_PILOT_BITS = 3.0  # with which a run that has ended is worth adding to later ones
-_MOST_SURPLUS = 512  # bits, so that a reported bound never rounds to zero
 
 History = Callable[[int], Run]  # the latest trains, by their number
 
@@ -131,10 +130,9 @@ class Track:
 
         candidates = terms.expected.candidates(terms.book.key_id, terms.book.step, offer.time)
         guided = 0 < len(candidates) <= _FEW_CANDIDATES and is_adrift(reading)
-        lengths = 1 if offer.run <= ALWAYS_LONG else 2  # that this look could have had
-        allowance = terms.allowance(offer.number) / lengths
-        own_share = 1 - _GUIDED_SHARE if guided else 1
-        prices = Prices(candidates, -math.log2(allowance * own_share))
+        lengths = 1 if offer.run <= ALWAYS_LONG else 2
+        each = terms.allowance.of_look(Look(offer.number, lengths, len(candidates), guided))
+        prices = Prices(candidates, each.blind, each.expected)
 
         if long:
             self._long_at = offer.trains
@@ -146,7 +144,7 @@ class Track:
         if found := self._find(reading, evidence, prices):
             return self._take_up(offer, reading, evidence, found, prices)
         if guided and self.ledger.latest is None:
-            return self._look_by_tags(offer, reading, Prices(candidates, -math.log2(allowance * _GUIDED_SHARE)))
+            return self._look_by_tags(offer, reading, Prices(candidates, math.inf, each.guided))
         return None
 
     def end_run(self, looked: bool) -> None:
@@ -213,10 +211,9 @@ class Track:
 
     def _detection(self, offer: Offer, found: Found, prices: Prices, measured: Measurement) -> Detection:
         book = self.terms.book
-        surplus = min(found.bits - prices.of(found.tag), _MOST_SURPLUS)
         return Detection(
             tag=found.tag,
-            false_alarm=self.terms.false_alarm * 2**-surplus,
+            false_alarm=self.terms.allowance.bound(found.bits, prices.of(found.tag)),
             packets=offer.packets,
             time=offer.time,
             start=measured.start * book.slot // TICKS,

@@ -1,0 +1,72 @@
+"""A flow's false-alarm allowance, and its division among all the tests that may be made of that flow.
+
+A test reports once its evidence reaches its *price*, −log2 of its share. The shares of every test that could ever be
+made sum to at most `false_alarm`, which is the whole of the union bound.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._mark.code import TAG_BITS
+
+# Most of the lattice's part goes to a flow's first looks, since most tags are read in those. The rest fades so slowly
+# that a mark which begins after a million looks is still found.
+_EARLY_SHARE = 0.75
+_EARLY_LOOKS = 32  # get half of that share
+_LATE_LOOKS = 16  # from which the rest fades
+
+_GUIDED_SHARE = 1 / 8  # of a look, for searches in which an expected tag stands in for the pilots
+_EXPECTED_SHARE = 0.5  # of a search, for its expected tags, if any. All tags divide the rest, so each side pays a bit.
+
+_MOST_SURPLUS = 512  # bits, so that a reported bound never rounds to zero
+
+
+class Look(NamedTuple):
+    """One look at a flow, under one key and step. None of this may depend on the bits of a tag."""
+
+    number: int  # from 1
+    lengths: int  # that it could have had
+    expected: int  # tags
+    guided: bool  # each of those also guides a search of its own
+
+
+class LookPrices(NamedTuple):
+    """The bits that one tag must have."""
+
+    blind: float  # any tag
+    expected: float
+    guided: float
+
+
+@dataclass(frozen=True)
+class Allowance:
+    false_alarm: float
+    rungs: int  # keys and steps that are read
+
+    def of_look(self, look: Look) -> LookPrices:
+        """A test that the look does not make has an infinite price."""
+        whole = self.false_alarm * _share_of_look(look.number) / self.rungs / look.lengths
+        guided = whole * _GUIDED_SHARE * look.guided
+        expected = (whole - guided) * _EXPECTED_SHARE * bool(look.expected)
+        return LookPrices(
+            blind=_price(whole - guided - expected, 2**TAG_BITS),
+            expected=_price(expected, look.expected),
+            guided=_price(guided * _EXPECTED_SHARE, look.expected),
+        )
+
+    def bound(self, bits: float, price: float) -> float:
+        """The `false_alarm` at which this evidence would just have been enough."""
+        return self.false_alarm * 2 ** -min(bits - price, _MOST_SURPLUS)
+
+
+def _price(share: float, tests: int) -> float:
+    return -math.log2(share / tests) if share and tests else math.inf
+
+
+def _share_of_look(number: int) -> float:
+    """For the look 1, 2, ... They sum to 1."""
+    early = _EARLY_LOOKS / ((_EARLY_LOOKS + number - 1) * (_EARLY_LOOKS + number))
+    before = _LATE_LOOKS + number - 1
+    late = math.log(_LATE_LOOKS) * math.log1p(1 / before) / (math.log(before) * math.log(before + 1))
+    return _EARLY_SHARE * early + (1 - _EARLY_SHARE) * late
