@@ -60,7 +60,7 @@ def read_captures(paths: Sequence[str], search: Search, events: str) -> None:
                     logs.cover(int(packets["time"][0]), int(packets["time"][-1]))
                 report(decoder.feed(packets))
         report(decoder.finish())
-        reader.skips.reasons["flow_limit"] = decoder.screen.refused
+        reader.skips.reasons["flow_limit"] = decoder.table.refused
         found = counts[Detected], counts[Bystander]
-        write(summary_event(time.time_ns(), reader.records, decoder.screen.started, reader.skips, *found))
-    digest.show(search, decoder.screen.longest)
+        write(summary_event(time.time_ns(), reader.records, decoder.table.started, reader.skips, *found))
+    digest.show(search, decoder.table.longest)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.expected import Expected
-from ipdmark._decode.lattice.watch import Namer
+from ipdmark._flows.flow import Namer
 from ipdmark._flows.tunnel_ports import TunnelPort
 from ipdmark._mark import limits
 from ipdmark._mark.key import Key

@@ -124,9 +124,9 @@ class _Worker:
             self._pipe.send(finding_event(finding, self._setup.settings.sensor))
 
     def _decoder_counts(self) -> Counter[str]:
-        screen, tally = self._decoder.screen, self._decoder.tally
+        table, tally = self._decoder.table, self._decoder.tally
         self._figures.measure(tally)
-        counts = Counter(flows=screen.started, evicted=screen.evicted, flow_limit=screen.refused, looks=tally.looks)
+        counts = Counter(flows=table.started, evicted=table.evicted, flow_limit=table.refused, looks=tally.looks)
         counts.update(tally.shed, symbols=tally.symbols, symbol_errors=tally.symbol_errors)
         return counts + self._earlier
 
@@ -138,7 +138,7 @@ class _Worker:
             "drops": capture.drops(),
             "expected": len(self._decoder.expected),
             "unreadable": self._logs.unreadable,
-            "longest_flow": self._decoder.screen.longest,
+            "longest_flow": self._decoder.table.longest,
         }
         for name, count in {**latest, **self._decoder_counts(), **self._decoder.census()}.items():
             figures.counts[name] = count

@@ -1,7 +1,7 @@
 """A flow's name, and the record that packets travel in. `_c/headers.h` and `_c/packet.h` have the same layouts."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple, Self
 
@@ -99,6 +99,9 @@ class Flow(NamedTuple):
         source = endpoint(str(self.source), self.source_port)
         destination = endpoint(str(self.destination), self.destination_port)
         return f"{self.protocol_name} {source} > {destination} {whereabouts(self.vlans, self.tunnels)}".rstrip()
+
+
+Namer = Callable[[bytes], Flow]  # from the bytes of a flow's name and its network
 
 
 def endpoint(address: str, port: int) -> str:

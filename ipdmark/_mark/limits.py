@@ -19,7 +19,7 @@ MAX_MARKS = 16
 MAX_EXPECTED = 100_000  # tags, and open marks of logs; with more, a tag costs little less than in the blind search
 MAX_LOGS = 256
 MAX_HOLDS = 16
-_MAX_STEPS = 16  # different ones, over all marks; as MAX_LANES in _decode/lattice/_screen.c
+_MAX_STEPS = 16  # different ones, over all marks; as MAX_LANES in _decode/lattice/screen.h
 _LEAST_FALSE_ALARM = 1e-100
 _WINDOW_STEPS = 1_000_000
 

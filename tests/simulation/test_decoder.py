@@ -168,7 +168,7 @@ def test_a_full_table_keeps_the_marked_flow(rng, key):
     times = marked(rng, key, 400)
     strays = [[time] for time in np.linspace(times[60], times[-1], 5000).astype(np.int64)]
     assert [each.detection.tag for each in decoder.feed(as_flows(times, *strays))] == [TAG]
-    assert decoder.screen.flows <= 50 < decoder.screen.evicted
+    assert decoder.table.flows <= 50 < decoder.table.evicted
     assert decoder.flows(1)[0].tag == TAG
 
 

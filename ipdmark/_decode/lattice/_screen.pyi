@@ -3,12 +3,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-class Notice(NamedTuple):
-    resume: int  # the packet to go on from
-    kind: int
-    flow: int
-    lane: int
-
 class Offer(NamedTuple):
     """The screen's view of one lane of a flow."""
 
@@ -22,19 +16,10 @@ class Offer(NamedTuple):
     twin: int  # an outer flow that has had packets at just the same times, and so has no lanes of its own; or 0
 
 class Screen:
-    """A table of flows, each with one lane for each slot length."""
+    """A reader of the flow table, which gives each flow one lane for each slot length."""
 
-    flows: int
-    started: int
-    evicted: int
-    refused: int
-    longest: int  # the most packets that a flow has had
-    def __init__(self, slots: NDArray[np.int64], coarse: int, max_flows: int, idle: int, keep: int, /) -> None: ...
-    def run(self, packets: NDArray[np.void], at: int, now: int, /) -> Notice | None:
-        """Takes packets from `at` on, then lets time pass until `now`, unless that is negative.
-
-        It stops early when a flow needs attention.
-        """
+    def __init__(self, slots: NDArray[np.int64], coarse: int, /) -> None: ...
+    def reader(self) -> object: ...
     def describe(self, index: int, lane: int, /) -> Offer: ...
     def history(self, index: int, lane: int, table: NDArray[np.int64], /) -> None:
         """Fills the rows of a `views.Run` with the latest trains."""
@@ -42,4 +27,3 @@ class Screen:
         """The slot that its latest gaps suggest, or 0; and the trains that its first lane holds."""
     def snooze(self, index: int, lane: int, trains: int, /) -> None:
         """Offers are counted but not announced until this many more trains have come."""
-    def recent(self, limit: int, /) -> list[int]: ...

@@ -1,11 +1,11 @@
 """One flow that has shown the grid: its tracks for every key and step, and the work that it may cost."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..._flows.flow import Flow
+from ..._flows.flow import Namer
 from ..._text.units import SECOND
 from ..findings import Bystander, Detected, Detection, Finding, FlowState
 from ._screen import Offer, Screen
@@ -15,8 +15,6 @@ from .ledger import Ledger
 from .terms import Terms
 from .track import ALWAYS_LONG, SHORT, Occasion, State, Track
 from .views import Run
-
-Namer = Callable[[bytes], Flow]  # from the name in an offer
 
 _SPAN = 2**17 * TICKS  # a look reaches back at most this far: 13 minutes at a step of 12 ms
 

@@ -1,0 +1,87 @@
+"""The lattice's side of the decoder: a screen for every flow, and a watch on each that shows the grid."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._flows.flow import Namer
+from ..._mark.key import Key
+from ..._mark.rules import as_ladder
+from ..allowance import Allowance
+from ..expected import Expected
+from ..findings import Finding, FlowState, Tally
+from ..flows._table import ENDED, Notice
+from ..nesting import Nesting
+from ._screen import Screen
+from .advice import Adviser
+from .book import Book
+from .terms import Terms, offsets_within
+from .track import Occasion
+from .views import COARSE_SLOT
+from .watch import Watch
+
+_OTHER_GRID = 3  # the screen's notice that is no Occasion
+
+Rung = tuple[int, Key, int]  # a key and a step, after the number of their mark
+
+
+def distinct_rungs(marks: Sequence[tuple[Key, int | Sequence[int]]]) -> list[Rung]:
+    """One that two marks share is the first's."""
+    rungs: dict[tuple[str, int], Rung] = {}
+    for number, (key, ladder) in enumerate(marks):
+        for step in as_ladder(ladder):
+            rungs.setdefault((key.id, step), (number, key, step))
+    return list(rungs.values())
+
+
+class LatticeReader:
+    def __init__(
+        self, rungs: Sequence[Rung], window: int, allowance: Allowance, expected: Expected, tally: Tally, namer: Namer
+    ) -> None:
+        steps = sorted({step for _, _, step in rungs})
+        self._terms: list[list[Terms]] = [[] for _ in steps]  # by lane
+        for number, key, step in rungs:
+            terms = Terms(number, Book(key, step), offsets_within(window, step), allowance, expected, tally)
+            self._terms[steps.index(step)].append(terms)
+        self.screen = Screen(np.array(steps, np.int64) // 2, COARSE_SLOT)
+        self._watches: dict[int, Watch] = {}
+        self._namer = namer
+        self._nesting = Nesting()
+        keys = {key.id: key for _, key, _ in rungs}
+        self._adviser = Adviser(list(keys.values()), steps, window)
+
+    def attend(self, notice: Notice, behind: bool) -> Iterator[Finding]:
+        """`behind` says that packets are waiting."""
+        watch = self._watches[notice.flow] = self._watch(notice.flow)
+        if notice.kind == _OTHER_GRID:
+            if not behind:
+                watch.last_try()
+            return
+        if notice.kind == ENDED:
+            findings = self._watches.pop(notice.flow).end()
+        else:
+            findings = watch.attend(notice.lane, self._terms[notice.lane], Occasion(notice.kind), behind)
+        for finding in findings:
+            twin = 0 if notice.kind == ENDED else watch.last.twin
+            yield from self._weighed(finding, bool(watch.last.wraps), twin)
+
+    def _watch(self, index: int) -> Watch:
+        return self._watches.get(index) or Watch(self.screen, index, self._namer, self._adviser)
+
+    def _weighed(self, finding: Finding, wraps: bool, twin: int) -> Iterator[Finding]:
+        """And the same for its outer twins."""
+        if weighed := self._nesting.weigh(finding, wraps):
+            yield weighed
+        if twin:
+            outer = self.screen.describe(twin, 0)
+            yield from self._weighed(replace(finding, flow=self._namer(outer.name)), True, outer.twin)
+
+    def states(self, recent: Iterable[int], limit: int) -> list[FlowState]:
+        """Of the flows that have shown the grid, and then of these."""
+        indices = list(dict.fromkeys([*self._watches, *recent]))
+        return [self._watch(index).present_state() for index in indices[:limit]]
+
+    def census(self) -> dict[str, int]:
+        decoded = sum(watch.decoded for watch in self._watches.values())
+        return {"searching": len(self._watches) - decoded, "decoded": decoded}
