@@ -21,6 +21,7 @@ from .._text.units import SECOND
 _MAX_CAUTIONS = 16
 _MAX_NESTING = 8  # of VLANs, or of tunnels
 _MAX_PORT = 65535
+_MAX_PORTS = 1024  # in a list; a detector gives far fewer
 _MAX_SECONDS = 1e9  # of a duration, so that it can be added to any time in 63 bits
 
 _Value = TypeVar("_Value")
@@ -66,6 +67,10 @@ def text(value: Any) -> str:
     return unicodedata.normalize("NFC", value.strip())
 
 
+def one_of(*words: str) -> Callable[[Any], str]:
+    return lambda value: words[words.index(text(value).lower())]
+
+
 def key_id(value: Any) -> str:
     return text(value).lower()
 
@@ -95,6 +100,11 @@ def duration(value: Any) -> int:
     return round(_number(value, -_MAX_SECONDS, _MAX_SECONDS) * SECOND)
 
 
+def length(value: Any) -> int:
+    """A duration that is not negative."""
+    return round(_number(value, 0, _MAX_SECONDS) * SECOND)
+
+
 def ladder(value: Any) -> tuple[int, ...]:
     return _list(value, MAX_RUNGS, duration)
 
@@ -115,6 +125,10 @@ def protocol(value: Any) -> str:
 
 def port(value: Any) -> int:
     return whole(value, _MAX_PORT)
+
+
+def ports(value: Any) -> tuple[int, ...]:
+    return _list(value, _MAX_PORTS, port)
 
 
 @lru_cache(4096)

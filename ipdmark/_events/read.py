@@ -6,13 +6,25 @@ from typing import NamedTuple
 from .._flows.flow import Tunnel
 from .._text.units import SECOND, parse_tag
 from . import fields
+from .challenges import Reading, hold_of, is_per_host, reading_of
 from .fields import Fields, Unusable, optional, required
-from .write import FORMAT_VERSION
+from .write import CHALLENGE, FORMAT_VERSION, LATTICE
 
 SLACK = SECOND  # between a mark and the evidence of it
 _UNKNOWN_OFFSET = 2 * SECOND  # more slack, for a detection that does not give its clock offset
+_FINDINGS = "detection", "bystander", "sighting"
 
-Code = tuple[str | None, tuple[int, ...]]  # a key's id, and a ladder
+
+class Code(NamedTuple):
+    """With a tag, all that decides a mark's timing."""
+
+    key_id: str | None
+    steps: tuple[int, ...]  # a ladder, or one step; empty when not logged
+    hold: int | None  # of a challenge, which has no steps
+
+    @property
+    def scheme(self) -> str:
+        return LATTICE if self.hold is None else CHALLENGE
 
 
 class Sighting(NamedTuple):
@@ -25,12 +37,27 @@ class Sighting(NamedTuple):
     dest_port: int | None
     proto: str
 
+    @property
+    def addresses(self) -> tuple[str, ...]:
+        return self.src_ip, self.dest_ip
+
+
+class Sender(NamedTuple):
+    """An inside host that was challenged as a whole. The flow in its events is merely the first that was held."""
+
+    host: str | None  # its router
+    src_ip: str
+
+    @property
+    def addresses(self) -> tuple[str, ...]:
+        return (self.src_ip,)
+
 
 class Mark(NamedTuple):
     """A `mark_start`, which has no `end`, or a `mark_end`."""
 
     time: int
-    sighting: Sighting
+    sighting: Sighting | Sender
     community_id: str | None
     tag: int
     key_id: str | None
@@ -41,9 +68,17 @@ class Mark(NamedTuple):
     max_dwell: int
     hold: int | None = None  # of a challenge, which has no steps
 
+    @property
+    def code(self) -> Code:
+        return Code(self.key_id, self.steps, self.hold)
+
+    @property
+    def per(self) -> str:
+        return "host" if isinstance(self.sighting, Sender) else "flow"
+
 
 class Detection(NamedTuple):
-    """A `detection`, or a `bystander`."""
+    """A `detection`, a `bystander` or a `sighting`."""
 
     time: int
     sighting: Sighting
@@ -56,20 +91,40 @@ class Detection(NamedTuple):
     false_alarm: float
     error_rate: float | None  # of its symbols
     cautions: tuple[str, ...]  # the detector's own
-    bystander: bool
+    kind: str  # its event's type
     sensor: str | None = None
     foreign: bool = False  # it was read from someone else's capture, which stands as its host
     vlans: tuple[int, ...] = ()
     tunnels: tuple[Tunnel, ...] = ()
+    challenge: Reading | None = None  # None for the lattice
+
+    @property
+    def accuses(self) -> bool:
+        return self.kind == "detection"
+
+    @property
+    def code(self) -> Code:
+        return Code(self.key_id, (self.step,) if self.step else (), self.challenge.hold if self.challenge else None)
+
+    @property
+    def connections(self) -> int:
+        """How many were read together. Its flow is one of them."""
+        return self.challenge.connections if self.challenge else 1
+
+    @property
+    def lag(self) -> int | None:
+        """How far its times are after the embedder's: the path's delay and the clocks' offset together."""
+        delay = self.challenge.delay if self.challenge else None
+        return self.clock_offset if delay is None else delay + (self.clock_offset or 0)
 
     @property
     def evidence(self) -> tuple[int, int]:
         """Its first and last time, by the embedder's clock."""
-        return self.start - (self.clock_offset or 0), self.time - (self.clock_offset or 0)
+        return self.start - (self.lag or 0), self.time - (self.lag or 0)
 
     @property
     def slack(self) -> int:
-        return SLACK + _UNKNOWN_OFFSET if self.clock_offset is None else SLACK
+        return SLACK + _UNKNOWN_OFFSET if self.lag is None else SLACK
 
     @property
     def window(self) -> tuple[int, int]:
@@ -83,6 +138,11 @@ class Detection(NamedTuple):
         if self.sensor and host:
             return f"{self.sensor} on {host}"
         return self.sensor or host or "an unnamed host"
+
+    @property
+    def vantage(self) -> object:
+        """Equal for flows that one sensor saw on one network."""
+        return self.sighting.host, self.sensor, self.vlans, self.tunnels
 
 
 class Request(NamedTuple):
@@ -104,7 +164,7 @@ Event = Mark | Detection | Request
 def parse_event(event: Fields) -> Event | None:
     """None for an event of another type. Of several faults, `fields.Unusable` names the first."""
     kind = event["event_type"]
-    if kind not in ("mark_start", "mark_end", "detection", "bystander", "selector"):
+    if kind not in ("mark_start", "mark_end", "selector", *_FINDINGS):
         return None
     version = optional(event, "format_version", fields.whole)
     if version is not None and version > FORMAT_VERSION:
@@ -114,37 +174,51 @@ def parse_event(event: Fields) -> Event | None:
     time = required(event, "timestamp", fields.time)
     if kind == "selector":
         return _request(event, details, time)
-    shared = (
-        time,
-        _sighting(event),
-        optional(event, "community_id", fields.text),
-        required(details, "tag", parse_tag),
-        optional(details, "key_id", fields.key_id),
-    )
+    return _detection(kind, event, details, time) if kind in _FINDINGS else _mark(kind, event, details, time)
+
+
+def _mark(kind: str, event: Fields, details: Fields, time: int) -> Mark:
+    hold = hold_of(kind, details)
+    marked: Sighting | Sender
+    if hold is not None and is_per_host(details):
+        marked = Sender(optional(event, "host", fields.text), required(event, "src_ip", fields.address))
+        community_id = None
+    else:
+        marked = _sighting(event)
+        community_id = optional(event, "community_id", fields.text)
+    tag = required(details, "tag", parse_tag)
+    key_id = optional(details, "key_id", fields.key_id)
     step = optional(details, "step_seconds", fields.duration)
     start = optional(details, "start", fields.time)
-    if kind in ("detection", "bystander"):
-        found = Detection(
-            *shared,
-            step=step,
-            start=min(start or time, time),
-            clock_offset=optional(details, "clock_offset_seconds", fields.duration),
-            false_alarm=required(details, "false_alarm", fields.chance),
-            error_rate=_error_rate(details),
-            cautions=optional(details, "cautions", fields.cautions) or (),
-            bystander=kind == "bystander",
-            sensor=optional(details, "sensor", fields.text),
-        )
-        return _with_networks(found, event) if "vlan" in event or "tunnel" in event else found
-
     selector = optional(details, "selector", fields.text)
     steps = optional(details, "ladder_seconds", fields.ladder) or (() if step is None else (step,))
-    hold = optional(details, "hold_seconds", fields.duration)
+    shared = time, marked, community_id, tag, key_id, steps, selector
     if kind == "mark_start":
-        return Mark(*shared, steps, selector, start=time, end=None, max_dwell=0, hold=hold)
+        return Mark(*shared, start=time, end=None, max_dwell=0, hold=hold)
     end = optional(details, "last_packet", fields.time) or time
     max_dwell = optional(details, "max_dwell_seconds", fields.duration) or 0
-    return Mark(*shared, steps, selector, start, end, max_dwell, hold)
+    return Mark(*shared, start, end, max_dwell, hold)
+
+
+def _detection(kind: str, event: Fields, details: Fields, time: int) -> Detection:
+    hold = hold_of(kind, details)
+    found = Detection(
+        time=time,
+        sighting=_sighting(event),
+        community_id=optional(event, "community_id", fields.text),
+        tag=required(details, "tag", parse_tag),
+        key_id=optional(details, "key_id", fields.key_id),
+        step=optional(details, "step_seconds", fields.duration),
+        start=min(optional(details, "start", fields.time) or time, time),
+        clock_offset=optional(details, "clock_offset_seconds", fields.duration),
+        false_alarm=required(details, "false_alarm", fields.chance),
+        error_rate=_error_rate(details),
+        cautions=optional(details, "cautions", fields.cautions) or (),
+        kind=kind,
+        sensor=optional(details, "sensor", fields.text),
+        challenge=None if hold is None else reading_of(details, hold),
+    )
+    return _with_networks(found, event) if "vlan" in event or "tunnel" in event else found
 
 
 def _sighting(event: Fields) -> Sighting:

@@ -2,5 +2,7 @@
 
 Logs come from files or from `clickhouse`, and their lines are outlined into an `index`. From it, `choose` picks the
 events that bear on the `question`, with the detections that are read from a `capture`, if there is one. `join` sets
-the detections against the `spans` of the marks, and the `answer` is shown by `records`, `table` or `page`.
+the detections against the `spans` of the marks. `cautions` adds doubts, and `sightings` drops what a proof outdoes.
+The `answer` is shown by `records`, `table` or `page`, in the words of `phrases` and `worth`. The page's parts are
+`headline`, `timeline` and `certainty`.
 """

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 from .._events.read import Detection
 from .._files.source import Input
 from .._text.errors import Warn
+from .cautions import with_cautions
 from .choose import choose
 from .index import indexed
 from .join import Attribution, join
 from .question import Question
+from .sightings import without_the_proven
 from .spans import Span
 
 if TYPE_CHECKING:  # they take long to load
@@ -30,7 +32,7 @@ class Path:
 @dataclass(frozen=True)
 class Answer:
     question: Question
-    attributions: list[Attribution]  # detections in time order, and then bystanders
+    attributions: list[Attribution]  # detections in time order, and then bystanders and sightings
     paths: list[Path]
     unseen: list[Span]
     inputs: list[Input]
@@ -39,11 +41,15 @@ class Answer:
 
     @property
     def carriers(self) -> list[Attribution]:
-        return [each for each in self.attributions if not each.detection.bystander]
+        return [each for each in self.attributions if each.detection.accuses]
 
     @property
     def bystanders(self) -> list[Attribution]:
-        return [each for each in self.attributions if each.detection.bystander]
+        return [each for each in self.attributions if each.status == "bystander"]
+
+    @property
+    def sightings(self) -> list[Attribution]:
+        return [each for each in self.attributions if each.status == "sighting"]
 
 
 def investigate(
@@ -69,10 +75,12 @@ def investigate(
     attributions, unseen = join(chosen)
     if question.unseen:
         return Answer(question, [], [], [span for span in unseen if _is_asked_of(span, question)], logs, warnings)
+    attributions = with_cautions(attributions, chosen.bystanders)
     if capture:
         attributions = list(_about_the_capture(attributions))
         logs, warnings = [*logs, *capture.sources], [*capture.warnings, *warnings]
-    attributions, paths = _with_paths([each for each in attributions if _is_asked(each, question)])
+    asked = [each for each in attributions if _is_asked(each, question)]
+    attributions, paths = _with_paths(without_the_proven(asked))
     return Answer(question, attributions, paths, [], logs, warnings, of_capture=bool(capture))
 
 
@@ -102,9 +110,9 @@ def _along_the_path(detections: dict[int, Detection]) -> list[int]:
     ranks = {}
     stretch = 0  # counts the groups of offsets that are that close
     before = None
-    for at, one in sorted(detections.items(), key=lambda item: (item[1].foreign, item[1].clock_offset or 0)):
-        offset, step = one.clock_offset or 0, one.step or 0
-        if before and offset - (before.clock_offset or 0) > max(step, before.step or 0) // 2:
+    for at, one in sorted(detections.items(), key=lambda item: (item[1].foreign, item[1].lag or 0)):
+        offset, step = one.lag or 0, one.step or 0
+        if before and offset - (before.lag or 0) > max(step, before.step or 0) // 2:
             stretch += 1
         ranks[at] = one.foreign, stretch, step, offset, one.start, one.time
         before = one

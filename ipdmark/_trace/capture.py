@@ -41,7 +41,7 @@ def _codes(index: Index, marks: Rows) -> dict[int, Code]:
 
     def first_with(number: int) -> Code | None:
         events = index.events(lambda rows: is_mark(rows) & (rows["code"] == number))
-        return next(((event.key_id, event.steps) for event in events if isinstance(event, Mark)), None)
+        return next((event.code for event in events if isinstance(event, Mark)), None)
 
     return {number: code for number in np.unique(marks["code"]).tolist() if (code := first_with(number))}
 
@@ -100,7 +100,7 @@ class Capture:
             first, last = self._around(offset)
             marks = logged.compress((logged["start"] <= last) & (first <= logged["until"]))
             used = {number: codes[number] for number in np.unique(marks["code"]).tolist() if number in codes}
-            lacking = {key_id for key_id, _ in used.values() if key_id and key_id not in self._keys}
+            lacking = {key_id for key_id, _, _ in used.values() if key_id and key_id not in self._keys}
             missing |= lacking
             if not (decoder := self._decoder(marks, used, offset)):
                 continue
@@ -146,7 +146,7 @@ class Capture:
     def _decoder(self, marks: Rows, codes: dict[int, Code], offset: int) -> Decoder | None:
         ladders = [
             (key, steps)
-            for key_id, steps in codes.values()
+            for key_id, steps, _ in codes.values()
             for key in self._keys.values()
             if steps and key_id in (None, key.id)
         ]
@@ -156,7 +156,7 @@ class Capture:
         window = self._window or min(WINDOW, limits.widest_window(smallest_step))
         expected = Expected(margin=window)
         for pair, tag, code, start, until in marks[["pair", "tag", "code", "start", "until"]].tolist():
-            expected.end(Marked(pair, tag, *codes.get(code, (None, None))), start, until)
+            expected.end(Marked(pair, tag, *codes.get(code, (None, None))[:2]), start, until)
         return Decoder(ladders, limits.FALSE_ALARM / self._shares(offset), window, expected=expected, namer=self._namer)
 
     def _packets(self) -> Iterator[NDArray[np.void]]:
@@ -188,7 +188,7 @@ class Capture:
             false_alarm=found.false_alarm * self._shares(offset),
             error_rate=found.symbol_errors / found.symbols if found.symbols else None,
             cautions=found.cautions,
-            bystander=isinstance(finding, Bystander),
+            kind="bystander" if isinstance(finding, Bystander) else "detection",
             foreign=True,
             vlans=flow.vlans,
             tunnels=flow.tunnels,

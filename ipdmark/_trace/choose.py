@@ -25,6 +25,7 @@ class Chosen:
     detections: set[Detection] = field(default_factory=set)
     marks: dict[int, set[Mark]] = field(default_factory=dict)  # by tag
     requests: set[Request] = field(default_factory=set)
+    bystanders: set[Detection] = field(default_factory=set)  # in the flows of the detections, under any tag
     has_marks: bool = False  # of any tag
 
 
@@ -36,10 +37,9 @@ def choose(index: Index, question: Question, found: Collection[Detection] | None
         chosen.detections = _detections(index, _among("tag", marks["tag"]))
         flows = marks["flow"]
     else:
-        if found is None:
-            chosen.detections = _detections(index, _in_question(index, question))
-        else:
-            chosen.detections = {*found, *_detections(index, _among("tag", [each.tag for each in found]))}
+        choice = _in_question(index, question) if found is None else _among("tag", [each.tag for each in found])
+        chosen.detections = _detections(index, choice).union(found or ())
+        chosen.bystanders = _bystanders_in_flows_of(index, choice)
         flows = _flows_near(index, chosen.detections)
 
     is_chosen = _among("flow", flows)
@@ -67,13 +67,23 @@ def _detections(index: Index, choice: Choice) -> set[Detection]:
     return {event for event in events if isinstance(event, Detection)}
 
 
+def _bystanders_in_flows_of(index: Index, choice: Choice) -> set[Detection]:
+    if not index.has_bystanders:
+        return set()
+    accused = joined(index.rows(lambda rows: (rows["kind"] == SEEN) & ~rows["bystander"] & choice(rows)))
+    has_ends = _among("pair", accused["pair"])
+    return _detections(index, lambda rows: rows["bystander"] & has_ends(rows))
+
+
 def _in_question(index: Index, question: Question) -> Choice:
     """For detections that may be asked for, and for those of their tags and times, which can give them a caution."""
     has_host = _among("tag", _tags(index.rows(lambda rows: rows["named"]))) if question.host else None
 
     def may_be_asked(rows: Rows) -> NDArray[np.bool_]:
-        in_time = (rows["kind"] == SEEN) & (question.since <= rows["until"]) & (rows["until"] <= question.until)
-        return np.asarray(in_time & has_host(rows) if has_host else in_time)
+        fits = (rows["kind"] == SEEN) & (question.since <= rows["until"]) & (rows["until"] <= question.until)
+        if question.tag is not None:
+            fits &= rows["tag"] == question.tag
+        return np.asarray(fits & has_host(rows) if has_host else fits)
 
     asked = joined(index.rows(may_be_asked))
     has_tag, earliest = _among("tag", asked["tag"]), asked["start"].min(initial=FOREVER)

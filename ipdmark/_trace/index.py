@@ -31,10 +31,13 @@ class _Batch(NamedTuple):
 
 
 class Index:
-    """Each event's row of `outline.ROW`, and its text. With a tag in the question, others are left out at once."""
+    """Each event's row of `outline.ROW`, and its text.
+
+    With a tag in the question, others are left out at once. Their bystanders stay, since they can give a caution.
+    """
 
     def __init__(self, spool: IO[bytes], question: Question) -> None:
-        self.has_marks = False  # of any tag
+        self.has_marks = self.has_bystanders = False  # of any tag
         self._spool, self._question = spool, question
         self._logs: list[tuple[Input, LogReader]] = []
         self._batches: list[_Batch] = []
@@ -56,8 +59,9 @@ class Index:
         lines_before = reader.lines
         rows, text = outlined(lines, reader, self._question)
         self.has_marks |= bool(is_mark(rows).any())
+        self.has_bystanders |= bool(rows["bystander"].any())
         if self._question.tag is not None:
-            rows = rows.compress((rows["tag"] == self._question.tag) | (rows["kind"] == REQUEST))
+            rows = rows.compress((rows["tag"] == self._question.tag) | (rows["kind"] == REQUEST) | rows["bystander"])
         if not len(rows):
             return
         try:

@@ -11,7 +11,8 @@ typedef struct {
     uint32_t line, offset, size; /* where its text is */
     uint8_t kind;
     uint8_t named;
-    uint8_t padding[6];
+    uint8_t bystander;
+    uint8_t padding[5];
 } Row;
 
 /* Addresses from `first` to `last`. With a size of 0, all. */
@@ -22,7 +23,7 @@ typedef struct {
 
 /* An event's members. The last of them are named after the types of event, and hold the details of one. */
 enum { TIMESTAMP, TYPE, VERSION, HOST, SRC_IP, SRC_PORT, DEST_IP, DEST_PORT, PROTO, COMMUNITY, FIRST_TYPE };
-enum { OF_START = FIRST_TYPE, OF_END, OF_DETECTION, OF_BYSTANDER, OF_SELECTOR, MEMBER_COUNT };
+enum { OF_START = FIRST_TYPE, OF_END, OF_DETECTION, OF_BYSTANDER, OF_SIGHTING, OF_SELECTOR, MEMBER_COUNT };
 static const Slice MEMBERS[MEMBER_COUNT] = {
     [TIMESTAMP] = NAME("timestamp"),
     [TYPE] = NAME("event_type"),
@@ -38,26 +39,35 @@ static const Slice MEMBERS[MEMBER_COUNT] = {
     [OF_END] = NAME("mark_end"),
     [OF_DETECTION] = NAME("detection"),
     [OF_BYSTANDER] = NAME("bystander"),
+    [OF_SIGHTING] = NAME("sighting"),
     [OF_SELECTOR] = NAME("selector"),
 };
 
 /* The kind of row for each type. A request is left to outline.py. */
 static const uint8_t KINDS[MEMBER_COUNT] = {
-    [OF_START] = START, [OF_END] = END, [OF_DETECTION] = SEEN, [OF_BYSTANDER] = SEEN, [OF_SELECTOR] = UNCLEAR,
+    [OF_START] = START,    [OF_END] = END,       [OF_DETECTION] = SEEN,
+    [OF_BYSTANDER] = SEEN, [OF_SIGHTING] = SEEN, [OF_SELECTOR] = UNCLEAR,
 };
 
-/* The members of its details. Those from KEY_ID to LADDER make the code. */
-enum { TAG, KEY_ID, STEP, LADDER, SELECTOR, BEGAN, LAST_PACKET, MAX_DWELL, DETAIL_COUNT };
+/* The members of its details. Those from KEY_ID to HOLD make the code. */
+enum { TAG, KEY_ID, STEP, LADDER, HOLD, SELECTOR, BEGAN, LAST_PACKET, MAX_DWELL, SCHEME, PER, DETAIL_COUNT };
 static const Slice DETAILS[DETAIL_COUNT] = {
     [TAG] = NAME("tag"),
     [KEY_ID] = NAME("key_id"),
     [STEP] = NAME("step_seconds"),
     [LADDER] = NAME("ladder_seconds"),
+    [HOLD] = NAME("hold_seconds"),
     [SELECTOR] = NAME("selector"),
     [BEGAN] = NAME("start"),
     [LAST_PACKET] = NAME("last_packet"),
     [MAX_DWELL] = NAME("max_dwell_seconds"),
+    [SCHEME] = NAME("scheme"),
+    [PER] = NAME("per"),
 };
+
+/* The values of SCHEME, and of PER. */
+static const Slice LATTICE = NAME("lattice"), CHALLENGE = NAME("challenge");
+static const Slice PER_HOST = NAME("host"), PER_FLOW = NAME("flow");
 
 /* Those of MurmurHash3's finaliser. */
 #define MIXING_MULTIPLIER UINT64_C(0xff51afd7ed558ccd)
@@ -80,7 +90,7 @@ static inline bool is_among(Address address, Hosts hosts) {
     return memcmp(hosts.first, address.bytes, hosts.size) <= 0 && memcmp(address.bytes, hosts.last, hosts.size) <= 0;
 }
 
-/* The hash is of values, so that it is the same however an event is spelled. */
+/* This and the next leave a hash of the ends in `pair`. It is of values, and so the same however they are spelled. */
 static inline bool read_flow(const Slice *members, Hosts hosts, Row *row) {
     Address source, destination;
     int32_t ports[2];
@@ -88,12 +98,30 @@ static inline bool read_flow(const Slice *members, Hosts hosts, Row *row) {
     if (!read_address(members[DEST_IP], &destination)) return false;
     if (!read_port(members[SRC_PORT], &ports[0])) return false;
     if (!read_port(members[DEST_PORT], &ports[1])) return false;
-    uint64_t hash = mixed(0, &row->tag, sizeof row->tag);
-    hash = mixed(hash, ports, sizeof ports);
+    uint64_t hash = mixed(0, ports, sizeof ports);
     hash = mixed(hash, source.bytes, source.size);
-    row->flow = mixed(hash, destination.bytes, destination.size);
+    row->pair = mixed(hash, destination.bytes, destination.size);
     row->named = is_among(source, hosts) || is_among(destination, hosts);
     return is_string(members[PROTO]) && is_string_or_absent(members[HOST]) && is_string_or_absent(members[COMMUNITY]);
+}
+
+/* For a host that was challenged as a whole, of whose flow only the source counts. */
+static inline bool read_sender(const Slice *members, Hosts hosts, Row *row) {
+    Address source;
+    if (!read_address(members[SRC_IP], &source)) return false;
+    row->pair = mixed(0, source.bytes, source.size);
+    row->named = is_among(source, hosts);
+    return is_string_or_absent(members[HOST]);
+}
+
+/* Whether a mark is plainly the lattice's, or plainly a challenge. Only the second has PER. */
+static inline bool has_clear_scheme(const Slice *details) {
+    if (!details[HOLD].size) {
+        bool is_lattice = !details[SCHEME].size || is_same(details[SCHEME], LATTICE);
+        return is_lattice && !details[PER].size;
+    }
+    if (!is_digit(*details[HOLD].at) || !is_same(details[SCHEME], CHALLENGE)) return false;
+    return is_same(details[PER], PER_HOST) || is_same(details[PER], PER_FLOW);
 }
 
 static inline bool read_times(Slice timestamp, const Slice *details, int kind, Row *row) {
@@ -117,12 +145,13 @@ static inline bool read_times(Slice timestamp, const Slice *details, int kind, R
 /* These hashes are of spellings. Where one differs, a start merely seems to lack its end, and is read in full. */
 static inline bool read_mark(const Slice *members, const Slice *details, Row *row) {
     uint64_t code = 0;
-    for (int i = KEY_ID; i <= LADDER; i++)
+    for (int i = KEY_ID; i <= HOLD; i++)
         code = mixed(code, details[i].at, details[i].size);
     uint64_t pair = mixed(row->flow ^ code, &row->start, sizeof row->start);
     pair = mixed(pair, members[HOST].at, members[HOST].size);
     row->pair = mixed(pair, members[PROTO].at, members[PROTO].size);
     row->code = code;
+    if (!has_clear_scheme(details)) return false;
     if (details[STEP].size && !is_digit(*details[STEP].at)) return false;
     if (details[LADDER].size && *details[LADDER].at != '[') return false;
     return is_string_or_absent(details[KEY_ID]) && is_string_or_absent(details[SELECTOR]);
@@ -145,7 +174,7 @@ static inline int member_for(Slice type) {
 }
 
 static inline bool is_known_version(Slice version) {
-    return !version.size || (version.size == 1 && *version.at == '1');
+    return !version.size || (version.size == 1 && (*version.at == '1' || *version.at == '2'));
 }
 
 /* Returns the row's kind. */
@@ -161,9 +190,13 @@ static inline int outline_line(const char *line, Hosts hosts, Row *row) {
     pass_object(members[type].at, 1, (Wanted){.names = DETAILS, .values = details, .count = DETAIL_COUNT});
     /* In this order, since each hash takes in what was read before it. */
     if (!read_tag(details[TAG], &row->tag)) return UNCLEAR;
-    if (!read_flow(members, hosts, row)) return UNCLEAR;
+    bool is_per_host = kind != SEEN && is_same(details[PER], PER_HOST);
+    bool has_ends = is_per_host ? read_sender(members, hosts, row) : read_flow(members, hosts, row);
+    if (!has_ends) return UNCLEAR;
+    row->flow = mixed(row->pair, &row->tag, sizeof row->tag);
     if (!read_times(members[TIMESTAMP], details, kind, row)) return UNCLEAR;
-    if (!read_mark(members, details, row)) return UNCLEAR;
+    if (kind != SEEN && !read_mark(members, details, row)) return UNCLEAR;
+    row->bystander = type == OF_BYSTANDER;
     return kind;
 }
 

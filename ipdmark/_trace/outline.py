@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 from .._events.lines import without_prefix
 from .._events.logs import LogReader
 from .._events.read import Detection, Event, Mark
-from .._events.write import timestamp
+from .._events.write import CHALLENGE, timestamp
 from .._text.units import format_tag
 from ._outline import outline
-from .question import Question
+from .question import Question, without_zone
 
 START, END, SEEN, REQUEST, _OTHER, _UNCLEAR = range(6)
 ROW = np.dtype(
     [
         ("flow", "i8"),  # a hash of its tag, addresses and ports; for a request, of its host and name
-        ("pair", "i8"),  # a hash that a mark's start and end have in common
-        ("code", "i8"),  # a hash of a mark's key and steps
+        ("pair", "i8"),  # a hash that a mark's start and end have in common; for a detection, of its ends alone
+        ("code", "i8"),  # a hash of a mark's key, steps and hold
         ("start", "i8"),  # 0 for an end that gives none
         ("until", "i8"),  # the latest that a marked packet can have left, or else the event's time
         ("tag", "u4"),
@@ -32,6 +32,7 @@ ROW = np.dtype(
         ("size", "u4"),
         ("kind", "u1"),
         ("named", "?"),  # it has the question's host
+        ("bystander", "?"),
     ],
     align=True,
 )
@@ -91,23 +92,33 @@ def _rows(lines: bytes, count: int, question: Question) -> Rows:
 
 
 def _row_of(event: Event, question: Question) -> Rows:
-    """The hashes must be those of `outline.h`. So it reads the event as a start at time 0, which is then mended."""
-    if not isinstance(event, Mark | Detection):
+    """The hashes must be those of `outline.h`. So it reads the event as one of time 0, which is then mended."""
+    if isinstance(event, Detection):
+        row = _respelled(event, event.kind, {}, question)
+        row["start"], row["until"] = event.start, event.time
+    elif isinstance(event, Mark):
+        row = _respelled(event, "mark_start", _code_fields(event), question)
+        row["start"] = row["until"] = event.start or 0
+        row["pair"] ^= row["start"]
+        if event.end is not None:
+            row["kind"], row["until"] = END, event.end + max(event.max_dwell, 0)
+    else:
         row = np.zeros(1, ROW)
         row["kind"], row["flow"] = REQUEST, request_hash(event.host, event.name)
-        return row
-    details: dict[str, object] = {"tag": format_tag(event.tag)}
-    if isinstance(event, Mark):
-        details |= {"key_id": event.key_id, "ladder_seconds": event.steps}
-    fields = event.sighting._asdict() | {"timestamp": timestamp(0)}
-    fields |= {side: fields[side].partition("%")[0] for side in ("src_ip", "dest_ip")}
-    line = json.dumps(fields | {"event_type": "mark_start", "mark_start": details})
+    return row
+
+
+def _code_fields(mark: Mark) -> dict[str, object]:
+    fields: dict[str, object] = {"key_id": mark.key_id, "ladder_seconds": mark.steps}
+    if mark.hold is None:
+        return fields
+    return fields | {"scheme": CHALLENGE, "hold_seconds": mark.hold, "per": mark.per}
+
+
+def _respelled(event: Mark | Detection, kind: str, details: dict[str, object], question: Question) -> Rows:
+    fields = event.sighting._asdict() | {"timestamp": timestamp(0), "event_type": kind}
+    fields |= {side: without_zone(fields[side]) for side in ("src_ip", "dest_ip") if side in fields}
+    line = json.dumps(fields | {kind: details | {"tag": format_tag(event.tag)}})
     row = _rows(f"{line}\n".encode(), 1, question)
-    assert row["kind"] == START
-    row["start"] = row["until"] = event.start or 0
-    row["pair"] ^= row["start"]
-    if isinstance(event, Detection):
-        row["kind"], row["until"] = SEEN, event.time
-    elif event.end is not None:
-        row["kind"], row["until"] = END, event.end + max(event.max_dwell, 0)
+    assert row["kind"] < REQUEST
     return row

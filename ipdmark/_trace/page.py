@@ -5,12 +5,12 @@ from xml.etree.ElementTree import Element, tostring
 
 from .. import __version__
 from .._files.source import Input
-from .._flows.flow import endpoint
 from .._text.times import clock
 from .._text.units import format_duration, format_tag
-from .._text.words import counted
-from . import phrases
+from . import phrases, worth
 from .answer import Answer, Path
+from .certainty import certainty
+from .headline import headlines
 from .join import Attribution
 from .markup import Child, node
 from .spans import Span
@@ -27,9 +27,13 @@ h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; border-bottom: 1px solid #d5dae1 
 code { font: .85rem ui-monospace, monospace }
 small, .note { color: #566070 }
 .finding { font-size: 1.2rem; background: #eef3fa; border-left: 4px solid #2458a6; padding: .75rem 1rem }
+.worth { margin-top: .4rem }
+.worth code { display: block; user-select: all }
 .caution { background: #fff5df; border-left: 4px solid #b26b00; padding: .5rem 1rem }
 table { border-collapse: collapse; width: 100% }
 th, td { text-align: left; vertical-align: top; padding: .35rem .75rem .35rem 0; border-bottom: 1px solid #e8ebef }
+.findings td:nth-child(1) { width: 36% }
+.findings td:nth-child(2), .findings td:nth-child(3) { white-space: nowrap }
 th { font-size: .85rem; color: #566070; overflow-wrap: normal }
 .path { list-style: none; padding: 0; margin: 1rem 0 1.5rem .5rem; break-inside: avoid }
 .path li { position: relative; padding: 0 0 .9rem 1.4rem; border-left: 2px solid #b8c2d0 }
@@ -45,31 +49,29 @@ th { font-size: .85rem; color: #566070; overflow-wrap: normal }
 .bar.bystander { background: #8a93a1 }
 .bar.open { background: repeating-linear-gradient(135deg, #2458a6 0 6px, #8fb0e0 6px 12px) }
 """
-_NOT_COVERED = (
-    "The logs themselves. One that was left out can hide a second origin, and whoever can write to one can invent one.",
-    "Anyone who has the key, who can put this tag on any flow.",
-    "A flow that only shared a queue with the marked one, and picked up its timing. A separate test, which is not "
-    "proven, tells these bystanders from carriers.",
-    "Who or what was behind the inside address. The mark names a flow, and no person or program.",
-    "Many flows at once. The bound is for each flow, so multiply it by the number that were examined.",
+_NOT_ACCUSED = (
+    "These flows show where marked traffic passed. Sharing a queue with it is enough for that, so they accuse nobody."
 )
 
 
 def page(answer: Answer, now: int) -> str:
     shown, unseen = answer.attributions[:MOST], answer.unseen[:MOST]
+    accused = [each for each in shown if each.detection.accuses]
+    others = [each for each in shown if not each.detection.accuses]
     asked = f"Asked of {question}. " if (question := str(answer.question)) else ""
     body = node(
         "body",
         node("h1", "Flow trace"),
         node("p.note", f"{asked}Written {clock(now)} UTC by ipdmark {__version__}."),
-        node("p.finding", _headline(answer)),
+        *(node("p.finding", sentence) for sentence in headlines(answer)),
         node("p.note", _method(answer)),
         *_cut_short(answer),
         *_section("Path", [_path(path) for path in answer.paths[:MOST]]),
         *_section("Timeline", [timeline(shown, unseen)] if shown or unseen else []),
-        *_section("Sightings", [_sightings(shown)] if shown else []),
+        *_section("Detections", [_findings(accused, "Origin")] if accused else []),
+        *_section("Not accused", [node("p", _NOT_ACCUSED), _findings(others, "What passed")] if others else []),
         *_section("Marks that were never seen", [_unseen(unseen)] if unseen else []),
-        *_section("How sure this is", list(_certainty(answer.attributions))),
+        *_section("How sure this is", list(certainty([each.detection for each in answer.attributions]))),
         *_section("Cautions", list(_cautions(answer, shown)) or [node("p", "There are none.")]),
         *_section("Inputs", [_inputs(answer)]),
     )
@@ -86,43 +88,9 @@ def page(answer: Answer, now: int) -> str:
     return f"<!DOCTYPE html>\n{tostring(node('html', head, body, lang='en'), 'unicode', method='html')}\n"
 
 
-def _headline(answer: Answer) -> str:
-    carriers = answer.carriers
-    if answer.unseen:
-        return f"{counted(len(answer.unseen), 'marked flow')} reached no detector in a form that it could read."
-    if not answer.attributions:
-        first_sentence, _, _ = phrases.nothing_found(answer).partition(". ")  # the rest is for the command's user
-        return first_sentence.removesuffix(".") + "."
-    if not carriers:
-        return "No flow was found to carry a mark; those below only shared a queue with one, and are not accused."
-    flows = counted(len(carriers), "sighting")
-    caveat = ", but read the cautions below." if any(each.cautions for each in carriers) else "."
-    named = sum(each.status == "attributed" for each in carriers)
-    if named == len(carriers):
-        return _whence(answer.paths, carriers) + caveat
-    if named:
-        return f"Of {flows}, {named:,} could be traced to one origin, and the others could not{caveat}"
-    if any(each.origins for each in carriers):
-        return f"A mark was read in {flows}, but several flows carried its tag, so no one origin can be named."
-    return f"A mark was read in {flows}, but these logs do not say where it came from."
-
-
-def _whence(paths: Sequence[Path], carriers: Sequence[Attribution]) -> str:
-    hosts = {(path.origin.mark.sighting.src_ip, phrases.router(path.origin)) for path in paths}
-    if len(hosts) > 1:
-        return f"{counted(len(carriers), 'sighting')} came from {len(hosts):,} inside hosts"
-    ((address, router),) = hosts
-    if len(paths) > 1:
-        return f"{len(paths):,} flows from {address}, behind {router}, were seen downstream"
-    last = paths[0].hops[-1].detection
-    seen = last.sighting
-    source, destination = endpoint(seen.src_ip, seen.src_port or 0), endpoint(seen.dest_ip, seen.dest_port or 0)
-    return f"The traffic from {source} to {destination}, seen at {last.place}, came from {address}, behind {router}"
-
-
 def _method(answer: Answer) -> str:
     return (
-        "A router marked the timing of chosen flows with a secret, keyed tag, and logged each mark. "
+        "A router marked the timing of chosen flows or hosts with a secret, keyed tag, and logged each mark. "
         f"Detectors read such tags downstream. In all: {phrases.totals(answer)}."
     )
 
@@ -168,47 +136,49 @@ def _path(path: Path) -> Element:
     return node("ol.path", node("li", title, node("br"), *_origin(path.origin)), *hops)
 
 
-def _table(headings: Sequence[str], rows: Iterator[Sequence[Sequence[Child]]]) -> Element:
+def _table(headings: Sequence[str], rows: Iterator[Sequence[Sequence[Child]]], name: str = "table") -> Element:
     head = node("tr", *(node("th", heading) for heading in headings))
-    return node("table", head, *(node("tr", *(node("td", *cell) for cell in row)) for row in rows))
+    return node(name, head, *(node("tr", *(node("td", *cell) for cell in row)) for row in rows))
 
 
-def _sightings(attributions: Sequence[Attribution]) -> Element:
+def _findings(attributions: Sequence[Attribution], role: str) -> Element:
+    """`role` labels the marked flows."""
+
     def row(each: Attribution) -> list[list[Child]]:
         detection = each.detection
-        code = [detection.key_id and f"key {detection.key_id}", detection.step and format_duration(detection.step)]
+        seen = f"at {detection.place}", _when(each), *worth.particulars(detection)
         origins = (node("div", *_origin(span)) for span in each.origins[:MOST])
-        more = len(each.origins) - MOST
+        more = f"and {len(each.origins) - MOST:,} more" if len(each.origins) > MOST else None
         return [
-            list(_lines(_flow(each), node("small", f"at {detection.place}"), node("small", _when(each)))),
-            list(_lines(node("code", format_tag(detection.tag)), *(node("small", part) for part in code if part))),
+            list(_lines(_flow(each), *(node("small", line) for line in seen))),
+            list(_lines(node("code", format_tag(detection.tag)), *(node("small", part) for part in _code(each)))),
             [node("code", phrases.bound(detection))],
-            [node("b", each.status), node("div", each.reason), *origins, f"and {more:,} more" if more > 0 else None],
+            [node("b", each.status), node("div", each.reason), *origins, more, *_worth(each)],
         ]
 
-    return _table(("Flow", "Tag", "Bound", "Marked flow"), map(row, attributions))
+    return _table(("Flow", "Tag", "Bound", role), map(row, attributions), "table.findings")
+
+
+def _code(attribution: Attribution) -> Iterator[str]:
+    key_id, steps, hold = attribution.detection.code
+    if key_id:
+        yield f"key {key_id}"
+    yield from (f"step {format_duration(step)}" for step in steps)
+    if hold is not None:
+        yield f"hold {format_duration(hold)}"
+
+
+def _worth(attribution: Attribution) -> Iterator[Element]:
+    if attribution.is_open_to_doubt:
+        yield node("div.worth", worth.NOT_RULED_OUT)
+    elif attribution.detection.accuses:
+        yield node("div.worth", worth.note(attribution))
+    for router, commands in worth.by_router(worth.remedies(attribution)[:MOST]).items():
+        yield node("div.worth", node("small", f"To prove it, run on {router}:"), *(node("code", c) for c in commands))
 
 
 def _unseen(spans: Sequence[Span]) -> Element:
     return _table(("Flow", "Tag"), ([list(_origin(s)), [node("code", format_tag(s.mark.tag))]] for s in spans))
-
-
-def _certainty(attributions: Sequence[Attribution]) -> Iterator[Element]:
-    if not attributions:
-        yield node(
-            "p",
-            "That a mark was not read proves nothing. The flow may have been too short, may have passed no detector, "
-            "or may have been re-timed on its way.",
-        )
-        return
-    weakest = max((each.detection for each in attributions), key=lambda detection: detection.false_alarm)
-    yield node(
-        "p",
-        "The chance that a flow with no such mark gives a reading as strong as the weakest here is at most ",
-        node("b", phrases.bound(weakest)),
-        ". That bound is proven. It does not cover:",
-    )
-    yield node("ul", *(node("li", text) for text in _NOT_COVERED))
 
 
 def _cautions(answer: Answer, shown: Sequence[Attribution]) -> Iterator[Element]:
@@ -216,7 +186,7 @@ def _cautions(answer: Answer, shown: Sequence[Attribution]) -> Iterator[Element]
         for caution in phrases.cautions(each):
             yield node("p.caution", _flow(each), f" at {each.detection.place}: {caution}.")
     if unshown := sum(bool(each.cautions) for each in answer.attributions[MOST:]):
-        yield node("p.caution", f"Of the sightings that are not shown, {unshown:,} have cautions.")
+        yield node("p.caution", f"Of the findings that are not shown, {unshown:,} have cautions.")
     yield from (node("p.caution", f"While reading: {warning}.") for warning in answer.warnings)
 
 

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterator
 from decimal import ROUND_CEILING, Context, Decimal
 
-from .._events.read import Detection, Sighting
+from .._events.read import Detection, Sender, Sighting
 from .._flows.flow import endpoint, whereabouts
 from .._text.times import clock, format_offset
-from .._text.units import SECOND
+from .._text.units import SECOND, format_duration
 from .._text.words import counted, who
 from .answer import Answer
 from .join import Attribution
@@ -18,16 +18,19 @@ _CAUTIONS = {
     "faint": "a fifth or more of the symbols were wrong",
     "spread": "another flow here had the mark at the time",
     "tunnel_first": "its tunnel gave the tag sooner, and may be what was marked",
+    "once_bystander": "it was also called a bystander",
 }
 _NOTABLE_OFFSET = 2 * SECOND  # more than any path's delay
 
 
-def ends(sighting: Sighting) -> tuple[str, str]:
+def ends(sighting: Sighting | Sender) -> tuple[str, str]:
+    if isinstance(sighting, Sender):
+        return "host", sighting.src_ip
     source = f"{sighting.proto} {endpoint(sighting.src_ip, sighting.src_port or 0)}"
     return source, f"> {endpoint(sighting.dest_ip, sighting.dest_port or 0)}"
 
 
-def flow(sighting: Sighting) -> str:
+def flow(sighting: Sighting | Sender) -> str:
     return " ".join(ends(sighting))
 
 
@@ -49,25 +52,38 @@ def router(span: Span) -> str:
     return span.mark.sighting.host or "an unnamed host"
 
 
+def verb(span: Span) -> str:
+    return "marked" if span.mark.hold is None else "challenged"
+
+
 def origin_lines(span: Span) -> Iterator[str]:
     yield f"through {router(span)}" + (f", selector {span.mark.selector}" if span.mark.selector else "")
     start = "with no start logged" if span.start is None else clock(span.start)
-    yield f"marked {start}" + (", no end logged" if span.end is None else f" to {clock(span.end)}")
+    yield f"{verb(span)} {start}" + (", no end logged" if span.end is None else f" to {clock(span.end)}")
+    if span.mark.hold is not None:
+        yield f"with a hold of {format_duration(span.mark.hold)}"
     if request := span.request:
         yield f"asked for by {who(request.user, request.sudo_user)}" + (f": {request.reason}" if request.reason else "")
 
 
 def cautions(attribution: Attribution) -> Iterator[str]:
-    doubt = "carry the mark itself" if attribution.detection.bystander else "only have shared a queue with the origin"
-    return (f"{_CAUTIONS.get(caution, caution)}; this flow may {doubt}" for caution in attribution.cautions)
+    detection = attribution.detection
+    texts = (_CAUTIONS.get(caution, caution) for caution in attribution.cautions)
+    if detection.challenge:
+        return texts
+    doubt = "only have shared a queue with the origin" if detection.accuses else "carry the mark itself"
+    return (f"{text}; this flow may {doubt}" for text in texts)
 
 
 def totals(answer: Answer) -> str:
     if answer.question.unseen:
         return f"{counted(len(answer.unseen), 'mark')} never seen"
     counts = Counter(attribution.status for attribution in answer.attributions)
-    detections = ", ".join(f"{counts[status]:,} {status}" for status in ("attributed", "ambiguous", "unknown"))
-    return f"{detections}; {counted(counts['bystander'], 'bystander')}" if counts["bystander"] else detections
+    parts = [", ".join(f"{counts[status]:,} {status}" for status in ("attributed", "ambiguous", "unknown"))]
+    if proven := sum(each.proven for each in answer.attributions):
+        parts.append(f"{proven:,} proven")
+    parts += [counted(counts[status], status) for status in ("bystander", "sighting") if counts[status]]
+    return "; ".join(parts)
 
 
 def nothing_found(answer: Answer) -> str:

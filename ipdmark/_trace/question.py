@@ -4,17 +4,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 
-from .._events.read import Sighting
+from .._events.read import Sender, Sighting
 from .._text.errors import UsageError
 from .._text.times import FOREVER, clock
 from .._text.units import format_tag
+
+
+def without_zone(address: str) -> str:
+    """One of IPv6 may end in a percent sign and any text at all."""
+    return address.partition("%")[0]
 
 
 def parse_host(text: str) -> IPv4Network | IPv6Network:
     """An address with a prefix length, as `ip address` prints it, means the whole prefix."""
     bare = text.strip().replace("[.]", ".").removeprefix("[").removesuffix("]")  # reports often defang addresses
     try:
-        return ip_network(bare.partition("%")[0], strict=False)
+        return ip_network(without_zone(bare), strict=False)
     except ValueError:
         raise UsageError(f'{text!r} is not an address or prefix, like "192.0.2.2" or "192.0.2.0/24"') from None
 
@@ -38,8 +43,8 @@ class Question:
         """The first and the last of `host`, packed. With none, they are empty."""
         return (self.host.network_address.packed, self.host.broadcast_address.packed) if self.host else (b"", b"")
 
-    def names(self, sighting: Sighting) -> bool:
-        return not self.host or any(ip_address(each) in self.host for each in (sighting.src_ip, sighting.dest_ip))
+    def names(self, sighting: Sighting | Sender) -> bool:
+        return not self.host or any(ip_address(each) in self.host for each in sighting.addresses)
 
     def __str__(self) -> str:
         parts = []

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+from .._events.challenges import Reading
 from .._events.read import Detection, Mark
 from .._events.write import network_fields, timestamp
 from .._text.units import SECOND, format_tag
+from . import worth
 from .answer import Answer
 from .join import Attribution
 from .spans import Span
@@ -26,6 +28,9 @@ def _finding(attribution: Attribution) -> Record:
         "status": attribution.status,
         "reason": attribution.reason,
         "cautions": list(attribution.cautions),
+        "note": worth.note(attribution),
+        "to_prove": [remedy._asdict() for remedy in worth.remedies(attribution)],
+        "scheme": detection.code.scheme,
         "tag": format_tag(detection.tag),
         "false_alarm": detection.false_alarm,
         "key_id": detection.key_id,
@@ -33,7 +38,22 @@ def _finding(attribution: Attribution) -> Record:
         "clock_offset_seconds": _seconds(detection.clock_offset),
         "hop": attribution.hop,
         "seen": seen,
-        **({"origins": [], "passed": marked} if detection.bystander else {"origins": marked}),
+        **({"challenge": _reading(detection.challenge)} if detection.challenge else {}),
+        **({"origins": marked} if detection.accuses else {"origins": [], "passed": marked}),
+    }
+
+
+def _reading(reading: Reading) -> Record:
+    return {
+        "hold_seconds": _seconds(reading.hold),
+        "gates": reading.gates,
+        "delay_seconds": _seconds(reading.delay),
+        "clock_error_seconds": _seconds(reading.clock_error),
+        "hastening_seconds": _seconds(reading.hastening),
+        "opened_by": reading.opened_by,
+        "connections": reading.connections,
+        "service_port": reading.service_port,
+        "client_ports": list(reading.client_ports),
     }
 
 
@@ -42,6 +62,9 @@ def _unseen(span: Span) -> Record:
         "status": "unseen",
         "reason": None,
         "cautions": [],
+        "note": None,
+        "to_prove": [],
+        "scheme": span.mark.code.scheme,
         "tag": format_tag(span.mark.tag),
         "false_alarm": None,
         "key_id": span.mark.key_id,
@@ -56,6 +79,8 @@ def _unseen(span: Span) -> Record:
 def _origin(span: Span) -> Record:
     start, end = (None if time is None else timestamp(time) for time in (span.start, span.end))
     fields = _flow_fields(span.mark) | {"selector": span.mark.selector, "start": start, "end": end}
+    if span.mark.hold is not None:
+        fields |= {"hold_seconds": _seconds(span.mark.hold), "per": span.mark.per}
     if request := span.request:
         fields["request"] = {"user": request.user, "sudo_user": request.sudo_user, "reason": request.reason}
     return fields

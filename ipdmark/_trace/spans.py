@@ -22,11 +22,11 @@ class Span:
     @property
     def name(self) -> object:
         """Equal for one mark, whichever detection it is an origin of."""
-        return self.mark.sighting, self.mark.tag, self.start
+        return self.mark.sighting, self.mark.tag, self.mark.hold, self.start
 
 
 def spans_of(events: list[Mark]) -> Iterator[Span]:
-    """The spans of one flow under one key and ladder."""
+    """The spans of one flow under one code."""
     opened = {mark.time: mark for mark in events if mark.end is None}
     times = sorted(opened)
     beginnings = list(times)

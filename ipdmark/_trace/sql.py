@@ -3,26 +3,30 @@
 No text of a user's enters a query: every value is formatted here from a number or from bytes.
 """
 
+from .._mark.challenge.terms import MAX_HOLD
 from .._mark.rules import MAX_BUDGET
 from .._text.times import FOREVER
 from .._text.units import SECOND
 from .question import Question
 
-_LONGEST_HOLD = MAX_BUDGET // SECOND  # seconds that a mark's last packet can stay after its end is logged
+_LONGEST_DWELL = max(MAX_BUDGET, MAX_HOLD) // SECOND  # that a mark's last packet can stay after its end is logged
 _LAST_SECOND = 2**32 - 1  # that the table's times can hold
 _MAPPED = bytes(10) + b"\xff\xff"  # what an IPv4 address begins with, as one of IPv6
 _MARKS = "event_type IN ('mark_start', 'mark_end')"
-_SIGHTINGS = "event_type IN ('detection', 'bystander')"
+_FINDINGS = "event_type IN ('detection', 'bystander', 'sighting')"
+_FLOW = """src, dest, extract(event, '"src_port": *([0-9]+)')"""  # near enough, since the join looks again
 
 
 def query(question: Question) -> str:
-    """For all events of the tags in question, and those of their selectors, which have tag 0."""
+    """For all events of the tags in question, those of their selectors, which have tag 0, and their flows' past."""
     tags = _marked_tags(question) if question.unseen else _seen_tags(question)
     of_tags = f"FROM events WHERE tag IN ({tags}) AND event_type != 'selector'"
     requests = f"FROM events WHERE tag = 0 AND event_type = 'selector' AND selector IN (SELECT selector {of_tags})"
+    accused = f"SELECT {_FLOW} FROM events WHERE tag IN ({tags}) AND event_type = 'detection'"
+    bystanders = f"FROM events PREWHERE event_type = 'bystander' WHERE ({_FLOW}) IN ({accused})"
     # It tells a tag that no router logged from routers that log nothing. Without its end it would seem unseen.
     any_mark = [] if question.unseen else [f"FROM events WHERE {_MARKS} LIMIT 1"]
-    parts = (f"SELECT event FROM (SELECT event {each})" for each in (of_tags, requests, *any_mark))
+    parts = (f"SELECT event FROM (SELECT event {each})" for each in (of_tags, requests, bystanders, *any_mark))
     return f"{' UNION ALL '.join(parts)} FORMAT TabSeparatedRaw"
 
 
@@ -31,13 +35,13 @@ def _marked_tags(question: Question) -> str:
     marks = _tags_where(_MARKS, f"began <= {_seconds(question.until):d}", *_has_tag(question), *_has_host(question))
     if not (since := _seconds(question.since)):
         return marks
-    lasting = f"max(time) >= {max(since - _LONGEST_HOLD, 0):d} OR countIf(event_type = 'mark_end') = 0"
+    lasting = f"max(time) >= {max(since - _LONGEST_DWELL, 0):d} OR countIf(event_type = 'mark_end') = 0"
     return f"{marks} GROUP BY tag, mark HAVING {lasting}"
 
 
 def _seen_tags(question: Question) -> str:
     """A query for the tags that were seen in the question's times. Its host may be in any event of the tag."""
-    conditions = [_SIGHTINGS]
+    conditions = [_FINDINGS]
     if since := _seconds(question.since):
         conditions.append(f"time >= {since:d}")
     if question.until < FOREVER:

@@ -1,4 +1,4 @@
-"""The page's timeline: a bar for each mark and each sighting, on the routers' clocks."""
+"""The page's timeline: a bar for each mark and each finding, on the routers' clocks."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from .markup import node
 from .spans import Span
 
 _LEAST = 10 * SECOND  # that the axis spans
+_VERBS = {"detection": "Seen", "bystander": "Bystander", "sighting": "Sighted"}
 
 
 class _Bar(NamedTuple):
@@ -26,10 +27,12 @@ def _bars(attributions: Sequence[Attribution], unseen: Sequence[Span]) -> Iterat
     spans = {span.name: span for span in (*(span for each in attributions for span in each.origins), *unseen)}
     for span in spans.values():
         flow = phrases.flow(span.mark.sighting)
-        yield _Bar("mark", f"Marked by {phrases.router(span)}", flow, span.start, span.end)
+        yield _Bar("mark", f"{phrases.verb(span).capitalize()} by {phrases.router(span)}", flow, span.start, span.end)
     for detection in (each.detection for each in attributions):
-        kind, verb = ("bystander", "Bystander") if detection.bystander else ("seen", "Seen")
-        yield _Bar(kind, f"{verb} at {detection.place}", phrases.flow(detection.sighting), *detection.evidence)
+        label = f"{_VERBS[detection.kind]} at {detection.place}"
+        yield _Bar(
+            "seen" if detection.accuses else "bystander", label, phrases.flow(detection.sighting), *detection.evidence
+        )
 
 
 def timeline(attributions: Sequence[Attribution], unseen: Sequence[Span]) -> Element:

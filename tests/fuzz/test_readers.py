@@ -96,7 +96,12 @@ def log_seeds():
     tunnel = '"vlan": [5], "tunnel": {"type": "GRE", "src_ip": "::1", "dest_ip": "::2", "id": 1}, "proto"'
     seen = logs.detection(5, symbols=9, symbol_errors=1, cautions=["unconfirmed"]).replace('"proto"', tunnel)
     ended = logs.end(0, 9, ladder_seconds=[0.012, 0.1], max_dwell_seconds=0.1)
-    return [logs.request(-1) + logs.start(0) + seen, "x ipdmark[1]: " + ended + seen + logs.detection(6, "bystander")]
+    proofs = logs.proof(4, "sighting") + logs.proof(5, connections=2, service_port=53, client_ports=[1, 2])
+    return [
+        logs.request(-1) + logs.start(0) + seen,
+        "x ipdmark[1]: " + ended + seen + logs.detection(6, "bystander"),
+        logs.challenge_start(0) + logs.challenge_end(0, 9) + logs.challenge_start(1, per="flow") + proofs,
+    ]
 
 
 def read_log():

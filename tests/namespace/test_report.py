@@ -13,7 +13,7 @@ import pytest
 
 from lab.host import Host
 from tests.unit.commands import trace
-from tests.unit.logs import detection, end, request, start
+from tests.unit.logs import challenge_start, detection, end, proof, request, start
 
 HOSTILE = '</title></style><img src=/stolen onerror="document.write(6*7)"><script>document.write(6*7)</script>&amp;'
 
@@ -48,7 +48,9 @@ def test_the_page_holds_the_whole_finding_loads_nothing_and_keeps_text_as_text()
     marks = request(-1, host=HOSTILE, name=HOSTILE, reason=f"{HOSTILE}\u202e") + start(0, **named) + end(0, 60, **named)
     near = detection(20, sensor=HOSTILE, cautions=["unconfirmed", HOSTILE])
     far = detection(15, sensor="exit", src_port=7, clock_offset_seconds=0.1, false_alarm=1.01e-10)
-    trace(marks, near + far + "junk\n", options=["--html", "report.html"])
+    challenge = challenge_start(30, tag=7, src_ip="192.0.2.77", **named)
+    challenge += proof(34, tag=7, src_port=8, opened_by="destination") + proof(33, "sighting", tag=7, src_port=9)
+    trace(marks, near + far + "junk\n", challenge, options=["--html", "report.html"])
     document, asked = browse()
 
     assert [path for path in asked if path != "/favicon.ico"] == ["/report.html"]
@@ -60,7 +62,12 @@ def test_the_page_holds_the_whole_finding_loads_nothing_and_keeps_text_as_text()
     assert f"asked for by analyst (as root): {HOSTILE}\\u202e" in text["Path"]
     assert text["Path"].index(f"1. {HOSTILE}") < text["Path"].index("2. exit")
     bars = re.findall(r'class="bar (\w+)" style="left:(\d+)', sections["Timeline"])
-    assert bars == [("mark", "0"), ("seen", "19"), ("seen", "28")]
+    assert bars == [("mark", "0"), ("seen", "19"), ("seen", "28"), ("bystander", "49"), ("seen", "51")]
+    assert f"carries or waits on the packets of 192.0.2.77, behind {HOSTILE}." in text["Flow trace"]
+    assert "opened by its destination" in text["Detections"] and "clock error of at most 5ms" in text["Detections"]
+    remedy = f"not ruled out.To prove it, run on {HOSTILE}:ipdmark select add --source 192.0.2.10 --challenge 400ms"
+    assert text["Detections"].count(remedy) == 2
+    assert [title for title in text if "203.0.113.1:9 " in text[title]] == ["Timeline", "Not accused"]
     assert "at most 1.1e-10" in text["How sure this is"] and "The logs themselves" in text["How sure this is"]
     assert "ended before carrier" in text["Cautions"] and "log1: skipped 1 line" in text["Cautions"]
     assert hashlib.sha256(marks.encode()).hexdigest() in text["Inputs"]

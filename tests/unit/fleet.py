@@ -2,7 +2,7 @@
 
 import random
 
-from tests.unit.logs import at, detection, end, request, start
+from tests.unit.logs import at, challenge_end, challenge_start, detection, end, proof, request, start
 
 FIXED = "0xc0ffee42"
 QUESTIONS = [
@@ -11,7 +11,9 @@ QUESTIONS = [
     ["--host", "192.0.2.11"],
     ["--host", "203.0.113.0/31", "--since", at(3000), "--until", at(9000)],
     ["--host", "2001:db8::/32"],
+    ["--host", "198.51.100.7"],
     ["--unseen"],
+    ["--unseen", "--host", "198.51.100.7"],
     ["--unseen", "--host", "192.0.2.8/30", "--since", at(4000), "--until", at(6000)],
 ]
 
@@ -44,4 +46,22 @@ def fleet(seed, flows=150):
             }
             kind = rng.choice(["detection"] * 9 + ["bystander"])
             logs["monitor"].append((time, detection(time + offset, kind, clock_offset_seconds=offset, **seen)))
+    for _ in range(flows // 3):
+        _add_challenge(rng, logs)
     return ["".join(line for _, line in sorted(lines)) for lines in logs.values()]
+
+
+def _add_challenge(rng, logs):
+    """Its tag may be one of the lattice's too. A host's end may show another of its flows than its start."""
+    router, first, host = rng.choice(["east", "west"]), rng.randrange(10_000) + rng.random(), rng.randrange(10, 13)
+    last, per = first + rng.choice([5, 30, 600]), rng.choice(["host", "host", "flow"])
+    tag = rng.choice([FIXED, f"0x{host:04x}{40000:04x}", f"0x{rng.getrandbits(32):08x}"])
+    code = {"tag": tag, "hold_seconds": rng.choice([0.4, 0.4, 1.5])}
+    mark = {"host": router, "src_ip": f"192.0.2.{host}", "per": per, **code}
+    other = rng.choice([{}, {"src_port": 9, "dest_ip": "198.51.100.9"}]) if per == "host" else {}
+    logs[router] += [(first, challenge_start(first, **mark))] * rng.choice([0, *[1] * 12, 2])
+    logs[router] += [(last + 60, challenge_end(first, last, **mark, **other))] * rng.choice([0, *[1] * 30, 2])
+    for kind in rng.sample(["sighting", "sighting", "detection", "detection"], rng.randrange(4)):
+        time, port = rng.choice([first + 4] * 4 + [last + 500]), rng.randrange(61000, 61003)
+        group = rng.choice([{}, {}, {"connections": 2, "service_port": 53, "client_ports": [port, 61002]}])
+        logs["monitor"].append((time, proof(time, kind, sensor=rng.choice("ab"), src_port=port, **code, **group)))

@@ -43,6 +43,25 @@ def detection(time, kind="detection", **changes):
     )
 
 
+def _of_a_challenge(changes, **defaults):
+    return {"format_version": 2, "step_seconds": None, "scheme": "challenge", "hold_seconds": 0.4} | defaults | changes
+
+
+def challenge_start(time, **changes):
+    return start(time, **_of_a_challenge(changes, per="host"))
+
+
+def challenge_end(first, last, **changes):
+    return end(first, last, **_of_a_challenge(changes, per="host"))
+
+
+def proof(time, kind="detection", **changes):
+    """Or with `kind`, a sighting."""
+    read = {"gates": 12, "delay_seconds": 0.031, "connections": 1, "opened_by": "source", "cautions": []}
+    assumed = {"clock_error_seconds": 0.005, "hastening_seconds": 0.002}
+    return detection(time, kind, **_of_a_challenge(changes, **read, **assumed, clock_offset_seconds=None))
+
+
 def request(time, action="add", **changes):
     flowless = dict.fromkeys(["src_ip", "src_port", "dest_ip", "dest_port", "proto", "tag", "key_id", "step_seconds"])
     asker = {"user": "root", "sudo_user": "analyst", "reason": "ticket 1"}

@@ -4,6 +4,7 @@ import gzip
 import json
 import subprocess
 from pathlib import Path
+from unittest.mock import ANY
 
 import pytest
 
@@ -32,6 +33,9 @@ def test_a_detection_is_traced_through_nat():
         "status": "attributed",
         "reason": None,
         "cautions": [],
+        "note": ANY,
+        "to_prove": [ANY],
+        "scheme": "lattice",
         "tag": "0xc0ffee42",
         "false_alarm": 3.21e-12,
         "key_id": "0123abcd",

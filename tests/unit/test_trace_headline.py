@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.unit.commands import trace
-from tests.unit.logs import detection, end, start
+from tests.unit.logs import challenge_start, detection, end, proof, start
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
@@ -15,11 +15,17 @@ pytestmark = pytest.mark.usefixtures("in_tmp_path")
     [
         (start(0), [], "No detections in these logs."),
         (start(0), ["--host", "192.0.2.10"], "No detections in these logs for host 192.0.2.10."),
-        (start(0), ["--unseen"], "1 marked flow reached no detector"),
+        (start(0), ["--unseen"], "1 mark reached no detector"),
         (detection(5), [], "these logs do not say where it came from"),
         (start(0) + start(0, src_port=2) + detection(5), [], "no one origin can be named"),
         (start(0) + detection(5, "bystander"), [], "are not accused"),
-        (start(0) + detection(5) + detection(5, tag=1), [], "Of 2 sightings, 1 could be traced to one origin"),
+        (start(0) + detection(5) + detection(5, tag=1), [], "Of 2 detections, 1 could be traced to one origin"),
+        (start(0) + detection(5), [], "came from 192.0.2.10, behind router. Bystanders are not ruled out."),
+        (challenge_start(0) + proof(5), [], "carries or waits on the packets of 192.0.2.10, behind router.</p>"),
+        (challenge_start(0) + proof(5) + proof(6, src_port=2), [], "Proven: 2 flows carry or wait on the packets of"),
+        (challenge_start(0) + proof(5, connections=3), [], "the group of 3 connections from 203.0.113.1 to 198"),
+        (challenge_start(0) + proof(5, "sighting"), [], "are not accused"),
+        (challenge_start(0) + challenge_start(0, src_ip="::1") + proof(5), [], "no one origin can be named"),
         (end(0, 9, start=None) + "".join(detection(5, sensor=str(n)) for n in range(201)), [], "first 200 of 201"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",

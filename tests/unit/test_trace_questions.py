@@ -40,7 +40,7 @@ def test_the_answer_is_that_of_joining_every_event(seed, monkeypatch):
     if seed % 2:
         logs.reverse()
     answers = [asked(*question, logs=logs) for question in QUESTIONS]
-    assert {each["status"] for each in answers[0]} == {"attributed", "ambiguous", "unknown", "bystander"}
+    assert {each["status"] for each in answers[0]} == {"attributed", "ambiguous", "unknown", "bystander", "sighting"}
     monkeypatch.setattr(answer, "choose", lambda *_: everything(logs))
     assert answers == [asked(*question, logs=logs) for question in QUESTIONS]
 

@@ -1,0 +1,90 @@
+"""What each kind of finding is worth, and how to make more of it. The table, the page and JSON share these words."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .._events.read import Detection
+from .._mark.challenge.terms import USUAL_HOLD
+from .._text.units import MILLISECOND, format_duration
+from .join import Attribution
+from .question import without_zone
+
+_HOLD = format_duration(USUAL_HOLD)
+_LONG_ENOUGH = "30s"  # for a proof of a typed session, and several times over for a busier flow
+
+NOT_RULED_OUT = "Bystanders are not ruled out."
+DETECTOR_NEEDS = (
+    f"For a proof, the detector needs --challenge {_HOLD} and the router's log as --expect-log, "
+    "or challenge and expect_log in its config."
+)
+_ACCUSES_NOBODY = {
+    "bystander": "This flow shared a queue with a marked one. That accuses nobody.",
+    "sighting": "This flow's timing depends on the challenge, as it would from a shared queue. That accuses nobody.",
+}
+
+
+class Remedy(NamedTuple):
+    """A challenge that would prove a detection of the lattice."""
+
+    router: str | None  # where to run it
+    command: str
+
+
+def note(attribution: Attribution) -> str:
+    detection = attribution.detection
+    if not detection.accuses:
+        return _ACCUSES_NOBODY[detection.kind]
+    if not detection.challenge:
+        return f"{NOT_RULED_OUT} {DETECTOR_NEEDS}"
+    subject = "this flow" if detection.connections == 1 else "this group of connections"
+    return f"Proven: {subject} carries or waits on the packets of {_whose(attribution)}."
+
+
+def _whose(attribution: Attribution) -> str:
+    if attribution.proven:
+        return attribution.origins[0].mark.sighting.src_ip
+    return "at least one of these origins" if attribution.origins else "a host that these logs do not name"
+
+
+def remedies(attribution: Attribution) -> list[Remedy]:
+    """One for each host that it may have come from. Only a detection of the lattice has any."""
+    if not attribution.is_open_to_doubt:
+        return []
+    flows = (span.mark.sighting for span in attribution.origins)
+    suspects = dict.fromkeys((flow.host, without_zone(flow.src_ip)) for flow in flows)
+    return [
+        Remedy(router, f"ipdmark select add --source {source} --challenge {_HOLD} --for {_LONG_ENOUGH}")
+        for router, source in suspects or [(None, "HOST")]
+    ]
+
+
+def by_router(remedies: list[Remedy]) -> dict[str, list[str]]:
+    commands: dict[str, list[str]] = {}
+    for router, command in remedies:
+        commands.setdefault(router or "the suspect's router", []).append(command)
+    return commands
+
+
+def particulars(detection: Detection) -> Iterator[str]:
+    """Of a challenge's finding: what was read, and what a proof assumes."""
+    if not (reading := detection.challenge):
+        return
+    if reading.connections > 1:
+        service = "" if reading.service_port is None else f" to port {reading.service_port}"
+        yield f"{reading.connections:,} connections{service} were read together"
+    if reading.client_ports:
+        yield f"client ports {', '.join(map(str, reading.client_ports))}"
+    yield _opener(detection, reading.opened_by)
+    if reading.delay is not None:
+        yield f"about {round(reading.delay / MILLISECOND):,}ms after the gates"
+    if detection.accuses:
+        clock_error, hastening = map(format_duration, (reading.clock_error, reading.hastening))
+        yield f"assumes a clock error of at most {clock_error}, and hastening of at most {hastening}"
+
+
+def _opener(detection: Detection, end: str | None) -> str:
+    if end == "source":
+        return f"opened by its source, {detection.sighting.src_ip}"
+    if end == "destination":
+        return f"opened by its destination, {detection.sighting.dest_ip}, so it may be a reply"
+    return "who opened it was not seen"
