@@ -9,15 +9,27 @@ from ipdmark._text.words import printable
 
 from . import _warnings
 from ._firewall import iptables
+from ._firewall.survey import survey
 from ._firewall.table import HAND_OVER, Surroundings, exemptions, plan
 from ._selectors.roster import Roster
-from ._setup import read_config
+from ._setup import policy_of, read_config
+
+
+def _varying(settings: Embedder) -> set[int]:
+    """The IP versions for which this host's firewall is, or may be, so."""
+    try:
+        return {version for version, around in survey(settings.queue).around.items() if around.varying}
+    except OSError:
+        return set(iptables.TOOLS)
 
 
 def _their_rules(settings: Embedder) -> Iterator[str]:
     yield "# Add these rules yourself. Where an IP version has no conntrack, leave out the rule that names it."
+    varying = _varying(settings) if any(each.challenge for each in settings.select) else set()
+    if varying:
+        yield f"# Note: {_warnings.FIRST_PASSES}. Only root can read it."
     for version, tool in iptables.TOOLS.items():
-        for rule in iptables.rules(settings, version):
+        for rule in iptables.rules(settings, version, version in varying):
             declares_chain = rule.startswith(":")
             arguments = f"-N {rule[1:].split()[0]}" if declares_chain else rule
             yield f"#   {tool} -t {iptables.TABLE} {arguments}"
@@ -37,7 +49,7 @@ def described(path: str) -> str:
     lines = [as_toml(config, "embedder"), "", check_key(config.mark.key_file)]
     if not settings.select:
         return "\n".join([*lines, "# There is no selector, so nothing is marked until `ipdmark select add`."])
-    warnings = _warnings.of_selectors(settings.select, settings.policy(config.mark.step))
+    warnings = _warnings.of_selectors(settings.select, policy_of(config))
     lines += (f"# Warning: {printable(each)}" for each in warnings)
     lines += _our_rules(settings) if settings.manage_firewall else _their_rules(settings)
     lines.append("# If you use a flowtable, give its `flow add` a chain of its own, which begins with these rules:")

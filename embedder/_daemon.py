@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from prometheus_client import Metric
 
-from ipdmark._config.selector import Selector
+from ipdmark._config.selector import Selector, check_together
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
 from ipdmark._daemon.outlet import log
@@ -20,7 +20,8 @@ from ipdmark._text.errors import Error
 from ipdmark._text.units import SECOND
 
 from . import _metrics, _warnings
-from ._engine import DECLINED, FOREVER, Counts, Records
+from ._challenges import Challenges
+from ._engine import DECLINED, FOREVER, UNDECIDED, Counts, Records
 from ._engine.turns import rest_ends
 from ._engine.worker import Crew, Worker
 from ._firewall.departures import departing
@@ -41,6 +42,11 @@ from ._tunnels import Tunnels
 _FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows", "max_held", "backlog", "state_file")
 _SWITCH_INTERVAL = 0.0002  # seconds for which another thread may keep a release of the Python engine waiting
 _SWEEP_PER_TICK = TICK * SECOND / 5  # new flows wait for the main thread meanwhile
+_SHOWING = 0.03  # seconds in which the busy flows of a challenge that has ended show themselves
+
+
+def _check_requested(setup: Setup, requested: Sequence[Selector]) -> None:
+    check_together([*setup.settings.select, *requested], setup.settings.challenge_budget, has_step=bool(setup.steps))
 
 
 class Embedder(Service):
@@ -54,11 +60,11 @@ class Embedder(Service):
         self._tunnels = Tunnels()
         self._marks = Marks(setup, Roster(), self._tunnels)
         self._supply = Supply(setup, wall_offset())
-        # There is no `self.events` until the daemon runs.
-        self._desk = Desk(state_path(setup.settings, path), self, lambda line: self.events.put(line))
+        self._desk = Desk(state_path(setup.settings, path), self, self._record)
         self._census = _metrics.Census()
         self._workers: list[Worker] = []
         self._crew = Crew(self._workers)
+        self._challenges = Challenges(self._crew, self._tunnels, setup.key, self._supply.wall, self._record)
         self._firewall: Firewall | None = None
         self._rests: Rests | None = None
         self._warnings: list[str] = []
@@ -90,6 +96,8 @@ class Embedder(Service):
             stack.callback(worker.close)
         self._supply.refresh(self._crew.schedulers())
         self._set_turns(self._marks)
+        self._crew.keep_offloaded(self._marks.roster.needs_whole_packets)
+        self._challenges.use(self._marks.roster, self._marks.setup.key, "reload")
         for worker in self._workers:
             worker.start(self._new_flows)
         if self._firewall:
@@ -100,6 +108,7 @@ class Embedder(Service):
             stack.callback(self._rests.stop)
         self._lookout.watch()
         stack.callback(self._lookout.stop)
+        stack.callback(self._end_challenges)
         stack.callback(self._crew.release)
         warn_about_host(settings.ways_in())
         self._warn()
@@ -109,6 +118,9 @@ class Embedder(Service):
         with suppress(BlockingIOError):
             os.eventfd_read(self._new_flows)
         self._desk.tick()
+        if self._challenges.start():
+            os.eventfd_write(self._new_flows, 1)  # more may be waiting
+            self._mind_challenges()
         entered = self._tunnels.entered
         for worker in self._workers:
             worker.check()
@@ -117,12 +129,14 @@ class Embedder(Service):
         if self._tunnels.entered != entered:  # an outer flow may have been decided along with its inner one
             self._review_own_flows()
         self._supply.refresh(self._crew.schedulers())
+        self._challenges.keep_up(self._supply.wall)
         next(self._sweep)
         return [int(worker.counts().flat[Counts.TURNS]) for worker in self._workers]
 
     def reload(self) -> None:
         setup = read_setup(self._path)
         check_unchanged(self._marks.setup.settings, setup.settings, _FIXED)
+        _check_requested(setup, self._desk.requests.selectors)
         self._change(setup, self._desk.requests.selectors, "reload")
         self._supply = Supply(setup, self._supply.wall)
         self._supply.refresh(self._crew.schedulers())
@@ -134,8 +148,12 @@ class Embedder(Service):
     def configured_names(self) -> list[str]:
         return [selector.name for selector in self._marks.setup.settings.select]
 
+    def check_requested(self, selectors: Sequence[Selector]) -> None:
+        _check_requested(self._marks.setup, selectors)
+
     def warnings_for(self, selector: Selector) -> list[str]:
         general = {_warnings.OFFLOADING: self._lookout.offloading, _warnings.OWN_RULES: not self._firewall}
+        general[_warnings.FIRST_PASSES] = bool(selector.challenge and self._firewall and self._firewall.varying)
         own = _warnings.of_selectors([selector], self._marks.setup.policy)
         return [*own, *(warning for warning, holds in general.items() if holds)]
 
@@ -148,6 +166,7 @@ class Embedder(Service):
         new = Marks(setup, Roster(setup.settings.select, requested, old.roster), self._tunnels)
         rules_change = not new.roster.is_same(old.roster)
         wake = reason == "reload"
+        handed_over = self._challenges.use(new.roster, setup.key, reason)
         leaving: list[Records] = []
         for worker, records in list(self._crew.flows()):
             changed = old.changed_by(new, records)
@@ -157,23 +176,37 @@ class Embedder(Service):
             self._end(worker, changed, FOREVER, reason)
             notify("WATCHDOG=1")  # with many flows this takes seconds
         self._set_turns(new)  # before the rules, or a flow that they wake would rest by the old times
+        self._crew.keep_offloaded(old.roster.needs_whole_packets or new.roster.needs_whole_packets)
         # Only now, or a flow that loses its rule would overtake the packets that it still holds.
         if self._firewall and rules_change:
             self._crew.drain()
+            if handed_over:
+                leaving += map(new.declined, self._unchallenged())
             try:
                 with departing(leaving, setup.settings.queue, self._firewall, self._crew):
                     self._firewall.install(new.roster, wake)
             except Error:
                 if not insist:
                     self._set_turns(old)
+                    self._crew.keep_offloaded(old.roster.needs_whole_packets)
+                    self._challenges.use(old.roster, old.setup.key, reason)
                     raise
                 self._firewall.keep_trying(new.roster)
+        self._crew.keep_offloaded(new.roster.needs_whole_packets)
         self._marks = new
+
+    def _unchallenged(self) -> list[Records]:
+        """A challenge keeps no flows. Once it has ended they come as new ones, which are then all that is undecided."""
+        time.sleep(_SHOWING)
+        return [records[records["selector"] == UNDECIDED] for _, records in self._crew.flows()]
 
     def metrics(self, families: Families) -> Iterator[Metric]:
         marks = self._marks  # once, since the main thread may replace it
         counts, in_kernel = _metrics.totals(self._workers, self._firewall, marks.roster)
-        return _metrics.collect(families, counts, in_kernel, marks, self._census, self._firewall, self._lookout)
+        challenges = len(self._challenges)
+        return _metrics.collect(
+            families, counts, in_kernel, marks, self._census, challenges, self._firewall, self._lookout
+        )
 
     def status(self, limit: int) -> Report:
         flows: list[dict[str, object]] = []
@@ -185,7 +218,13 @@ class Embedder(Service):
             "unmarked_packets": _metrics.unmarked(counts, in_kernel),
             "warnings": self._warnings,
             "flows": flows,
+            "challenge_count": len(self._challenges),
+            "challenges": self._challenges.describe(limit),
         }
+
+    def _record(self, line: str, wait: bool = False) -> None:
+        """There is no `self.events` until the daemon runs."""
+        self.events.put(line, wait)
 
     def _set_turns(self, marks: Marks) -> None:
         self._crew.set_turns(marks.turns)
@@ -199,6 +238,8 @@ class Embedder(Service):
             warnings.append(_warnings.OFFLOADING)
         if self._firewall and self._firewall.redirected:
             warnings.append(_warnings.REDIRECTED)
+        if self._firewall and self._firewall.varying and self._marks.roster.has_challenges:
+            warnings.append(_warnings.FIRST_PASSES)
         known = set(self._warnings)
         for warning in warnings:
             if warning not in known:
@@ -210,7 +251,12 @@ class Embedder(Service):
         if self._marks.enter_tunnel(records) and self._tunnels.note_entry():
             self._review_own_flows()
 
+    def _mind_challenges(self) -> None:
+        if self._challenges.enter_tunnel and self._tunnels.note_entry():
+            self._review_own_flows()
+
     def _review_own_flows(self) -> None:
+        self._challenges.follow_surroundings()
         for worker, records in list(self._crew.flows()):
             own = records[records["in_interface"] == 0]
             self._end(worker, self._marks.outdated(own), FOREVER, "tunnel")
@@ -231,6 +277,8 @@ class Embedder(Service):
                     yield
                     paused = time.monotonic_ns()
             self._census.finish_pass()
+            self._challenges.end_idle(began - setup.settings.idle_timeout)
+            self._mind_challenges()
             if self._tunnels.forget_entry(before=began):
                 self._review_own_flows()
             self._warn()
@@ -245,7 +293,7 @@ class Embedder(Service):
         idle = np.maximum(records["release"], unseen_until) <= before
         active = records[~idle]
         self._mind_tunnels(active)
-        self._census.add(active, setup.policy.steps, previous)
+        self._census.add(active, setup.steps, previous)
         if idle.any():
             self._end(worker, records[idle], before, "idle")
         if self._firewall:  # our rules queue only what is selected, so such a flow has changed its way
@@ -255,6 +303,10 @@ class Embedder(Service):
         flows = [records for _, records in self._crew.flows()]
         with departing(flows, self._marks.setup.settings.queue, firewall, self._crew):
             firewall.withdraw()
+
+    def _end_challenges(self) -> None:
+        if self._challenges.use(Roster(), self._marks.setup.key, "stop") and self._firewall:
+            time.sleep(_SHOWING)  # for `_withdraw`
 
     def _end_all(self) -> None:
         for worker, records in list(self._crew.flows()):

@@ -93,19 +93,19 @@ static PyObject *Loop_turn(LoopObject *self, PyObject *args) {
     return Py_BuildValue("y#L", schedule->queues.leaving, size, deadline);
 }
 
+/* Sets MemoryError if it gives NULL. */
+static void *copy_of(Py_buffer buffer) {
+    void *copy = malloc(buffer.len + 1); /* for an empty buffer, malloc(0) might give NULL */
+    return copy ? memcpy(copy, buffer.buf, buffer.len) : PyErr_NoMemory();
+}
+
 /* Copies one (start, words) pair from Python. On failure an exception is set. */
 static bool copy_symbols(PyObject *table, Symbols *symbols) {
     BUFFER(words);
     if (!PyArg_Parse(table, "(Ly*)", &symbols->start, &words)) return false;
     symbols->slots = COUNT(words, uint64_t) / RANKS;
-    uint64_t *copy = malloc(words.len + 1); /* for an empty table, malloc(0) might give NULL */
-    if (!copy) {
-        PyErr_NoMemory();
-        return false;
-    }
-    memcpy(copy, words.buf, words.len);
-    symbols->words = copy;
-    return true;
+    symbols->words = copy_of(words);
+    return symbols->words;
 }
 
 static PyObject *Loop_configure(LoopObject *self, PyObject *args) {
@@ -257,6 +257,107 @@ static PyObject *Loop_end(LoopObject *self, PyObject *args) {
     return PyLong_FromSsize_t(ended);
 }
 
+/* From `Matcher.packed`. On failure an exception is set. The matcher must be closed even then. */
+static bool copy_matcher(PyObject *packed, Matcher *matcher) {
+    BUFFER(contents);
+    BUFFER(matches);
+    BUFFER(ranges);
+    BUFFER(filed);
+    if (!PyArg_Parse(packed, "(y*y*y*y*)", &contents, &matches, &ranges, &filed)) return false;
+    *matcher = (Matcher){
+        .matches = copy_of(matches),
+        .ranges = copy_of(ranges),
+        .filed = copy_of(filed),
+        .match_count = COUNT(matches, Match),
+        .range_count = COUNT(ranges, Range),
+        .filed_count = COUNT(filed, Filed),
+    };
+    if (PyErr_Occurred()) return false;
+    if (contents.len == sizeof(Contents)) {
+        memcpy(&matcher->contents, contents.buf, contents.len);
+        if (matcher_is_sound(matcher)) return true;
+    }
+    return value_error("the tables make no matcher");
+}
+
+static PyObject *Loop_set_matcher(LoopObject *self, PyObject *args) {
+    PyObject *source;
+    BUFFER(disturbed);
+    long long now;
+    if (!PyArg_ParseTuple(args, "Oy*L", &source, &disturbed, &now)) return NULL;
+    PyObject *packed = PyObject_GetAttrString(source, "packed");
+    __attribute__((cleanup(matcher_close))) Matcher matcher = {0};
+    bool copied = packed && copy_matcher(packed, &matcher);
+    Py_XDECREF(packed);
+    if (!copied) return NULL;
+    {
+        LOCKED(&self->loop);
+        swap_matcher(&self->loop.schedule.challenges, &matcher, disturbed.buf, COUNT(disturbed, uint32_t), now);
+    }
+    loop_wake(&self->loop); /* to send what was let go */
+    Py_RETURN_NONE;
+}
+
+static PyObject *Loop_challenge_news(LoopObject *self, PyObject *args UNUSED) {
+    LOCKED(&self->loop);
+    return PyLong_FromUnsignedLong(take_news(&self->loop.schedule.challenges));
+}
+
+static PyObject *Loop_set_gates(LoopObject *self, PyObject *args) {
+    uint32_t index;
+    BUFFER(gates);
+    long long now;
+    if (!PyArg_ParseTuple(args, "Iy*L", &index, &gates, &now)) return NULL;
+    if (COUNT(gates, int64_t) > MAX_GATES) return value_error("too many gates");
+    Challenges *challenges = &self->loop.schedule.challenges;
+    {
+        LOCKED(&self->loop);
+        Challenge *challenge = challenge_at(challenges, index);
+        if (!challenge) return value_error("no such challenge");
+        set_gates(challenges, challenge, gates.buf, COUNT(gates, int64_t), now);
+    }
+    loop_wake(&self->loop); /* the next release may be sooner now */
+    Py_RETURN_NONE;
+}
+
+/* In the order of `Tally` in _engine/__init__.py. */
+static PyObject *tally_as_tuple(const Tally *tally) {
+    const Account *account = &tally->account;
+    return Py_BuildValue("y#illllllOO", &tally->name, (Py_ssize_t)sizeof tally->name, account->selector,
+                         account->packets, account->dwell, account->max_dwell, account->overflows, tally->first,
+                         tally->arrival, tally->is_own ? Py_True : Py_False, tally->enters_tunnel ? Py_True : Py_False);
+}
+
+static PyObject *Loop_tally(LoopObject *self, PyObject *args) {
+    uint32_t index;
+    if (!PyArg_ParseTuple(args, "I", &index)) return NULL;
+    Tally tally;
+    {
+        LOCKED(&self->loop);
+        const Challenge *challenge = challenge_at(&self->loop.schedule.challenges, index);
+        if (!challenge) Py_RETURN_NONE;
+        tally = challenge->tally;
+    }
+    return tally_as_tuple(&tally);
+}
+
+static PyObject *Loop_end_challenge(LoopObject *self, PyObject *args) {
+    uint32_t index;
+    long long before;
+    long long now;
+    if (!PyArg_ParseTuple(args, "ILL", &index, &before, &now)) return NULL;
+    Challenges *challenges = &self->loop.schedule.challenges;
+    Tally tally;
+    {
+        LOCKED(&self->loop);
+        const Challenge *challenge = challenge_at(challenges, index);
+        if (!challenge || !is_idle_since(challenge, before)) Py_RETURN_NONE;
+        tally = end_challenge(challenges, index, now);
+    }
+    loop_wake(&self->loop); /* to send what it still held */
+    return tally_as_tuple(&tally);
+}
+
 static PyObject *Loop_count(LoopObject *self, PyObject *args) {
     BUFFER(counts);
     if (!PyArg_ParseTuple(args, "w*", &counts)) return NULL;
@@ -287,13 +388,25 @@ static PyObject *Loop_resume(LoopObject *self, PyObject *args UNUSED) {
 }
 
 static PyMethodDef loop_methods[] = {
-    METHOD_OF(Loop, run),           METHOD_OF(Loop, turn),
-    METHOD_OF(Loop, configure),     METHOD_OF(Loop, set_turns),
-    METHOD_OF(Loop, use_own_rules), METHOD_OF(Loop, restless),
-    METHOD_OF(Loop, undecided),     METHOD_OF(Loop, decide),
-    METHOD_OF(Loop, scan),          METHOD_OF(Loop, end),
-    METHOD_OF(Loop, count),         METHOD_OF(Loop, stop),
-    METHOD_OF(Loop, resume),        {0},
+    METHOD_OF(Loop, run),
+    METHOD_OF(Loop, turn),
+    METHOD_OF(Loop, configure),
+    METHOD_OF(Loop, set_turns),
+    METHOD_OF(Loop, use_own_rules),
+    METHOD_OF(Loop, restless),
+    METHOD_OF(Loop, undecided),
+    METHOD_OF(Loop, decide),
+    METHOD_OF(Loop, scan),
+    METHOD_OF(Loop, end),
+    METHOD_OF(Loop, set_matcher),
+    METHOD_OF(Loop, challenge_news),
+    METHOD_OF(Loop, set_gates),
+    METHOD_OF(Loop, tally),
+    METHOD_OF(Loop, end_challenge),
+    METHOD_OF(Loop, count),
+    METHOD_OF(Loop, stop),
+    METHOD_OF(Loop, resume),
+    {0},
 };
 static PyType_Spec class = CLASS("_loop.Loop", LoopObject, {Py_tp_new, Loop_new}, {Py_tp_dealloc, Loop_dealloc},
                                  {Py_tp_methods, loop_methods});

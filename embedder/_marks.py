@@ -1,4 +1,4 @@
-"""Decides which flows are marked and with what tag, and logs each mark's start and end."""
+"""Decides which flows the lattice marks and with what tag, and logs each mark's start and end."""
 
 import socket
 import time
@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ipdmark._events.write import event, flow_fields, timestamp
+from ipdmark._events.write import LATTICE, event, flow_fields, timestamp
 from ipdmark._flows.flow import Flow
 from ipdmark._mark.code import flow_tag
 from ipdmark._text.units import SECOND, format_tag
 
-from ._engine import DECLINED, OUTER, RECORD, UNSELECTED, Records, Scheduler, rho_of, steps_of
+from ._engine import DECLINED, FOREVER, OUTER, RECORD, UNSELECTED, Records, Scheduler, rho_of, steps_of
 from ._engine.turns import rest_ends, turns_of
 from ._selectors.roster import Roster
 from ._setup import Setup
@@ -41,7 +41,6 @@ class Marks:
         self.setup, self.roster, self._tunnels = setup, roster, tunnels
         self._key_id = setup.key.id
         self.turns = turns_of(roster.selectors)
-        self._by_interface = any(each.in_interface or each.out_interface for each in roster.selectors.values())
 
     def _name(self, number: int) -> str:
         """`status` may meet a flow of a selector that has just ended."""
@@ -50,7 +49,7 @@ class Marks:
     def _choose(self, row: dict[str, Any], flow: Flow) -> tuple[int, int]:
         """The number of the first selector that names the flow, or else why none does; and the flow's tag."""
         way_in, way_out = (
-            _interface(row[way]) if self._by_interface else "" for way in ("in_interface", "out_interface")
+            _interface(row[way]) if self.roster.by_interface else "" for way in ("in_interface", "out_interface")
         )
         outer = self._is_outer(row, flow)
         refusal = DECLINED
@@ -75,8 +74,14 @@ class Marks:
         )
 
     def _details(self, tag: int, selector: str) -> dict[str, object]:
-        steps = [step / SECOND for step in self.setup.policy.steps]
-        details = {"tag": format_tag(tag), "selector": selector, "key_id": self._key_id, "step_seconds": steps[0]}
+        steps = [step / SECOND for step in self.setup.steps]
+        details = {
+            "tag": format_tag(tag),
+            "selector": selector,
+            "key_id": self._key_id,
+            "scheme": LATTICE,
+            "step_seconds": steps[0],
+        }
         return {**details, "ladder_seconds": steps} if len(steps) > 1 else details
 
     def start(self, scheduler: Scheduler, log: Callable[[str], None], before: Callable[[Records], None]) -> bool:
@@ -84,14 +89,20 @@ class Marks:
         records = np.empty(_BATCH, RECORD)
         records = records[: scheduler.undecided(records)]
         records["started"] = now = time.time_ns()
+        challenged = []  # which came just before the matcher knew of it
         for at, row in enumerate(_rows(records)):
             flow = _flow(row)
             number, tag = self._choose(row, flow)
+            if number >= 0 and self.roster.selectors[number].challenge:
+                challenged.append(at)
+                number = DECLINED
             records["selector"][at], records["tag"][at] = number, tag
             if number >= 0:
                 log(self._start_event(flow, number, tag, now))
         before(records)
         scheduler.decide(records)
+        if challenged:
+            scheduler.end(records[challenged], FOREVER)
         return len(records) == _BATCH
 
     def _start_event(self, flow: Flow, number: int, tag: int, now: int) -> str:
@@ -119,7 +130,7 @@ class Marks:
 
     def _end_event(self, row: dict[str, Any], reason: str, wall: int) -> str:
         duration = row["arrival"] - row["first"]
-        step = self.setup.policy.steps[0]
+        step = self.setup.steps[0]
         rho = round(step * (row["packets"] - 1) / (4 * duration), 4) if duration else None
         details = self._details(row["tag"], self._name(row["selector"]))
         details |= {
@@ -136,7 +147,7 @@ class Marks:
 
     def changed_by(self, new: "Marks", records: Records) -> Records:
         """The flows that `new` would mark in another way."""
-        if (new._key_id, new.setup.policy.steps) != (self._key_id, self.setup.policy.steps):
+        if (new._key_id, new.setup.steps) != (self._key_id, self.setup.steps):
             return records
         return new.outdated(records[new.roster.may_differ(self.roster, records)])
 
@@ -152,7 +163,7 @@ class Marks:
     def describe(self, records: Records, wall: int) -> list[dict[str, object]]:
         """For `ipdmark status`."""
         described = []
-        steps = steps_of(records, self.setup.policy.steps)
+        steps = steps_of(records, self.setup.steps)
         rhos = rho_of(records, steps).tolist()
         resting = (rest_ends(records, self.turns) > time.monotonic_ns()).tolist()
         for row, step, rho, rests in zip(_rows(records), steps.tolist(), rhos, resting, strict=True):

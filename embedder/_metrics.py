@@ -77,6 +77,7 @@ def collect(
     in_kernel: Counter[str],
     marks: Marks,
     census: Census,
+    challenges: int,
     firewall: Firewall | None,
     lookout: Lookout,
 ) -> Iterator[Metric]:
@@ -92,14 +93,17 @@ def collect(
     bounds = [bound / SECOND for bound in DWELL_BOUNDS]
     yield make.histogram("dwell_seconds", "The delay scheduled for each of those packets.", bounds, dwell, "selector")
     overflows = {name: int(counts.overflows[numbers].sum()) for name, numbers in rows.items()}
-    yield make.counter("overflows", "Packets whose gap the budget cut short.", overflows, "selector")
+    yield make.counter(
+        "overflows", "Packets whose gap the budget cut short, or that left before their gate.", overflows, "selector"
+    )
     bounds = [bound / SECOND for bound in LATENESS_BOUNDS]
     lateness = {"": _series(counts.lateness)}
     yield make.histogram("release_lateness_seconds", "How long after its time a packet was let go.", bounds, lateness)
     yield make.gauge("on_demand_selectors", "Selectors that `ipdmark select` has added.", len(marks.roster.requested))
     yield make.gauge("held_packets", "Packets waiting for their release.", flat[Counts.HELD])
     yield make.gauge("flows", "Marked flows, by the rule that they are under.", dict(census.by_rule), "rule")
-    by_step = {format_duration(step): census.by_step[step] for step in marks.setup.policy.steps}
+    yield make.gauge("challenges", "Challenges that have begun and not ended.", challenges)
+    by_step = {format_duration(step): census.by_step[step] for step in marks.setup.steps}
     yield make.gauge("rung_flows", "Marked flows, by the step that they are on.", by_step, "step")
     rho = {"": (census.rho_counts.tolist(), census.rho_sum)}
     yield make.histogram("flow_rho", "The load of each active flow, sampled about once a second.", _RHO_BOUNDS, rho)
@@ -108,7 +112,8 @@ def collect(
     yield make.counter("maybe_reordered_packets", "Packets held while a base chain was added.", lookout.exposed)
     errors = {"netlink": flat[Counts.ERRORS], "firewall": firewall.failures if firewall else 0}
     yield make.counter("errors", "Failures that the daemon carried on from.", errors)
-    yield make.gauge("step_seconds", "The step in use, or a ladder's smallest.", marks.setup.policy.steps[0] / SECOND)
+    if steps := marks.setup.steps:
+        yield make.gauge("step_seconds", "The step in use, or a ladder's smallest.", steps[0] / SECOND)
     yield make.gauge("budget_seconds", "The budget in use.", settings.budget / SECOND)
     if firewall:
         yield make.counter("offloaded_flows", "Selected flows that a flowtable took from us.", in_kernel[OFFLOADED])

@@ -7,7 +7,7 @@ from ipdmark._config.load import read_tables, validate
 from ipdmark._config.schema import Config, Embedder
 from ipdmark._files.outputs import refuse_overwrite
 from ipdmark._mark.key import Key
-from ipdmark._mark.rules import Policy
+from ipdmark._mark.rules import Ladder, Policy
 from ipdmark._text.errors import UsageError
 
 from ._firewall.table import Surroundings, plan
@@ -17,8 +17,16 @@ from ._selectors.roster import Roster
 @dataclass(frozen=True)
 class Setup:
     settings: Embedder
-    policy: Policy
+    policy: Policy | None  # the lattice's; with no step there is none
     key: Key
+
+    @property
+    def steps(self) -> Ladder:
+        return self.policy.steps if self.policy else ()
+
+
+def policy_of(config: Config) -> Policy | None:
+    return config.embedder.policy(config.mark.step) if config.mark.step else None
 
 
 def read_config(path: str) -> Config:
@@ -29,7 +37,7 @@ def read_config(path: str) -> Config:
     if settings.state_file:
         refuse_overwrite(settings.state_file, inputs | {"the event log": [settings.events]})
     try:
-        settings.policy(config.mark.step)
+        policy_of(config)
         for version in (4, 6) if settings.manage_firewall else ():
             plan(settings.queue, Roster(settings.select), version, Surroundings())
     except UsageError as error:
@@ -39,4 +47,4 @@ def read_config(path: str) -> Config:
 
 def read_setup(path: str) -> Setup:
     config = read_config(path)
-    return Setup(config.embedder, config.embedder.policy(config.mark.step), load_key(config.mark.key_file))
+    return Setup(config.embedder, policy_of(config), load_key(config.mark.key_file))

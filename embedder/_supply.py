@@ -27,7 +27,7 @@ class Supply:
     def __init__(self, setup: Setup, wall: int) -> None:
         self.wall, self._policy = wall, setup.policy
         self._budget = setup.settings.budget
-        self._codes = {step // 2: Code(setup.key, step) for step in setup.policy.steps}  # by slot
+        self._codes = {step // 2: Code(setup.key, step) for step in setup.steps}  # by slot
         self._renew_at = 0
 
     def refresh(self, schedulers: Iterable[Scheduler]) -> None:
@@ -36,7 +36,7 @@ class Supply:
             log.warning("the wall clock stepped by %+.3f s; marks follow it from here", jump / SECOND)
             self.wall += jump
             self._renew_at = 0
-        if now < self._renew_at:
+        if now < self._renew_at or not self._policy:
             return
         ahead = min(_AHEAD, _AHEAD_SLOTS * min(self._codes))
         first = now + self.wall - ahead // 8

@@ -7,6 +7,9 @@ from ipdmark._config.selector import Selector
 from ipdmark._daemon.devices import devices
 from ipdmark._flows.flow import PROTOCOLS, Flow
 
+from ._engine.matcher import TunnelSigns
+from ._selectors.matching import as_ranges
+
 _PROTOCOLS = {4, 41, 47, 50, 51, 97, 108, 115, 137}  # IP in IP, GRE, IPsec, EtherIP, IPComp, L2TP and MPLS
 _KINDS = {
     *("vxlan", "geneve", "bareudp", "wireguard", "gtp", "xfrm", "vti", "vti6", "ipip", "sit", "ip6tnl"),
@@ -55,6 +58,11 @@ class Tunnels:
 
     def entrances(self) -> set[int]:
         return self._current().entrances
+
+    def signs(self) -> TunnelSigns:
+        """With which an engine tells the same of each packet."""
+        found = self._current()
+        return TunnelSigns(as_ranges(_PROTOCOLS), as_ranges(found.ports), as_ranges(found.entrances))
 
     def is_outer(self, flow: Flow, has_owner: bool) -> bool:
         """For a flow that the router sends. It `has_owner` if a program's socket sent it."""

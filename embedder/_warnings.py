@@ -16,14 +16,19 @@ REDIRECTED = (
     "selected packets are redirected to a program on this router, so they are not forwarded, and not marked; "
     "select the flows that the program sends on"
 )
+FIRST_PASSES = (
+    "the firewall's NAT or balancing goes by chance, or cannot be read, so a challenge lets each connection's first "
+    "packet pass; holding it could give the next one another port"
+)
 OWN_RULES = "manage_firewall is false, so only flows that your own rules send to the queue can be marked"
 
 
-def of_selectors(selectors: Collection[Selector], policy: Policy) -> Iterator[str]:
+def of_selectors(selectors: Collection[Selector], policy: Policy | None) -> Iterator[str]:
     by_interface = [each for each in selectors if each.in_interface or each.out_interface]
     present = [name for _, name in socket.if_nameindex()] if by_interface else []
     for selector in by_interface:
         for wanted in dict.fromkeys([*selector.in_interface, *selector.out_interface]):
             if not any(is_called(name, wanted) for name in present):
                 yield f"selector {selector.name!r}: no interface here is called {wanted}; see `ip -brief link`"
-    yield from short_turns(selectors, policy)
+    if policy:
+        yield from short_turns(selectors, policy)

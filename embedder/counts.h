@@ -2,7 +2,7 @@
 #pragma once
 #include "netlink.h"
 
-enum { BOUNDS = 16 };      /* between a histogram's buckets */
+enum { BOUNDS = 18 };      /* between a histogram's buckets */
 enum { SELECTORS = 3072 }; /* the config's, and those of `ipdmark select` */
 
 /* Why a packet passed with no delay. */
@@ -20,6 +20,7 @@ enum {
     FLOW_RATE,
     SECOND_PASS,
     TUNNEL,
+    CHALLENGE_LIMIT,
     REASONS,
     NO_REASON = -1
 };

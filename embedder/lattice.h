@@ -158,6 +158,12 @@ INLINE void lattice_arrive(Lattice *self, const Arrival *arrival, Ticket ticket,
     hold(self->queues, &flow->held, (Held){.time = release, .ticket = ticket, .segments = arrival->segments});
 }
 
+/* A challenge takes the flow's next packet, which must not overtake those that are held here. */
+static inline void hand_over(Lattice *self, const FlowName *name, int64_t now) {
+    uint32_t index = self->timers.count ? table_find(&self->table, name) : 0;
+    if (index) release_flow(self, &flow_at(&self->table, index)->held, FOREVER, now);
+}
+
 /* Returns when to come back, or FOREVER. */
 static inline int64_t lattice_release_due(Lattice *self, int64_t now) {
     int64_t until = self->queues->stopping ? FOREVER : now;

@@ -40,7 +40,7 @@ typedef struct {
 typedef struct {
     int socket;
     int queue;     /* the number that the socket is bound to */
-    int new_flows; /* an eventfd that tells Python of undecided flows */
+    int new_flows; /* an eventfd that tells Python of new flows and challenges */
     int echoes;    /* a socket that is given an echo's number once earlier verdicts are sent */
 } Channels;
 
@@ -102,6 +102,10 @@ static void make_thread_punctual(void) {
     syscall(SYS_sched_setattr, 0, &own, 0);
 }
 
+static inline int64_t nap_for(const Lattice *lattice) {
+    return lattice->table.count ? sooner(NAP_NS, lattice->policy.steps[0] / NAPS_PER_STEP) : NAP_NS;
+}
+
 /* The part of a turn that holds the lock: schedules what was read, and takes over what is to be sent. */
 static inline void schedule_batch(Loop *self, const struct mmsghdr *messages, int count, Agenda *agenda) {
     Schedule *schedule = &self->schedule;
@@ -121,8 +125,7 @@ static inline void schedule_batch(Loop *self, const struct mmsghdr *messages, in
     schedule->echo = 0;
     agenda->calls_python = queues->calls_python;
     queues->calls_python = false;
-    agenda->nap = schedule->lattice.policy.steps[0] / NAPS_PER_STEP;
-    if (agenda->nap > NAP_NS) agenda->nap = NAP_NS;
+    agenda->nap = nap_for(&schedule->lattice);
     agenda->closing = self->closing;
     pthread_mutex_unlock(&self->lock);
 }

@@ -43,6 +43,11 @@ enum {
     MESSAGE_ERROR
 };
 
+/* Whether `parse_ip` has found a whole IP header in a packet of this kind. */
+static inline bool has_addresses(int kind) {
+    return names_a_flow(kind) || kind == IP_LATER_FRAGMENT;
+}
+
 /* Takes the rest of what counts from an IP header that is known to be whole. An offloaded packet can be too long
  * for its length field, which is then 0. */
 static inline void size_up(const uint8_t *ip, Arrival *arrival) {
@@ -84,7 +89,7 @@ static inline bool parse_attributes(const uint8_t *data, size_t size, Arrival *a
             break;
         case NFQA_PAYLOAD:
             arrival->kind = parse_ip(value, length, &arrival->name);
-            if (names_a_flow(arrival->kind)) size_up(value, arrival);
+            if (has_addresses(arrival->kind)) size_up(value, arrival);
         }
     }
     return has_id;

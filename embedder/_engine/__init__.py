@@ -1,18 +1,22 @@
 """The engines, and here what the two have in common. `counts.h` has the same layouts.
 
-An engine moves packets, and knows neither keys nor selectors. It passes a new flow's packets until Python
-has decided on the flow, and it keeps a flow until Python ends it, so no mark goes unlogged.
+An engine moves packets, and knows no key. Its matcher picks out those of challenges, and the rest are the lattice's.
+It passes a new flow's packets until Python has decided on the flow, and holds a new challenge's. It keeps both until
+Python ends them, so no mark goes unlogged.
 """
 
 from enum import IntEnum
-from typing import Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ipdmark._flows.flow import IDENTITY
 from ipdmark._mark.rules import Compiled, Ladder
-from ipdmark._text.units import MICROSECOND, MILLISECOND
+from ipdmark._text.units import MICROSECOND, MILLISECOND, SECOND
+
+if TYPE_CHECKING:
+    from .matcher import Matcher
 
 Tables = tuple[tuple[int, NDArray[np.uint64]], ...]  # for each rung: a slot, and the symbols from it on
 Records = NDArray[np.void]
@@ -45,17 +49,20 @@ OUTER = -3  # declined as a tunnel's outer flow
 ACCEPT, STOP = 1, 5  # netfilter's verdicts
 SELECTORS = 3072
 FIRST_REQUESTED = 1024  # the config's selectors have the numbers below this, and those of `ipdmark select` the rest
+MAX_CHALLENGES = 4096  # that are live at once
+MAX_GATES = 128  # that a challenge is given at a time
 FOREVER = 2**63 - 1
 ECHO_BYTES = 4  # of the number that a loop passes on when the kernel's echo reaches it
 
-DWELL_BOUNDS = [MILLISECOND * ms for ms in (1, 2, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100, 150, 250, 500, 1000)]
+DWELL_BOUNDS = [MILLISECOND * ms for ms in (1, 2, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100, 150, 250, 500)]
+DWELL_BOUNDS += [SECOND * seconds for seconds in (1, 2, 4)]
 LATENESS_BOUNDS = [MICROSECOND * us for us in (10, 25, 50, 75, 100, 150, 250, 500, 750)]
-LATENESS_BOUNDS += [MILLISECOND * ms for ms in (1, 2, 4, 8, 16, 50, 250)]
+LATENESS_BOUNDS += [MILLISECOND * ms for ms in (1, 2, 4, 8, 16, 50, 250, 500, 1000)]
 
 
 def steps_of(records: Records, ladder: Ladder) -> NDArray[np.int64]:
-    """The step that each flow is on. A record from before a reload may name a rung that is gone."""
-    return np.array(ladder, np.int64).take(records["rung"], mode="clip")
+    """The step that each flow is on. A record from before a reload may name a rung that is gone, or all may be."""
+    return np.array(ladder or [0], np.int64).take(records["rung"], mode="clip")
 
 
 def rho_of(records: Records, steps: NDArray[np.int64]) -> NDArray[np.float64]:
@@ -80,9 +87,28 @@ class Unmarked(IntEnum):
     FLOW_RATE = 10
     SECOND_PASS = 11
     TUNNEL = 12
+    CHALLENGE_LIMIT = 13
 
 
 UNSELECTED = {UNDECIDED: Unmarked.NEW_FLOW, DECLINED: Unmarked.NOT_SELECTED, OUTER: Unmarked.TUNNEL}
+
+
+class Tally(NamedTuple):
+    """A challenge, as one engine has it. A packet counts once it has left."""
+
+    name: bytes  # of its first packet's flow
+    selector: int
+    packets: int
+    dwell: int  # summed
+    max_dwell: int
+    overflows: int
+    first: int  # arrival
+    arrival: int  # the latest
+    is_own: bool  # the router sends its packets
+    enters_tunnel: bool
+
+
+TallyFields = tuple[bytes, int, int, int, int, int, int, int, bool, bool]
 
 
 class Counts:
@@ -131,6 +157,21 @@ class Scheduler(Protocol):
 
     def end(self, records: Records, before: int, /) -> int:
         """Ends those that released nothing after `before`, and moves their final records to the front."""
+
+    def set_matcher(self, matcher: "Matcher", disturbed: NDArray[np.uint32], now: int, /) -> None:
+        """At the same instant, the challenges with these indexes let go of their packets, and undecided ones end."""
+
+    def challenge_news(self) -> int:
+        """The index of a challenge that is new, or has begun to enter a tunnel. Otherwise 0."""
+
+    def set_gates(self, index: int, gates: NDArray[np.int64], now: int, /) -> None:
+        """Gives a challenge its gates, in monotonic time. With none it is refused, and passes its packets."""
+
+    def tally(self, index: int, /) -> TallyFields | None:
+        """None if no challenge has this index."""
+
+    def end_challenge(self, index: int, before: int, now: int, /) -> TallyFields | None:
+        """Ends it if it holds nothing and let nothing go after `before`, or if that is FOREVER."""
 
     def count(self, counts: NDArray[np.int64], /) -> None:
         """Fills in `Counts.flat`."""

@@ -9,9 +9,9 @@ from ipdmark._text.units import SECOND
 from . import UNDECIDED
 from .queues import Account, DelayQueue
 
-FIRST_FRAGMENT, LATER_FRAGMENT = 1, 2  # kinds of packet, as in headers.h
+WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT = range(3)  # kinds of packet, as in headers.h
 
-_SAME_ROUTE = SECOND  # after a flow's latest release, in which a second pass is taken for one
+SAME_ROUTE = SECOND  # after a flow's latest release, in which a second pass is taken for one
 _SEGMENT, _LARGEST_PACKET = 1500, 65535  # bytes
 
 # Where the IP header has these.
@@ -70,7 +70,7 @@ class FlowState:
         if arrival.in_interface == self.route.in_interface:
             return False
         further_on = arrival.hops < self.route.hops or (arrival.hops == self.route.hops and not arrival.in_interface)
-        if further_on and now - self.pace.release < _SAME_ROUTE:
+        if further_on and now - self.pace.release < SAME_ROUTE:
             return True
         self.route = Route.of(arrival)
         return False

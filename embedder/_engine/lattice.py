@@ -58,6 +58,11 @@ class Lattice:
             heapq.heappush(self._timers, (flow.pace.release, id(flow), flow))
         self._queues.hold(flow.held, Held(flow.pace.release, ticket, arrival.segments))
 
+    def hand_over(self, name: bytes, now: int) -> None:
+        """A challenge takes the flow's next packet, which must not overtake those that are held here."""
+        if flow := self.flows.get(name[:IDENTITY]):
+            self._release(flow, FOREVER, now)
+
     def release_due(self, now: int) -> int:
         """Returns when to come back, or FOREVER."""
         until = FOREVER if self._queues.stopping else now

@@ -14,9 +14,11 @@ from ipdmark._mark.rules import RULES, Compiled, Policy
 
 from .._loop import name_flow
 from .._netfilter.nftables import FORWARD, OUTPUT, POSTROUTING
-from . import ACCEPT, STOP, Counts, Records, Tables, Unmarked
+from . import ACCEPT, STOP, Counts, Records, Tables, Tally, Unmarked
+from .challenges import Challenges
 from .flow import FIRST_FRAGMENT, LATER_FRAGMENT, Arrival
 from .lattice import Lattice
+from .matcher import Matcher
 from .queues import Queues
 from .turns import Turns
 
@@ -32,6 +34,7 @@ class Schedule:
         self.leaving = self.queues.leaving
         self.closing = False
         self._lattice = Lattice(self.queues, max_flows)
+        self._challenges = Challenges(self.queues)
         self._own_rules = self._last = False  # see `Scheduler.use_own_rules`
         self._last_id = 0  # the latest packet's number
 
@@ -44,13 +47,17 @@ class Schedule:
         verdict = STOP if self._last and arrival.hook in (FORWARD, OUTPUT) else ACCEPT
         ticket = arrival.number, verdict
         kind, name = name_flow(arrival.headers)
-        if kind > FIRST_FRAGMENT:
-            return self.queues.pass_on(ticket, Unmarked.FRAGMENT if kind == LATER_FRAGMENT else Unmarked.MALFORMED)
-        self._lattice.arrive(arrival, kind, name, ticket, now)
+        if claim := self._challenges.claim_of(arrival, kind, name):
+            self._lattice.hand_over(name, now)
+            self._challenges.arrive(claim, arrival, name, ticket, now)
+        elif kind <= FIRST_FRAGMENT:
+            self._lattice.arrive(arrival, kind, name, ticket, now)
+        else:
+            self.queues.pass_on(ticket, Unmarked.FRAGMENT if kind == LATER_FRAGMENT else Unmarked.MALFORMED)
 
     def release_due(self, now: int) -> int:
         """Returns when to come back, or FOREVER."""
-        return self._lattice.release_due(now)
+        return min(self._lattice.release_due(now), self._challenges.release_due(now))
 
     # The rest is `Scheduler`.
 
@@ -100,6 +107,27 @@ class Schedule:
                     records[count] = flow.record()
                     count += 1
         return count
+
+    def set_matcher(self, matcher: Matcher, disturbed: NDArray[np.uint32], now: int) -> None:
+        with self.lock:
+            self._challenges.set_matcher(matcher, disturbed.tolist(), now)
+
+    def challenge_news(self) -> int:
+        with self.lock:
+            return self._challenges.take_news()
+
+    def set_gates(self, index: int, gates: NDArray[np.int64], now: int) -> None:
+        with self.lock:
+            self._challenges.set_gates(index, gates.tolist(), now)
+
+    def tally(self, index: int) -> Tally | None:
+        with self.lock:
+            challenge = self._challenges.live.get(index)
+            return challenge.tally() if challenge else None
+
+    def end_challenge(self, index: int, before: int, now: int) -> Tally | None:
+        with self.lock:
+            return self._challenges.end(index, before, now)
 
     def count(self, counts: NDArray[np.int64]) -> None:
         own = self.queues.counts.flat

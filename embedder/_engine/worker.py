@@ -83,10 +83,8 @@ class Worker:
         if self._failure:
             raise Error(f"the packet loop of queue {self._queue} failed: {self._failure!r}")
 
-    def set_turns(self, turns: Turns) -> None:
-        """A fast flow that is split into segments leaves no gap in which it could go to the kernel."""
-        self.scheduler.set_turns(turns)
-        nfqueue.keep_offloaded(self._channel, self._queue, whole=bool(turns.any()))
+    def keep_offloaded(self, whole: bool) -> None:
+        nfqueue.keep_offloaded(self._channel, self._queue, whole)
 
     def drain(self) -> bool:
         """Waits until every packet queued so far has been held or let go. False if that takes too long."""
@@ -137,8 +135,12 @@ class Crew:
         return ((worker, records) for worker in self._workers for records in worker.flows())
 
     def set_turns(self, turns: Turns) -> None:
+        for scheduler in self.schedulers():
+            scheduler.set_turns(turns)
+
+    def keep_offloaded(self, whole: bool) -> None:
         for worker in self._workers:
-            worker.set_turns(turns)
+            worker.keep_offloaded(whole)
 
     def use_own_rules(self, last: bool) -> None:
         for scheduler in self.schedulers():

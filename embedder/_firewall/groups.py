@@ -8,7 +8,7 @@ from ipdmark._config.selector import Selector
 
 from .._selectors.roster import are_hosts
 
-_NO_PART_OF_A_RULE = ("name", "tag", "mark_for", "rest_for")
+_NO_PART_OF_A_RULE = ("name", "tag", "mark_for", "rest_for", "challenge", "per")
 
 
 def side_of(selector: Selector) -> str | None:
@@ -24,7 +24,7 @@ def merged(selectors: Iterable[Selector]) -> Iterator[Selector]:
     for selector in selectors:
         side = side_of(selector)
         rest = (value for key, value in vars(selector).items() if key != side and key not in _NO_PART_OF_A_RULE)
-        groups[side, side and are_hosts(getattr(selector, side)), *rest].append(selector)
+        groups[bool(selector.challenge), side, side and are_hosts(getattr(selector, side)), *rest].append(selector)
     for first, *others in groups.values():
         side = side_of(first)
         addresses = {side: tuple(one for each in (first, *others) for one in getattr(each, side))} if side else {}

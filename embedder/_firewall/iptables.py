@@ -11,6 +11,7 @@ from ipdmark._config.schema import Embedder
 from ipdmark._config.selector import Selector
 from ipdmark._flows.flow import PROTOCOLS, WITH_PORTS
 
+from . import openers
 from .table import MAX_RULES, check_rule_count
 
 TOOLS = {4: "iptables", 6: "ip6tables"}
@@ -20,8 +21,8 @@ _RANGES = 7  # that one multiport match takes
 _GUARD = "-m conntrack --ctstate NEW,RELATED ! --ctstatus CONFIRMED -j ACCEPT"  # see _UNCONFIRMED in table.py
 
 
-def rules(settings: Embedder, version: int) -> list[str]:
-    """Lines for iptables-restore."""
+def rules(settings: Embedder, version: int, varying: bool) -> list[str]:
+    """Lines for iptables-restore. `varying` is as in `Surroundings`."""
     queues = f"--queue-num {settings.queue}"
     if settings.workers > 1:
         queues = f"--queue-balance {settings.queue}:{settings.queue + settings.workers - 1}"
@@ -33,7 +34,10 @@ def rules(settings: Embedder, version: int) -> list[str]:
         own = f"TO-IPDMARK-{settings.queue}-{number}"
         chains.append(f":{own} - [0:0]")
         chains += (f"-A {own} {match} -j RETURN" for match in _exclusions(selector, version))
-        chains += [f"-A {own} {_GUARD}", f"-A {own} -j NFQUEUE {queues} --queue-bypass"]
+        to_queue = f"-j NFQUEUE {queues} --queue-bypass"
+        if selector.challenge and not varying:
+            chains += (f"-A {own} {match} {to_queue}" for match in openers.for_iptables(version))
+        chains += [f"-A {own} {_GUARD}", f"-A {own} {to_queue}"]
         hooks = ["FORWARD"] if selector.in_interface else ["FORWARD", "OUTPUT"]
         for hook in hooks:
             jumps += (f"-A {hook} {match} -j {own}" for match in islice(_matches(selector, version), MAX_RULES))

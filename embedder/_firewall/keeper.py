@@ -38,7 +38,7 @@ class Firewall:
     def __init__(self, settings: Embedder, engines: Engines) -> None:
         if not programs.find("nft"):
             raise Error("nft is not installed; install nftables, or set manage_firewall = false")
-        self.present = self.offloading = self.redirected = False
+        self.present = self.offloading = self.varying = self.redirected = False
         self.repairs = self.failures = 0
         self._engines = engines
         self._channel = nfqueue.open_netlink()
@@ -134,6 +134,7 @@ class Firewall:
         self.present = len(self._survey.ours.rules) >= self._rule_count  # someone may have flushed them just now
         self._generation = 0  # the next check sees what others have done meanwhile
         self.offloading = any(around.offloading for around in found.around.values())
+        self.varying = any(around.varying for around in found.around.values())
 
     def _remove_tables(self) -> None:
         """Even an empty base chain costs every packet, but deleting one drops the packets in every queue."""

@@ -11,7 +11,7 @@ from . import programs
 from .iptables import TOOLS
 
 _TABLE_NAMES = {4: "/proc/net/ip_tables_names", 6: "/proc/net/ip6_tables_names"}
-_EXTENSION = re.compile(r" -[mj] (\w+)")
+_EXTENSION = re.compile(r" (?:-[mj] |--(?=random))(\w+)")  # or the flag that nftables.RANDOM stands for
 
 
 @cache

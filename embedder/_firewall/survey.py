@@ -16,6 +16,7 @@ from .table import LAST, Surroundings, queue_of
 _REDIRECTING = {"nat", "redir", "DNAT", "REDIRECT", "NETMAP"}
 _INTERCEPTING = {"tproxy", "TPROXY"}
 _OFFLOADING = {"flow_offload", "FLOWOFFLOAD"}
+_VARYING = {nftables.RANDOM, "numgen", "statistic"}
 _QUEUEING = {"queue", "NFQUEUE"}
 _TRACKING = {
     *_REDIRECTING,
@@ -70,6 +71,7 @@ def survey(queue: int) -> Survey:
             redirecting=unseen or bool(uses & _REDIRECTING),
             intercepting=bool(uses & _INTERCEPTING),
             offloading=bool(uses & _OFFLOADING),
+            varying=unseen or bool(uses & _VARYING),
         )
     ours = Ours(
         flags=[flags for table, flags in tables.items() if owners[table] == queue],

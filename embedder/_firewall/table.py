@@ -20,6 +20,7 @@ from .._netfilter.netlink import FAMILIES
 from .._netfilter.nfqueue import QUEUES
 from .._netfilter.nftables import Chain, Table
 from .._selectors.roster import Roster
+from . import openers
 from .groups import gates, merged, side_of
 from .matches import FAMILY_NAMES, Side, as_set, matches
 
@@ -47,7 +48,7 @@ _UNFRAGMENTED = {4: "ip frag-off & 0x3fff == 0", 6: "exthdr frag missing"}
 _OWN_SIGNS = "meta iif 0", 'meta iifkind "vrf"', "fib saddr type local"
 
 # Until conntrack has confirmed a connection, holding its packet lets the next one start a second entry, which
-# NAT may give another port, or drop. So that packet passes.
+# NAT may give another port, or drop. So that packet passes, unless a challenge may hold it; see openers.py.
 _UNCONFIRMED = "ct state new,related ct status & confirmed == 0"
 
 Numbered = Sequence[tuple[int, Selector]]
@@ -60,6 +61,7 @@ class Surroundings(NamedTuple):
     redirecting: bool = False  # by destination NAT
     intercepting: bool = False  # by a transparent proxy
     offloading: bool = False  # to a flowtable
+    varying: bool = False  # it may give two packets that open the same connection different ports or routes
 
     @property
     def diverting(self) -> bool:
@@ -85,7 +87,7 @@ def check_rule_count(count: int) -> None:
 
 
 def first_packets(counters: Mapping[str, int]) -> dict[int, int]:
-    """By selector, the packets that passed as a connection's first. Requested selectors share two counters."""
+    """By selector, the packets that passed as a connection's first. Requested selectors share four counters."""
     return {int(name.removeprefix(_FIRST)): count for name, count in counters.items() if name.startswith(_FIRST)}
 
 
@@ -141,8 +143,8 @@ def plan(queue: int, roster: Roster, version: int, around: Surroundings, all_res
     own = own_hook(roster)
     configured = [(number, each) for number, each in roster.configured.items() if version in each.versions]
     requested = [each for each in roster.requested.values() if version in each.versions]
-    # What a selector's own chain holds depends on nothing else of a requested one than this.
-    groups = [(FIRST_REQUESTED + bool(each.out_interface), each) for each in merged(requested)]
+    # Groups have no order of precedence. Challenges come first, lest another's chain pass their first packets.
+    groups = [(_group_number(each), each) for each in sorted(merged(requested), key=lambda each: not each.challenge)]
     if not (selectors := dict([*groups, *configured])):
         return Plan(table, [], {})
     counters = OFFLOADED, REDIRECTED, *(f"{_FIRST}{number}" for number in selectors)
@@ -155,7 +157,7 @@ def plan(queue: int, roster: Roster, version: int, around: Surroundings, all_res
     for number, selector in selectors.items():
         is_group = number >= FIRST_REQUESTED
         may_rest = rests if is_group else all_rest or bool(selector.rest_for)
-        chains[f"select_{number}"] = list(_selected(selector, number, may_rest, around))
+        chains[f"select_{number}"] = list(_selected(selector, number, version, may_rest, around))
         if own != "output" and (is_group or not selector.in_interface):
             chains[f"own_{number}"] = [f"{sign} goto select_{number}" for sign in _OWN_SIGNS]
 
@@ -166,6 +168,11 @@ def plan(queue: int, roster: Roster, version: int, around: Surroundings, all_res
     for chain, rule in (*_gated(groups, version, around, own), *rules):
         chains.setdefault(chain, []).append(rule)
     return Plan(table, declarations, chains)
+
+
+def _group_number(group: Selector) -> int:
+    """What a selector's own chain holds depends on nothing else of a requested one than this."""
+    return FIRST_REQUESTED + bool(group.out_interface) + 2 * bool(group.challenge)
 
 
 def _gated(groups: Numbered, version: int, around: Surroundings, own: str) -> Iterator[tuple[str, str]]:
@@ -222,9 +229,11 @@ def _diverted(selector: Selector, version: int, around: Surroundings) -> Iterato
         yield from (f"{match} fib daddr type unicast" for match in matches(plain, version))
 
 
-def _selected(selector: Selector, number: int, may_rest: bool, around: Surroundings) -> Iterator[str]:
+def _selected(selector: Selector, number: int, version: int, may_rest: bool, around: Surroundings) -> Iterator[str]:
     if not selector.out_interface:  # the router's own packet comes again with the VRF's real interface
         yield 'meta iif 0 meta oifkind "vrf" return'
+    if around.tracking and selector.challenge and not around.varying:
+        yield from (f"{match} goto {HAND_OVER}" for match in openers.for_nftables(version))
     if around.tracking:
         yield f"{_UNCONFIRMED} counter name {_FIRST}{number} accept"
     if may_rest:

@@ -18,6 +18,7 @@ from .netlink import APPEND, CREATE, NETFILTER, NETFILTER_HEADER, attribute, att
 
 INET, BRIDGE = 1, 7  # families, beside the two of IP
 FORWARD, OUTPUT, POSTROUTING = 2, 3, 4  # hooks
+RANDOM = "random"  # among what a rule uses: NAT to a random port, or a random number
 
 _SUBSYSTEM = 10
 _NEW_TABLE, _GET_TABLE, _DELETE_TABLE = 0, 1, 2
@@ -42,7 +43,12 @@ _QUEUE_NUMBER, _QUEUE_COUNT, _QUEUE_FLAGS = 1, 2, 3
 _ELEMENTS_SET, _ELEMENTS_LIST = 2, 3
 _ELEMENT_KEY, _ELEMENT_TIMEOUT, _VALUE = 1, 4, 1
 _OBJECT_NAME, _OBJECT_DATA, _COUNTER_PACKETS = 2, 4, 2
+_META_KEY = 2
+_NAT_FLAGS = {"masq": 1, "redir": 3, "nat": 7}  # by expression
 
+_NAT_TARGETS = "MASQUERADE", "SNAT", "DNAT", "REDIRECT"
+_RANDOM_PORT = 0x04 | 0x10  # among NAT's flags: `random` and `fully-random`
+_RANDOM_NUMBER = 24  # a key of `meta`
 _BYPASS = 1  # packets pass while nobody listens on the queue
 _NFQUEUE_REVISION = 3
 
@@ -101,9 +107,24 @@ def rules() -> Iterator[Rule]:
             expression = dict(attributes(item))
             name, data = text_of(expression[_EXPRESSION_NAME]), expression.get(_EXPRESSION_DATA, b"")
             uses.add(text_of(inside(data, _EXTENSION_NAME)) if name in ("match", "target") else name)
+            if _is_random(name, data, table.family):
+                uses.add(RANDOM)
             if name == "immediate":
                 target = text_of(inside(data, *_JUMP_TARGET))
         yield Rule(table, text_of(fields[_RULE_CHAIN]), fields[_RULE_HANDLE], frozenset(uses), target, packed)
+
+
+def _is_random(name: str, data: bytes, family: int) -> bool:
+    """Of an expression."""
+    if name == "meta":
+        return int.from_bytes(inside(data, _META_KEY)) == _RANDOM_NUMBER
+    if name in _NAT_FLAGS:
+        return bool(int.from_bytes(inside(data, _NAT_FLAGS[name])) & _RANDOM_PORT)
+    if name != "target" or text_of(inside(data, _EXTENSION_NAME)) not in _NAT_TARGETS:
+        return False
+    first, second = struct.unpack_from("=2I", inside(data, _EXTENSION_SETTINGS))
+    begins_with_count = family == socket.AF_INET and not int.from_bytes(inside(data, _EXTENSION_REVISION))
+    return bool((second if begins_with_count else first) & _RANDOM_PORT)
 
 
 def counters(table: Table) -> dict[str, int]:

@@ -4,7 +4,7 @@ import os
 import pwd
 import queue
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
@@ -28,6 +28,7 @@ class Marker(Protocol):
     """What the desk needs of the daemon."""
 
     def configured_names(self) -> Collection[str]: ...
+    def check_requested(self, selectors: Sequence[Selector], /) -> None: ...
     def warnings_for(self, selector: Selector, /) -> list[str]: ...
     def use_requested(self, selectors: list[Selector], insist: bool) -> None: ...
 
@@ -69,11 +70,26 @@ class Desk:
         now = _now()
         stored = state.load(self._path, now)
         expired = stored.expired(now)
+        refused = self._refusals(stored.without(expired))
         for name, request in stored.by_name.items():
-            self._record(request.event("expire" if name in expired else "restore", now.wall))
-        self.requests = stored.without(expired)
-        if expired:
+            if cause := refused.get(name):
+                log.error("a saved selector is not restored: %s", cause)
+                self._record(request.event("remove", now.wall, Asker(os.geteuid(), _user(os.geteuid()), None, cause)))
+            else:
+                self._record(request.event("expire" if name in expired else "restore", now.wall))
+        self.requests = stored.without({*expired, *refused})
+        if expired or refused:
             self._save_after_end()
+
+    def _refusals(self, stored: Requests) -> dict[str, str]:
+        """By name, why the present config does not allow it."""
+        refused = {}
+        for selector in stored.selectors:
+            try:
+                self._marker.check_requested([selector])
+            except UsageError as error:
+                refused[selector.name] = str(error)
+        return refused
 
     def submit(self, fields: object, uid: int) -> Report:
         try:
@@ -121,6 +137,7 @@ class Desk:
         if not named:
             selector = selector.model_copy(update={"name": before.name_for(selector, configured)})
         after = before.adding(selector, duration, asker, now, configured)
+        self._marker.check_requested(after.selectors)
         action: Action = "extend" if selector.name in before.by_name else "add"
         state.save(self._path, after)
         if action == "add":

@@ -29,8 +29,9 @@ def _size(networks: Networks) -> int:
     return sum(1 << (each.max_prefixlen - each.prefixlen) for each in networks) or _EVERY_ADDRESS
 
 
-def _breadth(selector: Selector) -> tuple[int, bool]:
-    return _size(selector.source) * _size(selector.destination), selector.tag is None
+def _breadth(selector: Selector) -> tuple[int, int, bool]:
+    """Among equals the longest hold comes first, since that is what one asks for when a mark has not sufficed."""
+    return _size(selector.source) * _size(selector.destination), -(selector.challenge or 0), selector.tag is None
 
 
 class Roster:
@@ -54,6 +55,8 @@ class Roster:
         self.requested: dict[int, Selector] = {kept.get(each.name) or next(free): each for each in narrowest_first}
         self.selectors: dict[int, Selector] = self.requested | self.configured
         self.rows: int = max(earlier.rows if earlier else 0, max(self.selectors, default=-1) + 1)  # ever counted in
+        self.has_challenges = any(each.challenge for each in self.selectors.values())
+        self.by_interface = any(each.in_interface or each.out_interface for each in self.selectors.values())
 
         self._in_order = list(self.selectors.items())
         self._by_source: dict[object, list[int]] = defaultdict(list)  # places in that order
@@ -77,6 +80,15 @@ class Roster:
             number, selector = self._in_order[place]
             if selector.names(flow, way_in, way_out, mark):
                 yield number, selector
+
+    @property
+    def needs_whole_packets(self) -> bool:
+        """Whether offloaded packets must not be split into segments for the queue.
+
+        A fast flow that is split leaves no gap in which it could go to rest. And some kernels drop the segments of a
+        connection's first packet, which a challenge holds.
+        """
+        return any(each.challenge or each.rest_for for each in self.selectors.values())
 
     def is_same(self, other: Self) -> bool:
         return self._in_order == other._in_order

@@ -35,6 +35,8 @@ _SINGLES = {
     "tag": ("TAG", "One tag for all its flows. Left out, each gets its own."),
     "mark_for": ("DURATION", "With --rest-for: mark each flow for this long,"),
     "rest_for": ("DURATION", "then leave it at full speed for this long, and so on."),
+    "challenge": ("HOLD", "Challenge in place of the lattice: packets wait for gates, this long at most, as in 400ms."),
+    "per": ("host|flow", "With --challenge: a tag for each source address (the default), or for each flow."),
 }
 
 _socket = click.option("--socket", metavar="PATH", help="The embedder's `status_socket`, if it has one.")
@@ -73,6 +75,7 @@ def add(duration: int, name: str | None, reason: str | None, socket: str | None,
     \b
     Example:
       sudo ipdmark select add --source 192.0.2.2 --protocol tcp --for 10min
+      sudo ipdmark select add --source 192.0.2.0/24 --challenge 400ms --for 30s
     """
     lists = {key: [one for each in keys[key] for one in each.split(",")] for key in _LISTS if keys[key]}
     singles = {key: keys[key] for key in _SINGLES if keys[key] is not None}

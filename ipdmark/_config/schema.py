@@ -9,7 +9,7 @@ from .._mark import limits
 from .._mark.challenge import terms
 from .._mark.rules import MAX_BUDGET, Ladder, Policy, Rule, check_readable
 from .._text.units import MILLISECOND, SECOND
-from .selector import Selector
+from .selector import Selector, check_together
 from .values import Duration, Hold, Listen, OneOrMore, PortOfTunnel, Section, Steps, Tag, Word
 
 MAX_SELECTORS = 256
@@ -50,6 +50,7 @@ class Embedder(Service):
     metrics: Listen = ("127.0.0.1", 19780)
     idle_timeout: Duration = 60 * SECOND
     budget: Duration = 100 * MILLISECOND
+    challenge_budget: Duration = terms.BUDGET
     rule: Annotated[Rule, Word] = "auto"
     min_gap: Duration = 0
     engine: Annotated[Literal["native", "python"], Word] = "native"
@@ -70,6 +71,8 @@ class Embedder(Service):
             raise ValueError(f"two selectors are named {twice[0]!r}")
         if self.budget > MAX_BUDGET:
             raise ValueError("the budget must be at most 10s")
+        if self.challenge_budget > terms.MAX_HOLD:
+            raise ValueError("challenge_budget must be at most 10s")
         return self
 
     def policy(self, step: Ladder) -> Policy:
@@ -121,9 +124,8 @@ class Config(Section):
     detector: Detector = Field(default_factory=Detector)
 
     @model_validator(mode="after")
-    def _has_a_step_for_the_lattice(self) -> Self:
-        if not self.mark.step and self.embedder.select:
-            raise ValueError("mark.step is missing")
+    def _allows_its_selectors(self) -> Self:
+        check_together(self.embedder.select, self.embedder.challenge_budget, has_step=bool(self.mark.step))
         return self
 
     def detector_marks(self) -> tuple[Mark, ...]:

@@ -1,14 +1,15 @@
 """A selector: the flows that an operator names for marking."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Annotated, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from .._flows.flow import PROTOCOLS, WITH_PORTS, Flow
-from .._text.units import MILLISECOND, SECOND
-from .values import Duration, FirewallMark, Interface, Network, OneOrMore, Ports, Protocol, Section, Tag
+from .._text.errors import UsageError
+from .._text.units import MILLISECOND, SECOND, format_duration, format_tag
+from .values import Duration, FirewallMark, Hold, Interface, Network, OneOrMore, Ports, Protocol, Section, Tag, Word
 
 T = TypeVar("T")
 _SHORTEST_TURN, _LONGEST_TURN = 100 * MILLISECOND, 86_400 * SECOND
@@ -44,6 +45,15 @@ class Selector(Section):
     tag: Tag | None = None
     mark_for: Duration | None = None
     rest_for: Duration | None = None
+    challenge: Hold | None = None
+    per: Annotated[Literal["host", "flow"] | None, Word] = None  # None exactly if `challenge` is
+
+    @model_validator(mode="before")
+    @classmethod
+    def _challenges_each_host_by_default(cls, fields: object) -> object:
+        if isinstance(fields, dict) and fields.get("challenge") is not None and fields.get("per") is None:
+            return {**fields, "per": "host"}
+        return fields
 
     @model_validator(mode="after")
     def _names_something(self) -> Self:
@@ -57,11 +67,22 @@ class Selector(Section):
 
     @model_validator(mode="after")
     def _takes_sensible_turns(self) -> Self:
+        if self.challenge and (self.mark_for, self.rest_for) != (None, None):
+            raise ValueError("a challenge never rests; leave out mark_for and rest_for")
         times = [time for time in (self.mark_for, self.rest_for) if time is not None]
         if len(times) == 1:
             raise ValueError("mark_for and rest_for go together; give both, or neither to mark without a pause")
         if not all(_SHORTEST_TURN <= time <= _LONGEST_TURN for time in times):
             raise ValueError("mark_for and rest_for must each be from 100ms to 24h")
+        return self
+
+    @model_validator(mode="after")
+    def _is_a_sensible_challenge(self) -> Self:
+        if self.per and not self.challenge:
+            raise ValueError('per goes with challenge; give a hold too, like "400ms"')
+        is_one_host = self.per == "host" and sum(network.num_addresses for network in set(self.source)) == 1
+        if self.challenge and self.tag is not None and not is_one_host:
+            raise ValueError('no two challenges may share a tag, so one needs a single source address and per = "host"')
         return self
 
     @property
@@ -91,3 +112,17 @@ class Selector(Section):
             and not any(flow.destination in network for network in self.exclude_destination)
             and not any(port in excluded for port in ports for excluded in self.exclude_port)
         )
+
+
+def check_together(selectors: Iterable[Selector], challenge_budget: int, has_step: bool) -> None:
+    """Whether one embedder can have all of these."""
+    owners: dict[int, str] = {}  # of challenges' tags
+    for selector in selectors:
+        name, hold, tag = selector.name, selector.challenge, selector.tag
+        if not hold and not has_step:
+            raise UsageError(f"mark.step is missing, and selector {name!r} needs it, since it is no challenge")
+        if hold and hold > challenge_budget:
+            asked, limit = format_duration(hold), format_duration(challenge_budget)
+            raise UsageError(f"selector {name!r} has a hold of {asked}, and challenge_budget allows at most {limit}")
+        if hold and tag is not None and owners.setdefault(tag, name) != name:
+            raise UsageError(f"the challenges of {owners[tag]!r} and {name!r} would share the tag {format_tag(tag)}")

@@ -47,7 +47,9 @@ def test_every_config_key_is_listed_with_its_default(title, model):
     assert set(rows) == {key for key in keys_of(model) if "." not in key}
     shown = {key: tomllib.loads(f"v = {value.strip('`')}")["v"] for key, value in rows.items() if value[0] == "`"}
     if model is Selector:
+        challenge = {key: shown.pop(key) for key in ("challenge", "per")}
         assert Selector(**shown | {"destination": "192.0.2.1"}).name == "lab"
+        assert Selector(name="lab", source=shown["source"], **challenge).challenge
     elif model is not Mark:
         assert model(**shown).model_dump() == model().model_dump()
         assert {key for key, value in model().model_dump().items() if value not in (None, ())} == set(shown)
@@ -70,7 +72,7 @@ def families_of(title):
     marks = Marks(Setup(settings, Policy(10**6), Key(bytes(32))), Roster(settings.select), Tunnels())
     firewall = SimpleNamespace(present=True, repairs=0, failures=0)
     census, lookout = embedder_metrics.Census(), SimpleNamespace(exposed=0)
-    return embedder_metrics.collect(Families("x"), Counts(1), Counter(), marks, census, firewall, lookout)
+    return embedder_metrics.collect(Families("x"), Counts(1), Counter(), marks, census, 0, firewall, lookout)
 
 
 @pytest.mark.parametrize("title", ["Both daemons", "Embedder", "Detector"])
