@@ -7,7 +7,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ipdmark._decode.decoder import Decoder, as_packets
+from ipdmark._decode.api import as_packets
+from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.findings import Finding
 from ipdmark._flows.flow import IDENTITY, PROTOCOLS
 from ipdmark._text.units import MILLISECOND, SECOND

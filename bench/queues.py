@@ -11,7 +11,7 @@ from numpy.random import Generator
 from ipdmark import Key, Policy, embed
 from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.expected import Expected
-from ipdmark._decode.findings import Detected, FlowState
+from ipdmark._decode.findings import Bystander, Detected
 from ipdmark._mark.rules import Rule
 from ipdmark._text.units import MILLISECOND, SECOND
 
@@ -61,7 +61,8 @@ def _outcome(draw: Draw, step: int, seed: int) -> str:
     rng = np.random.default_rng(seed)
     key = Key(rng.bytes(32))
     decoder = Decoder([(key, step)], expected=Expected([_TAG]))
-    said = (each for each in findings(decoder, noisy(rng, draw(rng, key, step))) if not isinstance(each, FlowState))
+    found = findings(decoder, noisy(rng, draw(rng, key, step)))
+    said = (each for each in found if isinstance(each, Detected | Bystander))
     outcomes = [_NOTHING]
     for finding in said:
         kind = "`detection`" if isinstance(finding, Detected) else "`bystander`"

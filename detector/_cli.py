@@ -18,6 +18,9 @@ from ipdmark._text.units import format_duration
 @click.option("--read", metavar="CAPTURE", multiple=True, help="Read captures or folders instead; - is standard input.")
 @click.option("--key-file", metavar="FILE", multiple=True, help="The embedder's key. May be repeated.")
 @click.option("--step", type=DURATION, multiple=True, help="The embedder's step. Repeat it for a ladder.")
+@click.option("--challenge", type=DURATION, multiple=True, help="Read challenges with this hold. May be repeated.")
+@click.option("--clock-error", type=DURATION, help="For a proof: how far this clock may be behind.  [default: 5ms]")
+@click.option("--hastening", type=DURATION, help="For a proof: how far a path may hasten a packet.  [default: 2ms]")
 @click.option("--expect", type=TAG, multiple=True, help="A tag that is on the air. May be repeated.")
 @click.option("--expect-log", metavar="FILE", multiple=True, help="An embedder's log, for its tags. May be repeated.")
 @click.option("--false-alarm", type=float, help="The bound on a wrong report, per flow.  [default: 1e-9]")
@@ -36,6 +39,9 @@ def detector(
     read: tuple[str, ...],
     key_file: tuple[str, ...],
     step: tuple[int, ...],
+    challenge: tuple[int, ...],
+    clock_error: int | None,
+    hastening: int | None,
     expect: tuple[int, ...],
     expect_log: tuple[str, ...],
     false_alarm: float | None,
@@ -49,29 +55,32 @@ def detector(
 ) -> None:
     """Report the tags of marked flows, as one JSON event a line. Every key is tried with every step.
 
-    Expected tags are read from fewer packets. Other tags are still searched for.
+    Expected tags are read from fewer packets. Other tags are still searched for, but a challenge is read only if
+    its tag is expected.
 
     \b
     Examples:
       ipdmark-detector --interface eth0 --key-file key --step 12ms
       ipdmark-detector --read day.pcap* --key-file key --step 12ms --window 1min
-      ipdmark-detector --config ipdmark.toml --expect-log router.jsonl
+      ipdmark-detector --config ipdmark.toml --challenge 400ms --expect-log router.jsonl
     """
     if more and not read:
         raise click.UsageError("Name capture files with --read.")
     if read and (interface or expression):
         raise click.UsageError("--interface and --filter are for live capture; filter a file with tcpdump first.")
-    if not config and not (key_file and step):
-        raise click.UsageError("Give --key-file and --step, or --config.")
+    if not config and not (key_file and (step or challenge)):
+        raise click.UsageError("Give --key-file and --step or --challenge, or --config.")
 
     ladder: dict[str, object] = {"step": [format_duration(each) for each in step]} if step else {}
     first, *also = [{**ladder, "key_file": each} for each in key_file] or [ladder]
+    durations = {"window": window, "clock_error": clock_error, "hastening": hastening}
     settings: dict[str, object] = {
         "interface": list(interface) or None,
         "filter": expression,
         "tunnel_ports": list(map(str, tunnel_ports)) or None,
         "false_alarm": false_alarm,
-        "window": None if window is None else format_duration(window),
+        **{name: format_duration(value) for name, value in durations.items() if value is not None},
+        "challenge": list(map(format_duration, challenge)) or None,
         "expect": list(expect) or None,
         "expect_log": list(expect_log) or None,
         "also": also or None,
@@ -97,7 +106,7 @@ def detector(
 
             search = read_setup(config, flags, captures).search
         else:  # click has checked all that is given, so the schema need not be loaded
-            limits = {"false_alarm": false_alarm, "window": window}
+            limits = {"false_alarm": false_alarm, "challenge": challenge, **durations}
             given = {"expect": expect, "expect_log": expect_log, "tunnel_ports": tunnel_ports, **limits}
             search = plain_search(key_file, step, given, captures, events)
         read_captures(captures, search, events)

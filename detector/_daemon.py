@@ -15,7 +15,7 @@ from ipdmark._daemon.metrics import Families
 from ipdmark._daemon.outlet import log
 from ipdmark._daemon.service import Service, check_unchanged
 from ipdmark._daemon.status import Report
-from ipdmark._text.errors import Error
+from ipdmark._text.errors import Error, UsageError
 
 from . import _metrics
 from ._digest import Digest
@@ -25,7 +25,7 @@ from ._live.share import Share, shares
 from ._metrics import Figures
 from ._reports import summary_event
 from ._setup import Flags, Setup, interfaces_of, read_setup
-from ._worker import work
+from ._worker import Listing, work
 
 _FIXED = ("interface", "filter", "tunnel_ports", "promiscuous", "buffer_mib")
 _PATIENCE = 20  # seconds that a worker may take to start or stop
@@ -41,7 +41,7 @@ class _Handle:
         context = multiprocessing.get_context("fork")
         self.pipe, theirs = context.Pipe()
         self.figures = Figures()
-        self.flows = queue.SimpleQueue[list[object]]()
+        self.flows = queue.SimpleQueue[Listing]()
         self._sending = threading.Lock()
         inherited = [self.pipe, *(other.pipe for other in others)]
         self._process = context.Process(target=work, args=(theirs, setup, inherited, share))
@@ -62,7 +62,7 @@ class _Handle:
                 self.figures = message
             elif isinstance(message, Warning):
                 log.warning("%s", message)
-            elif isinstance(message, list):
+            elif isinstance(message, Listing):
                 self.flows.put(message)
             else:
                 yield message
@@ -81,12 +81,13 @@ class Detector(Service):
         super().__init__(self._setup.settings)
         self._interfaces = interfaces_of(self._setup.settings)
         self._judged_at = _ENOUGH_PACKETS
+        self._by_ports = not self._setup.settings.challenge  # or else one worker reads all of a group's connections
         self._digest = Digest()
         self._workers: list[_Handle] = []
 
     def prepare(self, stack: ExitStack) -> None:
         user_filter(self._setup.settings.filter, look_up(self._interfaces))  # so that its faults show at once
-        for share in shares(self._setup.settings.workers):
+        for share in shares(self._setup.settings.workers, self._by_ports):
             self._workers.append(worker := _Handle(self._setup, share, self._workers))
             stack.callback(worker.close)
 
@@ -123,6 +124,8 @@ class Detector(Service):
     def reload(self) -> None:
         setup = read_setup(self._path, self._flags)
         check_unchanged(self._setup.settings, setup.settings, _FIXED)
+        if setup.settings.workers > 1 and setup.settings.challenge and self._by_ports:
+            raise UsageError("with several workers, reading challenges needs a restart")
         for worker in self._workers:
             worker.order(setup)
         self._setup = setup
@@ -131,16 +134,20 @@ class Detector(Service):
         return _metrics.collect(families, self._figures(), self._setup.settings.window)
 
     def status(self, limit: int) -> Report:
-        flows = []
+        flows, challenges, warnings = [], [], []
         for worker in self._workers:
             while not worker.flows.empty():
                 worker.flows.get()  # an answer that came too late
             worker.order(limit)
             with suppress(queue.Empty):
-                flows += worker.flows.get(timeout=_STATUS_PATIENCE)
+                listing = worker.flows.get(timeout=_STATUS_PATIENCE)
+                flows += listing.flows
+                challenges += listing.challenges
+                warnings += listing.warnings
         counts = _metrics.total(self._figures())
         count = max(len(flows), counts["screening"] + counts["searching"] + counts["decoded"])  # the counts lag
-        return {"flow_count": count, "flows": flows[:limit]}
+        report = {"flow_count": count, "flows": flows[:limit], "challenges": challenges[:limit]}
+        return report | {"warnings": list(dict.fromkeys(warnings))}
 
     def _stop(self) -> None:
         for worker in self._workers:
@@ -152,8 +159,7 @@ class Detector(Service):
                         self._log(line, wait=True)
         figures = self._figures()
         counts, skipped = _metrics.total(figures), _metrics.total_skips(figures)
-        found = counts["detections"], counts["bystanders"]
-        summary = summary_event(time.time_ns(), counts["packets"], counts["flows"], skipped, *found, counts["drops"])
+        summary = summary_event(time.time_ns(), counts["packets"], counts["flows"], skipped, counts, counts["drops"])
         self._log(summary, wait=True)
         self._digest.show(self._setup.search, max(each.counts["longest_flow"] for each in figures))
 

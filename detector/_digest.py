@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ipdmark._events.write import flow_in_words
+from ipdmark._events.write import CHALLENGE, flow_in_words
 from ipdmark._text.units import format_duration
 from ipdmark._text.words import counted, printable
 
@@ -49,6 +49,9 @@ class Digest:
             yield f"The kernel dropped {summary['capture_drops']:,} more; set a filter, or raise buffer_mib."
         yield f"Found {counted(self._counts['detection'], 'mark')}:" if self._counts["detection"] else "Found no mark."
         yield from self._listed("detection", "{tag}  {flow}, after {packets:,} packets")
+        if self._counts["sighting"]:
+            yield "These followed a challenge's gates, which by itself accuses nobody:"
+            yield from self._listed("sighting", "{tag}  {flow}, {delay_seconds:g} s behind them")
         if self._counts["bystander"]:
             yield "These only shared a queue with a marked flow, and are not accused:"
             yield from self._listed("bystander", "{tag}  {flow}")
@@ -61,7 +64,8 @@ class Digest:
     def _listed(self, kind: str, form: str) -> Iterator[str]:
         for event in self._first.get(kind, []):
             cautions = "".join(f" ({caution})" for caution in event[kind].get("cautions", ()))
-            yield f"  {form.format(flow=flow_in_words(event), **event[kind])}{cautions}"
+            proven = ": proven" if kind == "detection" and event[kind]["scheme"] == CHALLENGE else ""
+            yield f"  {form.format(flow=flow_in_words(event), **event[kind])}{proven}{cautions}"
         if self._counts[kind] > _LISTED:
             yield f"  and {self._counts[kind] - _LISTED:,} more"
 
@@ -69,6 +73,8 @@ class Digest:
 def _why_nothing(search: Search, longest_flow: int) -> str:
     if not longest_flow:
         return "No IP packet was seen."
+    if not any(ladder for _, ladder in search.marks):
+        return "No flow followed the gates. Check the key, the tag, the hold and both clocks; or try a longer hold."
     if longest_flow < _FEWEST_PACKETS:
         return f"The longest flow has {counted(longest_flow, 'packet')}, and a tag needs {_FEWEST_PACKETS} or so."
     steps = " or ".join(map(format_duration, sorted({step for _, ladder in search.marks for step in ladder})))

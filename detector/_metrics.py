@@ -9,10 +9,10 @@ from prometheus_client import Metric
 
 from ipdmark._capture.skips import CLOSED_TUNNELS, Skips
 from ipdmark._daemon.metrics import Families
-from ipdmark._decode.findings import Bystander, Finding, FlowState, Tally
+from ipdmark._decode.findings import Detected, Finding, FlowState, Proven, Tally
 from ipdmark._text.units import SECOND
 
-from ._reports import ADVICE
+from ._reports import ADVICE, kind_of
 
 _SKIP_REASONS = "fragment", "truncated", "not_ip", "flow_limit", "duplicate", *CLOSED_TUNNELS
 _BOUNDS = {
@@ -34,12 +34,11 @@ class Figures:
     def add(self, finding: Finding) -> None:
         if isinstance(finding, FlowState):
             self.counts[str(finding.cause)] += 1
-        elif isinstance(finding, Bystander):
-            self.counts["bystanders"] += 1
-        else:
-            self.counts["detections"] += 1
-            self._observe("seconds", [finding.detection.time - finding.detection.start], SECOND)
-            self._observe("packets_needed", [finding.detection.packets], 1)
+        self.counts[kind_of(finding)] += 1
+        if isinstance(finding, Detected | Proven):
+            evidence = finding.detection if isinstance(finding, Detected) else finding.proof
+            self._observe("seconds", [evidence.time - evidence.start], SECOND)
+            self._observe("packets_needed", [evidence.packets], 1)
 
     def measure(self, tally: Tally) -> None:
         """Takes the tally's samples out of it."""
@@ -87,10 +86,15 @@ def collect(make: Families, workers: Sequence[Figures], window: int) -> Iterator
     yield make.counter("evicted_flows", "Flows forgotten early to make room.", counts["evicted"])
     yield make.counter("looks", "Searches for a tag.", counts["looks"])
     yield make.counter("shed_looks", "Searches left out to bound the work.", by("flow_credit", "behind"))
-    yield make.counter("detections", "Tags reported.", counts["detections"])
-    yield make.counter("bystanders", "Flows that showed a tag only by sharing a queue.", counts["bystanders"])
+    yield make.counter("detections", "Tags reported.", counts["detection"])
+    yield make.counter("bystanders", "Flows that showed a tag only by sharing a queue.", counts["bystander"])
+    yield make.counter("sightings", "Flows whose timing depends on a challenge's gates.", counts["sighting"])
     first = workers[0].counts  # each worker reads the same logs
     yield make.gauge("expected_tags", "Fixed tags, and logged marks that have not ended.", first["expected"])
+    on_air = {"read": first["challenges"], "unread": first["unread_challenges"]}
+    yield make.gauge("challenges", "Challenges that are known to be on the air.", on_air, "state")
+    left_out = by("history", "pairs", "trials")
+    yield make.counter("shed_challenge_work", "Work on challenges left out for lack of room.", left_out)
     yield make.gauge("unreadable_logs", "Files of `expect_log` that cannot be read just now.", first["unreadable"])
     yield make.counter("undecoded_flows", "Flows that showed the grid and ended with no tag.", by(*ADVICE), "cause")
     yield make.counter("symbols", "Hard decisions checked against a decoded tag.", counts["symbols"])

@@ -1,16 +1,31 @@
 """The decoder's findings as events and as status."""
 
+from collections import Counter
+
 from ipdmark._capture.skips import Skips
-from ipdmark._decode.findings import Detected, Finding, FlowState
-from ipdmark._events.write import event, flow_fields, timestamp
+from ipdmark._decode.findings import Bystander, ChallengeState, Detected, Finding, FlowState, Proven, Sighted
+from ipdmark._events.write import CHALLENGE, LATTICE, event, flow_fields, timestamp
 from ipdmark._text.units import SECOND, format_duration, format_tag
 
+_DELAY_DIGITS = 3  # of a second, since histories keep milliseconds
 ADVICE = {
     "too_few_packets": "it ended or paused before there was enough evidence",
     "too_much_jitter": "the path is too noisy for this step; mark with a larger one",
     "wrong_key_or_clock": "check the key, the step and both clocks, or widen --window; or the rhythm is the flow's own",
     "other_step": "the key fits at another step, so give the detector that one",
 }
+_KINDS = {
+    Detected: "detection",
+    Proven: "detection",
+    Bystander: "bystander",
+    Sighted: "sighting",
+    FlowState: "undecoded",
+}
+
+
+def kind_of(finding: Finding) -> str:
+    """Its `event_type`."""
+    return _KINDS[type(finding)]
 
 
 def _standing(state: FlowState) -> dict[str, object]:
@@ -25,6 +40,28 @@ def _standing(state: FlowState) -> dict[str, object]:
     }
 
 
+def _followed(finding: Proven | Sighted) -> dict[str, object]:
+    proof, connections = finding.proof, finding.connections
+    several = {"service_port": connections.service_port, "client_ports": connections.client_ports}
+    return {
+        "tag": format_tag(proof.tag),
+        "scheme": CHALLENGE,
+        "false_alarm": proof.false_alarm,
+        "packets": proof.packets,
+        "key_id": finding.key_id,
+        "hold_seconds": proof.hold / SECOND,
+        "start": timestamp(proof.start),
+        "gates": proof.gates,
+        "delay_seconds": round(proof.delay / SECOND, _DELAY_DIGITS),
+        "clock_error_seconds": proof.clock_error / SECOND,
+        "hastening_seconds": proof.hastening / SECOND,
+        "connections": connections.count,
+        **(several if connections.count > 1 else {}),
+        "opened_by": connections.opened_by,
+        "cautions": (),
+    }
+
+
 def finding_event(finding: Finding, sensor: str | None) -> str:
     named = {"sensor": sensor} if sensor else {}
     if isinstance(finding, FlowState):
@@ -32,12 +69,15 @@ def finding_event(finding: Finding, sensor: str | None) -> str:
         if finding.suggested_step:
             advice += f"; its gaps suggest a step of {format_duration(finding.suggested_step)}"
         return event("undecoded", finding.time, finding.flow, **_standing(finding), advice=advice, **named)
+    if isinstance(finding, Proven | Sighted):
+        return event(kind_of(finding), finding.proof.time, finding.flow, **_followed(finding), **named)
     detection = finding.detection
     return event(
-        "detection" if isinstance(finding, Detected) else "bystander",
+        kind_of(finding),
         detection.time,
         finding.flow,
         tag=format_tag(detection.tag),
+        scheme=LATTICE,
         false_alarm=detection.false_alarm,
         packets=detection.packets,
         key_id=finding.key_id,
@@ -53,9 +93,8 @@ def finding_event(finding: Finding, sensor: str | None) -> str:
     )
 
 
-def summary_event(
-    moment: int, packets: int, flows: int, skips: Skips, detections: int, bystanders: int, drops: int = 0
-) -> str:
+def summary_event(moment: int, packets: int, flows: int, skips: Skips, found: Counter[str], drops: int = 0) -> str:
+    """`found` counts events by their type."""
     return event(
         "summary",
         moment,
@@ -64,10 +103,23 @@ def summary_event(
         flows=flows,
         skipped=+skips.reasons,
         **({"not_ip_types": dict(skips.types.most_common())} if skips.types else {}),
-        detections=detections,
-        bystanders=bystanders,
+        detections=found["detection"],
+        bystanders=found["bystander"],
+        **({"sightings": found["sighting"]} if found["sighting"] else {}),
         capture_drops=drops,
     )
+
+
+def describe_challenge(state: ChallengeState) -> dict[str, object]:
+    return flow_fields(state.flow) | {
+        "tag": format_tag(state.tag),
+        "hold_seconds": state.hold / SECOND,
+        "connections": state.connections,
+        "sighted": state.sighted,
+        "proven": state.proven,
+        "evidence_bits": round(state.evidence_bits, 1),
+        "needed_bits": round(state.needed_bits, 1),
+    }
 
 
 def describe(state: FlowState) -> dict[str, object]:

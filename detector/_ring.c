@@ -13,6 +13,7 @@ typedef struct {
     unsigned number; /* of this worker */
     unsigned workers;
     unsigned multiplier; /* random and odd */
+    unsigned ports;      /* the mask under which they join the hash */
 } Share;
 
 /* What a block has given so far. */
@@ -24,7 +25,7 @@ typedef struct {
 
 static bool is_ours(Share share, const FlowName *flow) {
     if (share.workers == 1) return true;
-    uint32_t sum = big16(flow->source_port) << 16 | big16(flow->destination_port);
+    uint32_t sum = (big16(flow->source_port) << 16 | big16(flow->destination_port)) & share.ports;
     for (size_t at = 0; at < sizeof flow->source; at += sizeof sum)
         sum += big32(flow->source + at) + big32(flow->destination + at);
     uint32_t hash = sum * share.multiplier >> 16; /* a product's upper half is the better mixed */
@@ -90,8 +91,8 @@ static PyObject *read_block(PyObject *module UNUSED, PyObject *args) {
     BUFFER(kept);
     BUFFER(skipped);
     Share share;
-    if (!PyArg_ParseTuple(args, "w*w*(III)w*w*", &memory, &dissector, &share.number, &share.workers, &share.multiplier,
-                          &kept, &skipped))
+    if (!PyArg_ParseTuple(args, "w*w*(IIII)w*w*", &memory, &dissector, &share.number, &share.workers, &share.multiplier,
+                          &share.ports, &kept, &skipped))
         return NULL;
     bool whole = COUNT(memory, struct tpacket_block_desc) && COUNT(dissector, Dissector);
     if (!whole || share.number >= share.workers) return value_error("the arguments do not match");

@@ -1,14 +1,18 @@
 """What to look for. It is apart from the config's schema, which takes as long to load as 300,000 packets to read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ipdmark._decode.challenge.terms import Challenges
 from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.expected import Expected
 from ipdmark._flows.flow import Namer
 from ipdmark._flows.tunnel_ports import TunnelPort
 from ipdmark._mark import limits
+from ipdmark._mark.challenge import terms
 from ipdmark._mark.key import Key
 from ipdmark._mark.rules import Ladder
+from ipdmark._text.errors import UsageError
 from ipdmark._text.units import SECOND
 
 _LAG = 10 * SECOND  # beyond the window, for which an ended mark is still expected: its packets may wait to be read
@@ -25,14 +29,29 @@ class Search:
     idle_timeout: int = limits.IDLE
     expect: tuple[int, ...] = ()
     expect_log: tuple[str, ...] = ()
+    challenge: tuple[int, ...] = ()
+    clock_error: int = terms.CLOCK_ERROR
+    hastening: int = terms.HASTENING
     tunnel_ports: tuple[TunnelPort, ...] = ()
     sensor: str | None = None
 
     def decoder(self, namer: Namer, keep: int = 0, expected: Expected | None = None) -> Decoder:
         expected = Expected(*self.expectation()) if expected is None else expected
-        return Decoder(
-            self.marks, self.false_alarm, self.window, self.max_flows, self.idle_timeout, keep, expected, namer
-        )
+        bounds = self.false_alarm, self.window, self.max_flows, self.idle_timeout
+        return Decoder(self.marks, *bounds, keep, expected, namer, self.challenges())
+
+    def challenges(self) -> Challenges | None:
+        return Challenges(self.challenge, self.clock_error, self.hastening) if self.challenge else None
+
+    def check(self, ladders: Sequence[Ladder]) -> None:
+        """With a ladder for each key, which need not have been loaded."""
+        limits.check_search([step for ladder in ladders for step in ladder], self.false_alarm, self.window)
+        if challenges := self.challenges():
+            challenges.check_room(len(ladders), len(set(self.expect)))
+            if not (self.expect or self.expect_log):
+                raise UsageError("a challenge is read only if its tag is known: give --expect or --expect-log")
+        elif not any(ladders):
+            raise UsageError("nothing to look for: set `step` in [mark], or `challenge` in [detector]")
 
     def expectation(self) -> tuple[tuple[int, ...], int]:
         """The fixed tags, and the margin around a logged mark."""
@@ -43,4 +62,4 @@ class Search:
 
     def _terms(self) -> object:
         marks = {(key.id, step) for key, step in self.marks}
-        return marks, self.false_alarm, self.window, self.max_flows, self.idle_timeout
+        return marks, self.false_alarm, self.window, self.max_flows, self.idle_timeout, self.challenges()

@@ -1,14 +1,13 @@
 """The detector's config, from a file and flags, read whole before any of it is used."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 from ipdmark._config.keys import load_key
 from ipdmark._config.load import read_tables, validate
 from ipdmark._config.schema import Config, Detector
 from ipdmark._files.outputs import refuse_overwrite
-from ipdmark._mark.limits import check_search
 from ipdmark._text.errors import UsageError
 
 from ._search import Search
@@ -28,8 +27,7 @@ def read_config(path: str | None, flags: Flags, captures: Sequence[str] = ()) ->
             table |= values
     config = validate(tables, path or "the command line")
     settings = config.detector
-    steps = [step for mark in config.detector_marks() for step in mark.step]
-    check_search(steps, settings.false_alarm, settings.window)
+    _search(settings).check([mark.step for mark in config.detector_marks()])
     keys = [mark.key_file for mark in config.detector_marks()]
     refuse_overwrite(
         settings.events,
@@ -41,8 +39,14 @@ def read_config(path: str | None, flags: Flags, captures: Sequence[str] = ()) ->
 def read_setup(path: str | None, flags: Flags, captures: Sequence[str] = ()) -> Setup:
     config = read_config(path, flags, captures)
     marks = tuple((load_key(mark.key_file), mark.step) for mark in config.detector_marks())
-    keys = {field.name: getattr(config.detector, field.name) for field in fields(Search) if field.name != "marks"}
-    return Setup(config.detector, Search(marks, **keys))
+    return Setup(config.detector, replace(_search(config.detector), marks=marks))
+
+
+def _search(settings: Detector) -> Search:
+    """With no keys yet."""
+    return Search(
+        (), **{field.name: getattr(settings, field.name) for field in fields(Search) if field.name != "marks"}
+    )
 
 
 def interfaces_of(settings: Detector) -> tuple[str, ...]:

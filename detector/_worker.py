@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from typing import NamedTuple
 
 from ipdmark._decode.findings import Finding
 from ipdmark._text.errors import Error
@@ -16,12 +17,21 @@ from ._expect import GrowingLogs
 from ._live.capture import BLOCK_MILLISECONDS, Capture
 from ._live.share import Share
 from ._metrics import Figures
-from ._reports import describe, finding_event
+from ._reports import describe, describe_challenge, finding_event
 from ._setup import Setup
+from ._shortfalls import Shortfalls
 
 _REPORT = 0.1  # seconds between sendings of the figures, and between looks at the logs
 _IN_RING = 2 * BLOCK_MILLISECONDS * MILLISECOND  # how long a packet may wait unseen
 _LAST_READING = 2  # seconds for which a worker that is told to stop goes on emptying its ring
+
+
+class Listing(NamedTuple):
+    """One worker's part of the status."""
+
+    flows: list[dict[str, object]]
+    challenges: list[dict[str, object]]
+    warnings: list[str]
 
 
 def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection], share: Share) -> None:
@@ -38,7 +48,7 @@ def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection], share:
 
 
 class _Worker:
-    """It sends events as text, Figures, a Warning, and status as a list.
+    """It sends events as text, Figures, a Warning, and status as a Listing.
 
     It takes a Setup, a status limit, or None to stop.
     """
@@ -49,6 +59,7 @@ class _Worker:
         self._capture = Capture(setup.settings, share)
         self._decoder = setup.search.decoder(self._capture.dissector.flow)
         self._logs = GrowingLogs(setup.settings.expect_log, self._decoder.expected, self._warn)
+        self._shortfalls = Shortfalls(self._warn)
         self._figures = Figures()
         self._earlier = Counter[str]()  # the counts of decoders that a reload has replaced
         self._sent_at = self._polled_at = 0.0
@@ -71,6 +82,7 @@ class _Worker:
             if time.monotonic() - self._sent_at >= _REPORT:
                 self._count_lost_links()
                 self._capture.follow_interfaces()
+                self._shortfalls.check(self._decoder)
                 self._send_figures()
 
     def _decode(self) -> bool:
@@ -89,7 +101,9 @@ class _Worker:
 
     def _obey(self, order: Setup | int) -> None:
         if isinstance(order, int):
-            self._pipe.send([describe(state) for state in self._decoder.flows(order)])
+            flows = [describe(state) for state in self._decoder.flows(order)]
+            states = self._decoder.challenges.states(order) if self._decoder.challenges else []
+            self._pipe.send(Listing(flows, list(map(describe_challenge, states)), self._shortfalls.present))
         else:
             self._reload(order)
 
@@ -128,6 +142,7 @@ class _Worker:
         self._figures.measure(tally)
         counts = Counter(flows=table.started, evicted=table.evicted, flow_limit=table.refused, looks=tally.looks)
         counts.update(tally.shed, symbols=tally.symbols, symbol_errors=tally.symbol_errors)
+        counts.update(self._decoder.challenges.shed() if self._decoder.challenges else {})
         return counts + self._earlier
 
     def _send_figures(self) -> None:
@@ -138,6 +153,8 @@ class _Worker:
             "drops": capture.drops(),
             "expected": len(self._decoder.expected),
             "unreadable": self._logs.unreadable,
+            "challenges": self._decoder.challenges.read if self._decoder.challenges else 0,
+            "unread_challenges": self._decoder.unread_challenges,
             "longest_flow": self._decoder.table.longest,
         }
         for name, count in {**latest, **self._decoder_counts(), **self._decoder.census()}.items():

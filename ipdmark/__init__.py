@@ -10,9 +10,10 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from ._capture.api import read_flows
-    from ._decode.decoder import decode
-    from ._decode.findings import Detection
+    from ._decode.api import decode, prove
+    from ._decode.findings import Detection, Proof
     from ._flows.flow import Flow
+    from ._mark.challenge.terms import Challenge
     from ._mark.embed import Schedule, embed
     from ._mark.key import Key
     from ._mark.rules import Policy
@@ -24,12 +25,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Background",
+    "Challenge",
     "Detection",
     "Error",
     "Flow",
     "Key",
     "Plan",
     "Policy",
+    "Proof",
     "Schedule",
     "Simulation",
     "UsageError",
@@ -37,6 +40,7 @@ __all__ = [
     "embed",
     "floor",
     "plan",
+    "prove",
     "read_flows",
     "rho",
     "simulate",
@@ -46,9 +50,10 @@ __all__ = [
 
 _HOMES = {
     "._capture.api": ("read_flows",),
-    "._decode.decoder": ("decode",),
-    "._decode.findings": ("Detection",),
+    "._decode.api": ("decode", "prove"),
+    "._decode.findings": ("Detection", "Proof"),
     "._flows.flow": ("Flow",),
+    "._mark.challenge.terms": ("Challenge",),
     "._mark.embed": ("Schedule", "embed"),
     "._mark.key": ("Key",),
     "._mark.rules": ("Policy",),

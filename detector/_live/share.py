@@ -19,6 +19,7 @@ _ANY_FRAGMENT = 0x3FFF
 _VERSION_BITS = 4
 _IPV4_FRAGMENT_AT, _DESTINATION_PORT_AT = 6, 2  # within their headers
 _IPV6_HEADER_BYTES = 40
+_BOTH_PORTS = 0xFFFF_FFFF
 _WEAK_BITS = 16  # the low ones of a product, which depend on little of what was multiplied
 
 
@@ -26,11 +27,12 @@ class Share(NamedTuple):
     number: int = 0
     workers: int = 1
     multiplier: int = 1
+    ports: int = _BOTH_PORTS  # the mask under which they join the hash
 
 
-def shares(workers: int) -> list[Share]:
+def shares(workers: int, by_ports: bool = True) -> list[Share]:
     multiplier = secrets.randbits(32) | 1
-    return [Share(number, workers, multiplier) for number in range(workers)]
+    return [Share(number, workers, multiplier, _BOTH_PORTS if by_ports else 0) for number in range(workers)]
 
 
 def refusal(share: Share, tunnel_ports: Iterable[int]) -> Source:
@@ -47,10 +49,10 @@ def refusal(share: Share, tunnel_ports: Iterable[int]) -> Source:
         _load(bpf.LOAD_HALF, _IPV4_FRAGMENT_AT),
         Branch(bpf.IF_ANY_BIT, _ANY_FRAGMENT, "take"),
         _load(bpf.LOAD_HEADER_LENGTH, 0),
-        *_sum_of_flow(4, protocol_at=9, addresses=range(12, 20, 4), tunnel_ports=ports),
+        *_sum_of_flow(4, share, protocol_at=9, addresses=range(12, 20, 4), tunnel_ports=ports),
         "6",
         Step(bpf.LOAD_CONSTANT_X, _IPV6_HEADER_BYTES),
-        *_sum_of_flow(6, protocol_at=6, addresses=range(8, 40, 4), tunnel_ports=ports),
+        *_sum_of_flow(6, share, protocol_at=6, addresses=range(8, 40, 4), tunnel_ports=ports),
         "hash",
         Step(bpf.MULTIPLY, share.multiplier),
         Step(bpf.SHIFT_RIGHT, _WEAK_BITS),
@@ -65,7 +67,7 @@ def _load(code: int, offset: int) -> Step:
     return Step(code, bpf.NETWORK_HEADER + offset)
 
 
-def _sum_of_flow(version: int, protocol_at: int, addresses: range, tunnel_ports: list[int]) -> Source:
+def _sum_of_flow(version: int, share: Share, protocol_at: int, addresses: range, tunnel_ports: list[int]) -> Source:
     """With the header's length in X, adds up the ports and the addresses' words, and goes to the hash."""
     udp, tcp, esp, add = (f"{label} {version}" for label in ("udp", "tcp", "esp", "add"))
     return [
@@ -86,6 +88,7 @@ def _sum_of_flow(version: int, protocol_at: int, addresses: range, tunnel_ports:
         *(Branch(bpf.IF_EQUAL, port, "take") for port in tunnel_ports),
         tcp,
         _load(bpf.LOAD_WORD_AT_X, 0),
+        Step(bpf.AND, share.ports),
         add,
         *(step for at in addresses for step in (Step(bpf.A_TO_X), _load(bpf.LOAD_WORD, at), Step(bpf.ADD_X))),
         Branch(bpf.JUMP, 0, "hash"),

@@ -33,7 +33,7 @@ enum {
     SHORTEST_EXTENSION = 8, /* as a fragment header always is */
 };
 enum { ICMP_TYPE_AT = 0, ICMP_CODE_AT = 1 };
-enum { TCP_HEADER_LENGTH_AT = 12 };
+enum { TCP_HEADER_LENGTH_AT = 12, TCP_FLAGS_AT = 13 };
 enum { HEADER_WORD = 4 }; /* the unit in which IPv4, TCP and AH give their headers' lengths */
 
 enum { IPV4_HEADER_WORDS = 0x0f }; /* the bits of the first byte that are not the version */
@@ -58,7 +58,10 @@ typedef struct {
             uint8_t icmp_type;
             uint8_t icmp_code;
         };
-        uint8_t bare; /* other protocols: it may be a mere acknowledgement */
+        struct {          /* other protocols */
+            uint8_t bare; /* it may be a mere acknowledgement */
+            uint8_t tcp_flags;
+        };
     };
 } FlowName;
 enum { FLOW_IDENTITY = offsetof(FlowName, icmp_type) };
@@ -171,6 +174,7 @@ static inline bool parse_transport(const uint8_t *ip, size_t size, size_t at, Fl
         if (at + 2 * port > size) return false;
         memcpy(flow->source_port, ip + at, port);
         memcpy(flow->destination_port, ip + at + port, port);
+        if (flow->protocol == IPPROTO_TCP && at + TCP_FLAGS_AT < size) flow->tcp_flags = ip[at + TCP_FLAGS_AT];
         break;
     case IPPROTO_ICMP:
     case IPPROTO_ICMPV6:

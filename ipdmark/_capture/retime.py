@@ -1,13 +1,16 @@
 """Gives every packet of a capture the time at which an embedder would release it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._flows.flow import Flow
+from .._mark.challenge.terms import Challenge
 from .._mark.code import Code, flow_tag
-from .._mark.embed import embed_with
+from .._mark.embed import embed, embed_with
 from .._mark.key import Key
 from .._mark.rules import Policy
 from .flows import flow_members
@@ -38,42 +41,73 @@ class Retiming:
     flows: list[MarkedFlow]
 
 
-def retime(entries: NDArray[np.void], key: Key, policy: Policy, tag: int | None) -> Retiming:
-    """Marks every flow. With no `tag`, each has its own."""
+class _Timeline(NamedTuple):
+    """The packets of a capture, as they arrive. The other fields have one item for each."""
+
+    packets: NDArray[np.intp]  # their entries
+    arrivals: NDArray[np.int64]
+    in_flow: NDArray[np.bool_]
+    carries: NDArray[np.bool_]  # it names its flow itself, and has a time of its own
+    leaders: NDArray[np.intp]  # the entry whose flow it belongs to
+
+    def flows(self, entries: NDArray[np.void]) -> Iterator[tuple[bytes, NDArray[np.intp]]]:
+        """Each one's name, and its places here."""
+        in_flows = np.flatnonzero(self.in_flow)
+        names = entries["flow"][self.leaders[in_flows]]
+        return ((names[places[0]].tobytes(), in_flows[places]) for places in flow_members(names))
+
+    def retimed(self, releases: NDArray[np.int64], flows: list[MarkedFlow]) -> Retiming:
+        by_release = np.argsort(releases, kind="stable")
+        return Retiming(self.packets[by_release], releases[by_release], flows)
+
+
+def _timeline(entries: NDArray[np.void]) -> _Timeline:
     packets = np.flatnonzero(entries["kind"] != NOT_A_PACKET)
     arrivals = _with_neighbours_times(entries["time"][packets])
     by_arrival = np.argsort(arrivals, kind="stable")
     packets, arrivals = packets[by_arrival], arrivals[by_arrival]
 
     kinds = entries["kind"][packets]
-    named = (kinds == WHOLE) | (kinds == FIRST_FRAGMENT)
-    carries = named & (entries["time"][packets] >= 0)
-    leaders = packets.copy()  # the entry whose flow each packet belongs to
+    in_flow = (kinds == WHOLE) | (kinds == FIRST_FRAGMENT)
+    carries = in_flow & (entries["time"][packets] >= 0)
+    leaders = packets.copy()
     for later, first in _first_fragments(entries, packets, kinds).items():
-        leaders[later], named[later] = first, True
+        leaders[later], in_flow[later] = first, True
+    return _Timeline(packets, arrivals, in_flow, carries, leaders)
 
-    in_flows = np.flatnonzero(named)
-    names = entries["flow"][leaders[in_flows]]
+
+def _marked(name: bytes, tag: int, dwells: NDArray[np.int64], overflows: int) -> MarkedFlow:
+    return MarkedFlow(name, tag, len(dwells), float(dwells.sum(dtype=float)), int(dwells.max()), overflows)
+
+
+def retime(entries: NDArray[np.void], key: Key, policy: Policy, tag: int | None) -> Retiming:
+    """Marks every flow. With no `tag`, each has its own."""
+    timeline = _timeline(entries)
     codes = [Code(key, step, remember=_KEPT_BLOCKS) for step in policy.steps]
-    releases, flows = arrivals.copy(), []
-    for places in flow_members(names):
-        name, members = names[places[0]].tobytes(), in_flows[places]
-        carriers = members[carries[members]]
+    releases, flows = timeline.arrivals.copy(), []
+    for name, members in timeline.flows(entries):
+        carriers = members[timeline.carries[members]]
         if not len(carriers):
             continue
         own_tag = flow_tag(key, name) if tag is None else tag
         if len(members) == 1:  # it leaves at once, and a scan has very many such flows
             flows.append(MarkedFlow(name, own_tag, packets=1, total_dwell=0, max_dwell=0, overflows=0))
             continue
-        schedule = embed_with(codes, arrivals[carriers], own_tag, policy)
+        schedule = embed_with(codes, timeline.arrivals[carriers], own_tag, policy)
         releases[carriers] = schedule.releases
         releases[members] = np.maximum.accumulate(releases[members])  # the others wait their turn
-        dwells, overflows = schedule.dwells, int(schedule.overflows.sum())
-        total = float(dwells.sum(dtype=float))
-        flows.append(MarkedFlow(name, own_tag, len(carriers), total, int(dwells.max()), overflows))
+        flows.append(_marked(name, own_tag, schedule.dwells, int(schedule.overflows.sum())))
+    return timeline.retimed(releases, flows)
 
-    by_release = np.argsort(releases, kind="stable")
-    return Retiming(packets[by_release], releases[by_release], flows)
+
+def hold(entries: NDArray[np.void], key: Key, challenge: Challenge, tag: int) -> Retiming:
+    """Every flow waits for the same gates, as those of one host do."""
+    timeline = _timeline(entries)
+    releases = timeline.arrivals.copy()
+    releases[timeline.in_flow] = embed(timeline.arrivals[timeline.in_flow], key, tag, challenge).releases
+    dwells = releases - timeline.arrivals
+    flows = [_marked(name, tag, dwells[members], overflows=0) for name, members in timeline.flows(entries)]
+    return timeline.retimed(releases, flows)
 
 
 def _with_neighbours_times(times: NDArray[np.int64]) -> NDArray[np.int64]:

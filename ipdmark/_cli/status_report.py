@@ -25,17 +25,50 @@ _ROLES: dict[str | None, str] = {"bystander": ", as a bystander", "undecided": "
 def show(report: Report, console: Console) -> None:
     rows = [_cells(report["daemon"], flow) for flow in report["flows"]]
     console.print(f"{report['daemon']} (pid {report['pid']}): {len(rows)} of {report['flow_count']} flows")
+    _print_table(rows, console)
+    cells_of = _held_cells if report["daemon"] == "embedder" else _trial_cells
+    _print_table([cells_of(challenge) for challenge in report.get("challenges", ())], console)
+    if passed := [f"{count} {reason}" for reason, count in report.get("unmarked_packets", {}).items() if count]:
+        console.print(f"packets passed unmarked: {', '.join(passed)}")
+    for warning in report.get("warnings", ()):
+        console.print(f"warning: {printable(warning)}")
+    console.print()
+
+
+def _print_table(rows: list[dict[str, str]], console: Console) -> None:
     if rows:
         headings = max(rows, key=len)  # an unmarked flow has fewer cells
         table = text_table(*headings)
         for row in rows:
             table.add_row(*(printable(row.get(heading, "")) for heading in headings))
         console.print(table)
-    if passed := [f"{count} {reason}" for reason, count in report.get("unmarked_packets", {}).items() if count]:
-        console.print(f"packets passed unmarked: {', '.join(passed)}")
-    for warning in report.get("warnings", ()):
-        console.print(f"warning: {printable(warning)}")
-    console.print()
+
+
+def _held_cells(challenge: dict[str, Any]) -> dict[str, str]:
+    return {
+        "challenged": challenge["src_ip"] if challenge["per"] == "host" else flow_in_words(challenge),
+        "packets": str(challenge["packets"]),
+        "tag": challenge["tag"],
+        "selector": challenge["selector"],
+        "hold, ms": f"{challenge['hold_seconds'] * 1000:g}",
+        **_dwell_cells(challenge),
+    }
+
+
+def _trial_cells(trial: dict[str, Any]) -> dict[str, str]:
+    others = f" and {trial['connections'] - 1} more" if trial["connections"] > 1 else ""
+    return {
+        "against a challenge": flow_in_words(trial) + others,
+        "tag": trial["tag"],
+        "hold, ms": f"{trial['hold_seconds'] * 1000:g}",
+        "so far": "proven" if trial["proven"] else "sighted, not proven" if trial["sighted"] else "being weighed",
+        "proof, bits": f"{trial['evidence_bits']:.0f} of {trial['needed_bits']:.0f}",
+    }
+
+
+def _dwell_cells(held: dict[str, Any]) -> dict[str, str]:
+    mean, worst = _milliseconds(held["mean_dwell_seconds"]), _milliseconds(held["max_dwell_seconds"])
+    return {"mean / worst dwell, ms": f"{mean} / {worst}", "overflows": str(held["overflows"])}
 
 
 def _cells(daemon: str, flow: dict[str, Any]) -> dict[str, str]:
@@ -47,15 +80,13 @@ def _cells(daemon: str, flow: dict[str, Any]) -> dict[str, str]:
 def _embedder_cells(flow: dict[str, Any]) -> dict[str, str]:
     if "unmarked" in flow:
         return {"tag": _WHY[flow["unmarked"]]}
-    mean, worst = _milliseconds(flow["mean_dwell_seconds"]), _milliseconds(flow["max_dwell_seconds"])
     return {
         "tag": flow["tag"],
         "selector": flow["selector"],
         "step, ms": _step(flow),
         "rule": "resting" if flow.get("resting") else flow["rule"],
         "ρ": f"{flow['rho']:.2f}",
-        "mean / worst dwell, ms": f"{mean} / {worst}",
-        "overflows": str(flow["overflows"]),
+        **_dwell_cells(flow),
     }
 
 

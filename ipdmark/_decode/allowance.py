@@ -19,6 +19,9 @@ _LATE_LOOKS = 16  # from which the rest fades
 _GUIDED_SHARE = 1 / 8  # of a look, for searches in which an expected tag stands in for the pilots
 _EXPECTED_SHARE = 0.5  # of a search, for its expected tags, if any. All tags divide the rest, so each side pays a bit.
 
+_SIGHTING_SHARE = 1 / 8  # of a trial; a sighting gains so fast that three bits cost it less than a gate
+_SUBJECTS = 2  # on which a flow's part is spent: the flow itself, and the group of connections that it may found
+
 _MOST_SURPLUS = 512  # bits, so that a reported bound never rounds to zero
 
 
@@ -39,14 +42,31 @@ class LookPrices(NamedTuple):
     guided: float
 
 
+class Trial(NamedTuple):
+    """One test of a flow, or of its group, against one challenge."""
+
+    at_birth: int  # challenges that were on the air when the flow began
+    later: int  # 0 for one of those, and 1, 2, ... for each that has come since
+    proof: bool  # or else the sighting
+
+
 @dataclass(frozen=True)
 class Allowance:
     false_alarm: float
     rungs: int  # keys and steps that are read
+    challenges: bool = False  # are read too
+
+    @property
+    def least_price(self) -> float:
+        return -math.log2(self.false_alarm)
+
+    @property
+    def _of_scheme(self) -> float:
+        return self.false_alarm / (bool(self.rungs) + self.challenges)
 
     def of_look(self, look: Look) -> LookPrices:
         """A test that the look does not make has an infinite price."""
-        whole = self.false_alarm * _share_of_look(look.number) / self.rungs / look.lengths
+        whole = self._of_scheme * _share_of_look(look.number) / self.rungs / look.lengths
         guided = whole * _GUIDED_SHARE * look.guided
         expected = (whole - guided) * _EXPECTED_SHARE * bool(look.expected)
         return LookPrices(
@@ -54,6 +74,13 @@ class Allowance:
             expected=_price(expected, look.expected),
             guided=_price(guided * _EXPECTED_SHARE, look.expected),
         )
+
+    def of_trial(self, trial: Trial) -> float:
+        """The challenges that come later share as much as one that was there at first."""
+        of_challenge = self._of_scheme / _SUBJECTS / (trial.at_birth + 1)
+        if trial.later:
+            of_challenge /= trial.later * (trial.later + 1)
+        return _price(of_challenge * (1 - _SIGHTING_SHARE if trial.proof else _SIGHTING_SHARE), 1)
 
     def bound(self, bits: float, price: float) -> float:
         """The `false_alarm` at which this evidence would just have been enough."""

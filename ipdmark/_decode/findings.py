@@ -10,7 +10,9 @@ Cause = Literal["too_few_packets", "too_much_jitter", "wrong_key_or_clock", "oth
 Caution = Literal[
     "unconfirmed",  # the flow ended before it could be told for sure which it was
     "tunnel_first",  # its tunnel gave the tag sooner, so the mark may be the tunnel's
+    "once_bystander",  # the flow has been called a bystander before
 ]
+Opener = Literal["source", "destination"]
 Role = Literal["carrier", "bystander", "undecided"]
 
 _KEPT_SAMPLES = 4096
@@ -70,7 +72,67 @@ class FlowState:
     suggested_step: int | None = None  # by its gaps; with the cause other_step, by a key too
 
 
-Finding = Detected | Bystander | FlowState
+@dataclass(frozen=True, kw_only=True)
+class Proof:
+    """A flow's timing has followed a challenge's gates. Times and durations are nanoseconds."""
+
+    tag: int
+    hold: int
+    false_alarm: float  # bounds the chance that this flow ever gives a wrong report this strong
+    time: int  # when the evidence sufficed
+    start: int  # of the first packet used as evidence
+    packets: int  # from then on
+    gates: int  # that had any of those
+    delay: int  # after a gate, within which the packets came
+    clock_error: int  # this and the next are what it assumes
+    hastening: int
+
+
+@dataclass(frozen=True)
+class Connections:
+    """Those that were read together."""
+
+    opened_by: Opener | None
+    count: int = 1
+    service_port: int | None = None  # of several
+    client_ports: tuple[int, ...] = ()  # of the latest that came first after a gate
+
+
+@dataclass(frozen=True)
+class _Followed:
+    flow: Flow
+    key_id: str
+    proof: Proof
+    connections: Connections
+
+
+class Proven(_Followed):
+    """The flow carries or waits on the challenged packets."""
+
+
+class Sighted(_Followed):
+    """The flow's timing depends on the gates, perhaps only through a queue. That is all that its `proof` shows."""
+
+
+@dataclass(frozen=True)
+class ChallengeState:
+    """Where one flow stands on its way to a proof."""
+
+    flow: Flow
+    tag: int
+    hold: int
+    connections: int
+    sighted: bool
+    evidence_bits: float
+    needed_bits: float
+
+    @property
+    def proven(self) -> bool:
+        return self.evidence_bits >= self.needed_bits
+
+
+LatticeFinding = Detected | Bystander | FlowState
+Finding = LatticeFinding | Proven | Sighted
 
 
 @dataclass

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from .._flows.flow import Flow
 from .._text.units import SECOND
-from .findings import Detected, Detection, Finding, FlowState
+from .findings import Detected, Detection, FlowState, LatticeFinding
 
 _TUNNELS, _TAGS = 1024, 64  # that are remembered, and for each
 _MEMORY = 300 * SECOND  # after which a tag that shows again is taken for a new mark
@@ -39,7 +39,7 @@ class _Record:
             if not inside:
                 del self.outer_flows[oldest]
 
-    def explains(self, finding: Finding) -> bool:
+    def explains(self, finding: LatticeFinding) -> bool:
         """For a finding on an outer flow."""
         if isinstance(finding, FlowState):  # a clear grid is the tunnel's own, unless a tag inside accounts for it
             return bool(self.inner) or (self.inner_undecoded and finding.cause != "wrong_key_or_clock")
@@ -68,13 +68,13 @@ class Nesting:
     def __init__(self) -> None:
         self._records: dict[_Ends, _Record] = {}  # the latest last
 
-    def weigh(self, finding: Finding, wraps: bool) -> Finding | None:
+    def weigh(self, finding: LatticeFinding, wraps: bool) -> LatticeFinding | None:
         """None for one that another explains. `wraps` says that its flow holds others."""
         flow = finding.flow
         own = self._record((flow.source, flow.destination, flow.tunnels)) if wraps else _Record()
         if own.explains(finding):
             return None
-        around = [self._record(ends) for ends in _ends_around(flow)]
+        around = [self._record(ends) for ends in ends_around(flow)]
         if isinstance(finding, FlowState):
             if any(record.came_first(tag) for record in around for tag in record.outer):
                 return None  # its grid is that of its marked tunnel
@@ -98,5 +98,5 @@ class Nesting:
         return record
 
 
-def _ends_around(flow: Flow) -> list[_Ends]:
+def ends_around(flow: Flow) -> list[_Ends]:
     return [(tunnel.source, tunnel.destination, flow.tunnels[:depth]) for depth, tunnel in enumerate(flow.tunnels)]

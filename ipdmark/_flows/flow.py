@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-IDENTITY = 38  # bytes that tell flows apart; then come ICMP's type and code, or whether the packet is bare
+IDENTITY = 38  # bytes that tell flows apart; then come ICMP's type and code, or `bare` and TCP's flags
 NAME = IDENTITY + 2
 NAMED = np.dtype([("time", "i8"), ("flow", f"V{IDENTITY}"), ("icmp", "V2")])
 PACKET = np.dtype(

@@ -11,6 +11,9 @@ from .._text import checks
 from .._text.errors import UsageError
 from .._text.units import parse_tag
 from . import _replay
+from .challenge.gates import Gates
+from .challenge.release import releases
+from .challenge.terms import Challenge
 from .code import BLOCK_SLOTS, Code
 from .key import Key
 from .rules import Outcome, Policy, compiled
@@ -64,9 +67,13 @@ def _blank(arrivals: ArrayLike) -> Schedule:
     return Schedule(times, np.empty_like(times), np.empty(len(times), np.uint8))
 
 
-def embed(arrivals: ArrayLike, key: Key, tag: int, policy: Policy) -> Schedule:
-    """The schedule that an embedder gives one flow. Times count from the Unix epoch."""
-    key, policy = checks.instance("key", key, Key), checks.instance("policy", policy, Policy)
+def embed(arrivals: ArrayLike, key: Key, tag: int, policy: Policy | Challenge) -> Schedule:
+    """The schedule that an embedder gives one flow, or all that one challenge holds. Times count from the epoch."""
+    key = checks.instance("key", key, Key)
+    if isinstance(policy, Challenge):
+        times = as_times(arrivals)
+        return Schedule(times, releases(Gates(key, parse_tag(tag), policy.hold), times), np.zeros(len(times), np.uint8))
+    policy = checks.instance("policy", policy, Policy)
     return embed_with([Code(key, step) for step in policy.steps], arrivals, parse_tag(tag), policy)
 
 

@@ -33,6 +33,8 @@ def check_search(steps: Collection[int], false_alarm: float, window: int) -> Non
         raise UsageError(f"false_alarm must be at least {_LEAST_FALSE_ALARM} and below 1, not {false_alarm}")
     if len(set(steps)) > _MAX_STEPS:
         raise UsageError(f"a detector reads at most {_MAX_STEPS} different steps, not {len(set(steps))}")
+    if not steps:
+        return
     widest = widest_window(min(steps))
     if not 0 < window <= widest:
         raise UsageError(f"the window must be above zero and at most a million steps ({format_duration(widest)})")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decode.decoder import decode
+from .._decode.api import decode
 from .._mark.embed import embed, embed_bits
 from .._mark.key import Key
 from .._mark.rules import Policy

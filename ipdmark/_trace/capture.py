@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._capture import Reader
 from .._decode.decoder import Decoder
 from .._decode.expected import Expected, Marked
-from .._decode.findings import Bystander, Detected, Finding, FlowState
+from .._decode.findings import Bystander, Detected, Finding
 from .._events.read import Code, Detection, Mark, Sighting
 from .._events.write import community_id
 from .._flows.flow import PACKET, WITH_PORTS
@@ -108,7 +108,7 @@ class Capture:
             if tried == 2:
                 warn("no tag has shown yet, so other time zones are tried; --clock-offset would save that time")
             findings = list(self._findings(decoder, offset))
-            if shown := [each for each in findings if not isinstance(each, FlowState)]:
+            if shown := [each for each in findings if isinstance(each, Detected | Bystander)]:
                 self._tell_missing(sorted(lacking), warn)
                 return [self._detection(each, offset) for each in shown]
             faint.update(str(each.flow) for each in findings)

@@ -5,7 +5,8 @@ import pytest
 
 from bench.channels import EPOCH, lognormal_flow
 from ipdmark import Key, Policy, embed
-from ipdmark._decode.decoder import Decoder, as_packets
+from ipdmark._decode.api import as_packets
+from ipdmark._decode.decoder import Decoder
 from ipdmark._plan.inputs import read_flows
 
 MS = 10**6

@@ -8,7 +8,8 @@ import pytest
 from bench.channels import EPOCH, Channel, lognormal_flow
 from bench.flows import as_flows, as_tcp, behind_releases, findings, noisy, periodic, through_queue
 from ipdmark import Key, Policy, UsageError, decode, embed
-from ipdmark._decode.decoder import Decoder, as_packets
+from ipdmark._decode.api import as_packets
+from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.expected import Expected
 from ipdmark._decode.findings import Bystander, Detected, FlowState
 from ipdmark._decode.lattice import track

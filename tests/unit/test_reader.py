@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from ipdmark import Error
 from ipdmark._capture import Reader, flow_times, is_capture, order, progress
-from ipdmark._decode.decoder import as_packets
+from ipdmark._decode.api import as_packets
 from tests.unit.captures import ARP, MS, T0, Ng, Reading, pcap, pcap_record, udp, udp_flow
 
 NG = Ng()

@@ -5,8 +5,6 @@
 
 #include "feed.h"
 
-enum { MAX_FLOWS = 1 << 30 }; /* so that the table's indices and buckets fit 32 bits */
-
 static PyStructSequence_Field notice_fields[] = {
     {.name = "resume"}, {.name = "kind"}, {.name = "flow"}, {.name = "lane"}, {0},
 };
@@ -22,8 +20,8 @@ typedef struct {
 static PyObject *Table_run(TableObject *self, PyObject *args) {
     BUFFER(batch);
     Py_ssize_t at;
-    long long now;
-    if (!PyArg_ParseTuple(args, "y*nL", &batch, &at, &now)) return NULL;
+    long long now, since, until;
+    if (!PyArg_ParseTuple(args, "y*nL(LL)", &batch, &at, &now, &since, &until)) return NULL;
     if (at < 0) return value_error("no such packet");
     Flows *flows = &self->flows;
     const Packet *packets = batch.buf;
@@ -32,6 +30,8 @@ static PyObject *Table_run(TableObject *self, PyObject *args) {
         bool more = at < count;
         int64_t time = more ? packets[at].time : now;
         if (more && time < 0) return value_error("a packet's time is before 1970");
+        bool is_due = more ? time < since || time > until : time > until;
+        if (is_due) return named(NoticeType, Py_BuildValue("niIi", at, DUE, 0, 0));
         if (time >= 0 && age_one(flows, time)) continue;
         if (!more) Py_RETURN_NONE;
         fetch_ahead(flows, &packets[at], count - at);
@@ -124,5 +124,6 @@ PyMODINIT_FUNC PyInit__table(void) {
     PyObject *module = module_with(&definition, &class);
     if (module && PyModule_AddType(module, NoticeType) < 0) Py_CLEAR(module);
     if (module && PyModule_AddIntMacro(module, ENDED) < 0) Py_CLEAR(module);
+    if (module && PyModule_AddIntMacro(module, DUE) < 0) Py_CLEAR(module);
     return module;
 }

@@ -4,12 +4,17 @@
 #include "flowtable.h"
 #include "packet.h"
 
+enum { MAX_FLOWS = 1 << 30 }; /* so that the table's indices and buckets fit 32 bits */
 enum { MAX_READERS = 2 };
 enum { MAX_NOTICES = 16 }; /* that one packet or pause may bring */
 #define PAUSE_NS 500000000    /* of silence, after which a flow has paused */
 #define END_OF_TIME INT64_MAX /* at which every flow ends */
 
-enum { ENDED = -1 }; /* the table's own kind of notice: a watched flow is forgotten. Readers number theirs from 0. */
+/* The table's own kinds of notice. Readers number theirs from 0. */
+enum {
+    ENDED = -1, /* a watched flow is forgotten */
+    DUE = -2,   /* time has left the span that the caller gave */
+};
 
 /* A flow needs the attention of Python. */
 typedef struct {

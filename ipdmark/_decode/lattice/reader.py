@@ -10,7 +10,7 @@ from ..._mark.key import Key
 from ..._mark.rules import as_ladder
 from ..allowance import Allowance
 from ..expected import Expected
-from ..findings import Finding, FlowState, Tally
+from ..findings import FlowState, LatticeFinding, Tally
 from ..flows._table import ENDED, Notice
 from ..nesting import Nesting
 from ._screen import Screen
@@ -27,10 +27,10 @@ Rung = tuple[int, Key, int]  # a key and a step, after the number of their mark
 
 
 def distinct_rungs(marks: Sequence[tuple[Key, int | Sequence[int]]]) -> list[Rung]:
-    """One that two marks share is the first's."""
+    """One that two marks share is the first's. A key with an empty tuple has none."""
     rungs: dict[tuple[str, int], Rung] = {}
     for number, (key, ladder) in enumerate(marks):
-        for step in as_ladder(ladder):
+        for step in as_ladder(ladder) if ladder != () else ():
             rungs.setdefault((key.id, step), (number, key, step))
     return list(rungs.values())
 
@@ -51,7 +51,7 @@ class LatticeReader:
         keys = {key.id: key for _, key, _ in rungs}
         self._adviser = Adviser(list(keys.values()), steps, window)
 
-    def attend(self, notice: Notice, behind: bool) -> Iterator[Finding]:
+    def attend(self, notice: Notice, behind: bool) -> Iterator[LatticeFinding]:
         """`behind` says that packets are waiting."""
         watch = self._watches[notice.flow] = self._watch(notice.flow)
         if notice.kind == _OTHER_GRID:
@@ -69,7 +69,7 @@ class LatticeReader:
     def _watch(self, index: int) -> Watch:
         return self._watches.get(index) or Watch(self.screen, index, self._namer, self._adviser)
 
-    def _weighed(self, finding: Finding, wraps: bool, twin: int) -> Iterator[Finding]:
+    def _weighed(self, finding: LatticeFinding, wraps: bool, twin: int) -> Iterator[LatticeFinding]:
         """And the same for its outer twins."""
         if weighed := self._nesting.weigh(finding, wraps):
             yield weighed

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._flows.flow import Namer
 from ..._text.units import SECOND
-from ..findings import Bystander, Detected, Detection, Finding, FlowState
+from ..findings import Bystander, Detected, Detection, FlowState, LatticeFinding
 from ._screen import Offer, Screen
 from .advice import Adviser
 from .align import TICKS
@@ -76,6 +76,7 @@ class Watch:
         "_ledgers",
         "_screen",
         "_suggested",
+        "_was_bystander",
         "flow",
         "last",
     )
@@ -89,12 +90,13 @@ class Watch:
         self._suggested: int | None = None  # a step that is not looked for
         self._confirmed = False  # by pilots, and not only by its gaps
         self._advised_at = 0  # its packets at the latest try of that
+        self._was_bystander = False  # to any tag
 
     @property
     def decoded(self) -> bool:
         return any(ledger.latest is not None for ledger in self._ledgers.values())
 
-    def attend(self, number: int, terms: Sequence[Terms], occasion: Occasion, behind: bool) -> Iterator[Finding]:
+    def attend(self, number: int, terms: Sequence[Terms], occasion: Occasion, behind: bool) -> Iterator[LatticeFinding]:
         """Takes up the offer of a look at one lane. `behind` says that packets are waiting."""
         offer = self.last = self._screen.describe(self._index, number)
         if number not in self._lanes:
@@ -146,7 +148,7 @@ class Watch:
         self.last = self._screen.describe(self._index, 0)
         self._try_other_step()
 
-    def end(self) -> Iterator[Finding]:
+    def end(self) -> Iterator[LatticeFinding]:
         """What is left to say of a flow that is over."""
         for lane in self._lanes.values():
             for track in lane.tracks:
@@ -203,6 +205,11 @@ class Watch:
         first = starts.searchsorted(starts[-1] - _SPAN)
         return Run(*table[:, first:])
 
-    def _finding(self, track: Track, detection: Detection) -> Finding:
-        kind = Detected if track.ledger.role(detection.tag) == "carrier" else Bystander
-        return kind(self.flow, track.terms.book.key_id, detection)
+    def _finding(self, track: Track, detection: Detection) -> LatticeFinding:
+        key_id = track.terms.book.key_id
+        if track.ledger.role(detection.tag) != "carrier":
+            self._was_bystander = True
+            return Bystander(self.flow, key_id, detection)
+        if self._was_bystander:
+            detection = replace(detection, cautions=(*detection.cautions, "once_bystander"))
+        return Detected(self.flow, key_id, detection)
