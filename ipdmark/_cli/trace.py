@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .._command.options import OFFSET, SPAN, TAG, tunnel_port_option
+from .._command.options import DURATION, OFFSET, SPAN, TAG, tunnel_port_option
 from .._command.shell import warn
 from .._files.outputs import opened, refuse_overwrite
 from .._files.source import distinct_sources
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 @click.option("--keys", metavar="FOLDER", help="With --capture: where the keys are, old ones too.")
 @click.option("--clock-offset", type=OFFSET, help="How far the capture's clock is ahead, such as +2h or -7min.")
 @click.option("--window", type=SPAN, help="How far that may be wrong.  [default: 16min]")
+@click.option("--clock-error", type=DURATION, help="The same, for a challenge's proof.  [default: 5ms]")
+@click.option("--hastening", type=DURATION, help="For a proof: how far a path may hasten a packet.  [default: 2ms]")
 @tunnel_port_option
 @click.option("--clickhouse", metavar="URL", help="Ask this store instead, such as http://localhost:8123.")
 @click.option("--credentials", metavar="FILE", help="USER:PASSWORD for it; or set CLICKHOUSE_USER and _PASSWORD.")
@@ -47,13 +49,15 @@ def trace(
     keys: str | None,
     clock_offset: int | None,
     window: int | None,
+    clock_error: int | None,
+    hastening: int | None,
     tunnel_ports: tuple[TunnelPort, ...],
     clickhouse: str | None,
     credentials: str | None,
     wants_json: bool,
     html: str | None,
 ) -> None:
-    """Say which inside flow, through which router, each detected flow came from.
+    """Say which inside flow or host, through which router, each detected flow came from.
 
     EVENTS are embedder and detector logs in any order. They may be rotated, packed or cut off, and "-" is
     standard input.
@@ -71,6 +75,7 @@ def trace(
         "--credentials is for --clickhouse.": credentials and not clickhouse,
         "--capture needs --keys.": captures and not keys,
         "--keys, --clock-offset and --window are for --capture.": search_options and not captures,
+        "--clock-error and --hastening are for --capture.": (clock_error, hastening) != (None, None) and not captures,
         "--tunnel-port is for --capture.": tunnel_ports and not captures,
         "--window must be above zero.": window == 0,
         "--unseen asks of the logs alone; leave out --capture.": unseen and captures,
@@ -105,9 +110,10 @@ def trace(
 
             store = Store(clickhouse, credentials)
         if keys:
-            from .._trace.capture import opened_capture
+            from .._trace.capture import Timing, opened_capture
 
-            capture = stack.enter_context(opened_capture(captures, keys, clock_offset, window, tunnel_ports, warn))
+            timing = Timing(clock_offset, window, clock_error, hastening)
+            capture = stack.enter_context(opened_capture(captures, keys, timing, tunnel_ports, warn))
         answer = investigate(files, question, warn, store, capture)
     if html is not None:
         _write_page(answer, html, now)

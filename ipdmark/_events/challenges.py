@@ -16,13 +16,13 @@ class Reading(NamedTuple):
 
     hold: int
     gates: int | None  # how many were weighed
-    delay: int | None  # from a gate to its packets
+    delay: int | None  # after a gate, within which the packets came
     clock_error: int  # this and the next are what a proof assumes
     hastening: int
     opened_by: str | None  # the end that sent the SYN: "source" or "destination"
     connections: int  # that were read together
     service_port: int | None  # which those have in common
-    client_ports: tuple[int, ...]  # of some or all of them
+    client_ports: tuple[int, ...]  # of the latest that came first after a gate
 
 
 def hold_of(kind: str, details: Fields) -> int | None:

@@ -188,16 +188,20 @@ def _mark(kind: str, event: Fields, details: Fields, time: int) -> Mark:
         community_id = optional(event, "community_id", fields.text)
     tag = required(details, "tag", parse_tag)
     key_id = optional(details, "key_id", fields.key_id)
-    step = optional(details, "step_seconds", fields.duration)
     start = optional(details, "start", fields.time)
     selector = optional(details, "selector", fields.text)
-    steps = optional(details, "ladder_seconds", fields.ladder) or (() if step is None else (step,))
+    steps = _steps(details) if hold is None else ()
     shared = time, marked, community_id, tag, key_id, steps, selector
     if kind == "mark_start":
         return Mark(*shared, start=time, end=None, max_dwell=0, hold=hold)
     end = optional(details, "last_packet", fields.time) or time
     max_dwell = optional(details, "max_dwell_seconds", fields.duration) or 0
     return Mark(*shared, start, end, max_dwell, hold)
+
+
+def _steps(details: Fields) -> tuple[int, ...]:
+    step = optional(details, "step_seconds", fields.duration)
+    return optional(details, "ladder_seconds", fields.ladder) or (() if step is None else (step,))
 
 
 def _detection(kind: str, event: Fields, details: Fields, time: int) -> Detection:

@@ -19,6 +19,8 @@ _CAUTIONS = {
     "spread": "another flow here had the mark at the time",
     "tunnel_first": "its tunnel gave the tag sooner, and may be what was marked",
     "once_bystander": "it was also called a bystander",
+    "unchecked_clock": "the capture's clock is taken on trust; if it is behind by more than the stated error, "
+    "a bystander can be proven",
 }
 _NOTABLE_OFFSET = 2 * SECOND  # more than any path's delay
 

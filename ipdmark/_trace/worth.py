@@ -73,10 +73,10 @@ def particulars(detection: Detection) -> Iterator[str]:
         service = "" if reading.service_port is None else f" to port {reading.service_port}"
         yield f"{reading.connections:,} connections{service} were read together"
     if reading.client_ports:
-        yield f"client ports {', '.join(map(str, reading.client_ports))}"
+        yield f"those that followed a gate include client ports {', '.join(map(str, reading.client_ports))}"
     yield _opener(detection, reading.opened_by)
     if reading.delay is not None:
-        yield f"about {round(reading.delay / MILLISECOND):,}ms after the gates"
+        yield f"packets came within {round(reading.delay / MILLISECOND):,}ms of the gates"
     if detection.accuses:
         clock_error, hastening = map(format_duration, (reading.clock_error, reading.hastening))
         yield f"assumes a clock error of at most {clock_error}, and hastening of at most {hastening}"

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import ipdmark
-from ipdmark import Error, Key, Policy
+from ipdmark import Challenge, Error, Key, Policy
 from ipdmark._decode.decoder import Decoder
 from tests.unit.captures import MS, pcap, udp, udp_flow
 from tests.unit.commands import trace
-from tests.unit.logs import T0, detection, end, start
+from tests.unit.logs import T0, challenge_end, challenge_start, detection, end, start
 
 TAG, STEP, HOUR = 0x5EED1E55, 48 * MS, 3600
 MARK = {"tag": f"{TAG:#x}", "step_seconds": 0.048}
@@ -103,6 +103,43 @@ def test_what_is_missing_is_named(key, log):
     Path("keys/key.~1~").unlink()
     with pytest.raises(Error, match=f"made with key {key.id}, which is not among those given"):
         asked(log)
+
+
+def challenged_capture(key, ahead):
+    """Flow 1 is held. Flow 2 is not, and waits behind each release for up to 40 ms. Flow 3 takes another way."""
+    rng = np.random.default_rng(0)
+    held, queued, plain = (T0 + rng.exponential(20 * MS, 1200).astype(np.int64).cumsum() for _ in range(3))
+    held = ipdmark.embed(held, key, TAG, Challenge(400 * MS)).releases
+    latest_release = np.r_[0, held][held.searchsorted(queued)]
+    flows = enumerate([held, np.maximum(queued, latest_release + 40 * MS), plain], 1)
+    packets = [(time + 10 * MS + round(ahead * 10**9), udp(port)) for port, times in flows for time in times.tolist()]
+    Path("complaint.pcap").write_bytes(pcap(sorted(packets)))
+    mark = {"tag": MARK["tag"], "key_id": key.id, "src_ip": "192.0.2.77"}
+    return challenge_start(0, **mark) + challenge_end(0, 30, **mark) + challenge_start(0, tag=1, key_id=key.id)
+
+
+@pytest.mark.parametrize(
+    ("ahead", "words", "clock_error", "cautions"),
+    [
+        (0, [], 0.005, ["unchecked_clock"]),
+        (-HOUR, [], 0.005, ["unchecked_clock"]),
+        (419.98, ["--clock-offset", "7min", "--clock-error", "20ms"], 0.02, []),
+    ],
+)
+def test_a_challenge_is_proven_from_a_capture_and_its_bystander_is_not(key, log, ahead, words, clock_error, cautions):
+    (proven, sighted), _ = asked(log, challenged_capture(key, ahead), words=words)
+    assert (proven["status"], proven["seen"]["src_port"], proven["cautions"]) == ("attributed", 1, cautions)
+    assert [origin["src_ip"] for origin in proven["origins"]] == ["192.0.2.77"]
+    assert proven["challenge"]["clock_error_seconds"] == clock_error and proven["false_alarm"] <= 1e-9
+    assert (sighted["status"], sighted["seen"]["src_port"], sighted["origins"]) == ("sighting", 2, [])
+
+
+def test_why_a_challenge_does_not_show_is_named(key, log):
+    challenges = challenged_capture(key, ahead=-7)
+    found, warnings = asked(challenges, words=["--clock-offset", "0"])
+    assert found == [] and "no flow followed a challenge, which clears nobody" in warnings
+    with pytest.raises(Error, match="a hold of 400ms, which leaves nothing to prove at a --clock-error of 200ms"):
+        asked(challenges, words=["--clock-error", "200ms"])
 
 
 def test_a_capture_is_read_into_flows(key):

@@ -144,6 +144,7 @@ def test_clock_offsets(typed, seconds):
         (["log", "--since", "1h", "--until", "2h"], "is later than"),
         (["log", "--capture", "log"], "needs --keys"),
         (["log", "--window", "1h"], "are for --capture"),
+        (["log", "--clock-error", "0s"], "are for --capture"),
         (["--clickhouse", "http://u:secret@localhost"], "no user, password"),
         (["--clickhouse", "localhost/?password=secret"], "no user, password"),
         (["--clickhouse", "tcp://localhost:9000"], "HTTP interface"),
