@@ -21,7 +21,7 @@ _FULL = f"more than {MAX_EXPECTED:,} marks are open at once; the oldest are left
 
 
 def _note(expected: Expected, event: Mark) -> None:
-    mark = Marked(hash(event.sighting), event.tag, event.key_id, event.steps or None, event.hold)
+    mark = Marked(hash(event.flow), event.tag, event.key_id, event.steps or None, event.hold)
     if event.end is None:
         expected.begin(mark, event.time)
     else:

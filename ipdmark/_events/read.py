@@ -27,7 +27,7 @@ class Code(NamedTuple):
         return LATTICE if self.hold is None else CHALLENGE
 
 
-class Sighting(NamedTuple):
+class LoggedFlow(NamedTuple):
     """A flow as one host saw it. The names are the events' own."""
 
     host: str | None
@@ -57,7 +57,7 @@ class Mark(NamedTuple):
     """A `mark_start`, which has no `end`, or a `mark_end`."""
 
     time: int
-    sighting: Sighting | Sender
+    flow: LoggedFlow | Sender
     community_id: str | None
     tag: int
     key_id: str | None
@@ -74,14 +74,14 @@ class Mark(NamedTuple):
 
     @property
     def per(self) -> str:
-        return "host" if isinstance(self.sighting, Sender) else "flow"
+        return "host" if isinstance(self.flow, Sender) else "flow"
 
 
 class Detection(NamedTuple):
     """A `detection`, a `bystander` or a `sighting`."""
 
     time: int
-    sighting: Sighting
+    flow: LoggedFlow
     community_id: str | None
     tag: int
     key_id: str | None
@@ -134,7 +134,7 @@ class Detection(NamedTuple):
 
     @property
     def place(self) -> str:
-        host = self.sighting.host
+        host = self.flow.host
         if self.sensor and host:
             return f"{self.sensor} on {host}"
         return self.sensor or host or "an unnamed host"
@@ -142,7 +142,7 @@ class Detection(NamedTuple):
     @property
     def vantage(self) -> object:
         """Equal for flows that one sensor saw on one network."""
-        return self.sighting.host, self.sensor, self.vlans, self.tunnels
+        return self.flow.host, self.sensor, self.vlans, self.tunnels
 
 
 class Request(NamedTuple):
@@ -179,12 +179,12 @@ def parse_event(event: Fields) -> Event | None:
 
 def _mark(kind: str, event: Fields, details: Fields, time: int) -> Mark:
     hold = hold_of(kind, details)
-    marked: Sighting | Sender
+    marked: LoggedFlow | Sender
     if hold is not None and is_per_host(details):
         marked = Sender(optional(event, "host", fields.text), required(event, "src_ip", fields.address))
         community_id = None
     else:
-        marked = _sighting(event)
+        marked = _flow(event)
         community_id = optional(event, "community_id", fields.text)
     tag = required(details, "tag", parse_tag)
     key_id = optional(details, "key_id", fields.key_id)
@@ -208,7 +208,7 @@ def _detection(kind: str, event: Fields, details: Fields, time: int) -> Detectio
     hold = hold_of(kind, details)
     found = Detection(
         time=time,
-        sighting=_sighting(event),
+        flow=_flow(event),
         community_id=optional(event, "community_id", fields.text),
         tag=required(details, "tag", parse_tag),
         key_id=optional(details, "key_id", fields.key_id),
@@ -225,8 +225,8 @@ def _detection(kind: str, event: Fields, details: Fields, time: int) -> Detectio
     return _with_networks(found, event) if "vlan" in event or "tunnel" in event else found
 
 
-def _sighting(event: Fields) -> Sighting:
-    return Sighting(
+def _flow(event: Fields) -> LoggedFlow:
+    return LoggedFlow(
         optional(event, "host", fields.text),
         required(event, "src_ip", fields.address),
         optional(event, "src_port", fields.port),

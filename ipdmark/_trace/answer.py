@@ -86,13 +86,13 @@ def investigate(
 
 def _is_asked(attribution: Attribution, question: Question) -> bool:
     detection = attribution.detection
-    flows = detection.sighting, *(span.mark.sighting for span in attribution.origins)
+    flows = detection.flow, *(span.mark.flow for span in attribution.origins)
     in_time = question.since <= detection.time <= question.until
     return in_time and question.tag in (None, detection.tag) and any(map(question.names, flows))
 
 
 def _is_asked_of(span: Span, question: Question) -> bool:
-    return (span.start or 0) <= question.until and question.since <= span.until and question.names(span.mark.sighting)
+    return (span.start or 0) <= question.until and question.since <= span.until and question.names(span.mark.flow)
 
 
 def _about_the_capture(attributions: list[Attribution]) -> Iterator[Attribution]:

@@ -34,12 +34,12 @@ def with_cautions(attributions: list[Attribution], bystanders: Iterable[Detectio
 
 def _at_any_sensor(detection: Detection) -> object:
     """Equal for one flow, wherever it was seen."""
-    return detection.sighting._replace(host=None)
+    return detection.flow._replace(host=None)
 
 
 def _group(attribution: Attribution) -> object:
     """Equal for one sensor's detections of one mark."""
-    origin = attribution.origins[0].mark.sighting if attribution.status == "attributed" else None
+    origin = attribution.origins[0].mark.flow if attribution.status == "attributed" else None
     return attribution.detection.place, attribution.detection.tag, origin
 
 
@@ -48,11 +48,11 @@ def _is_unrelated(one: Detection, other: Detection) -> bool:
 
 
 def _holds(outer: Detection, inner: Detection) -> bool:
-    ends = set(outer.sighting.addresses)
+    ends = set(outer.flow.addresses)
     return any({str(tunnel.source), str(tunnel.destination)} == ends for tunnel in inner.tunnels)
 
 
 def _ends(detection: Detection) -> set[object]:
     """Equal for a flow and its replies."""
-    seen = detection.sighting
+    seen = detection.flow
     return {seen.proto, (seen.src_ip, seen.src_port), (seen.dest_ip, seen.dest_port)}

@@ -47,7 +47,7 @@ def choose(index: Index, question: Question, found: Collection[Detection] | None
     for event in index.events(lambda rows: is_mark(rows) & is_chosen(rows)):
         if isinstance(event, Mark):
             chosen.marks.setdefault(event.tag, set()).add(event)
-            selectors.add(request_hash(event.sighting.host, event.selector))
+            selectors.add(request_hash(event.flow.host, event.selector))
     is_asked_for = _among("flow", list(selectors))
     requests = index.events(lambda rows: (rows["kind"] == REQUEST) & is_asked_for(rows))
     chosen.requests = {event for event in requests if isinstance(event, Request)}

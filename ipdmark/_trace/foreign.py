@@ -2,7 +2,7 @@
 
 from .._decode.findings import Bystander, Detected, Proven, Sighted
 from .._events.challenges import Reading
-from .._events.read import Detection, Sighting
+from .._events.read import Detection, LoggedFlow
 from .._events.write import community_id
 from .._flows.flow import WITH_PORTS, Flow
 
@@ -17,7 +17,7 @@ def as_logged(finding: Shown, capture: str, offset: int, shares: int) -> Detecti
     found = finding.proof if isinstance(finding, Proven | Sighted) else finding.detection
     logged = Detection(
         time=found.time + offset,
-        sighting=_seen_in(capture, flow),
+        flow=_seen_in(capture, flow),
         community_id=community_id(flow),
         tag=found.tag,
         key_id=finding.key_id,
@@ -43,10 +43,12 @@ def as_logged(finding: Shown, capture: str, offset: int, shares: int) -> Detecti
     )
 
 
-def _seen_in(capture: str, flow: Flow) -> Sighting:
+def _seen_in(capture: str, flow: Flow) -> LoggedFlow:
     has_ports = flow.protocol in WITH_PORTS
     source_port, destination_port = (flow.source_port, flow.destination_port) if has_ports else (None, None)
-    return Sighting(capture, str(flow.source), source_port, str(flow.destination), destination_port, flow.protocol_name)
+    return LoggedFlow(
+        capture, str(flow.source), source_port, str(flow.destination), destination_port, flow.protocol_name
+    )
 
 
 def _reading(finding: Proven | Sighted) -> Reading:

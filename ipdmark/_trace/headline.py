@@ -15,6 +15,7 @@ _NOT_ACCUSED = (
 
 
 def headlines(answer: Answer) -> list[str]:
+    """What the lattice found goes unsaid where a challenge has proven it."""
     if answer.unseen:
         return [f"{counted(len(answer.unseen), 'mark')} reached no detector in a form that it could read."]
     if not answer.attributions:
@@ -23,10 +24,17 @@ def headlines(answer: Answer) -> list[str]:
     sentences = []
     if proofs := [each for each in answer.carriers if each.detection.challenge]:
         sentences.append(_untraced(proofs, "proof") or _proven(proofs) + _caveat(proofs))
-    if others := [each for each in answer.carriers if not each.detection.challenge]:
+    proven = {_claim(each) for each in proofs if each.proven}
+    if others := [each for each in answer.carriers if each.is_open_to_doubt and _claim(each) not in proven]:
         found = _untraced(others, "detection") or _whence(others) + _caveat(others)
         sentences.append(f"{found} {worth.NOT_RULED_OUT}")
     return sentences or [_NOT_ACCUSED]
+
+
+def _claim(carrier: Attribution) -> object:
+    """Equal for findings that put one flow down to the same hosts."""
+    hosts = tuple((span.mark.flow.host, span.mark.flow.src_ip) for span in carrier.origins)
+    return carrier.detection.vantage, carrier.detection.flow, hosts
 
 
 def _caveat(carriers: Sequence[Attribution]) -> str:
@@ -48,7 +56,7 @@ def _untraced(carriers: Sequence[Attribution], noun: str) -> str | None:
 
 def _hosts(carriers: Sequence[Attribution]) -> list[str]:
     origins = (each.origins[0] for each in carriers)
-    return sorted({f"{span.mark.sighting.src_ip}, behind {phrases.router(span)}" for span in origins})
+    return sorted({f"{span.mark.flow.src_ip}, behind {phrases.router(span)}" for span in origins})
 
 
 def _proven(proofs: Sequence[Attribution]) -> str:
@@ -70,7 +78,7 @@ def _whence(carriers: Sequence[Attribution]) -> str:
 
 
 def _traffic(detection: Detection) -> str:
-    seen = detection.sighting
+    seen = detection.flow
     if (count := detection.connections) > 1:
         return f"group of {count:,} connections from {seen.src_ip} to {seen.dest_ip}, seen at {detection.place},"
     source, destination = endpoint(seen.src_ip, seen.src_port or 0), endpoint(seen.dest_ip, seen.dest_port or 0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._events.read import Code, Detection, Mark, Sender, Sighting
+from .._events.read import Code, Detection, LoggedFlow, Mark, Sender
 from .._text.times import roughly
 from .._text.units import format_duration
 from .choose import Chosen
@@ -61,7 +61,7 @@ def join(logs: Chosen) -> tuple[list[Attribution], list[Span]]:
 
 def _order(event: Mark | Detection) -> tuple[int, int, str]:
     """By time, and the same whatever order the logs are in."""
-    return event.time, event.tag, str((*event.sighting, *event[2:]))
+    return event.time, event.tag, str((*event.flow, *event[2:]))
 
 
 class _History:
@@ -70,7 +70,7 @@ class _History:
     def __init__(self, marks: Iterable[Mark], requests: Requests) -> None:
         flows = defaultdict(list)
         for mark in sorted(marks, key=_order):
-            flows[mark.sighting, mark.code].append(mark)
+            flows[mark.flow, mark.code].append(mark)
         spans = [requests.behind(span) for events in flows.values() for span in spans_of(events)]
         self._spans = sorted(spans, key=lambda span: (span.start or 0, span.mark.time))
         self._seen: set[int] = set()
@@ -93,14 +93,14 @@ class _History:
         first, last = detection.evidence
         early, late = self._starts - last, first - self._untils
         distances = np.where(fits[self._code_of], np.maximum(early, late), np.iinfo(np.int64).max)
-        origins: dict[Sighting | Sender, Span] = {}
+        origins: dict[LoggedFlow | Sender, Span] = {}
         for number in np.flatnonzero(distances <= detection.slack).tolist():
             self._seen.add(number)
             span = self._spans[number]
-            if before := origins.get(span.mark.sighting):  # marked again after a restart or a reload
+            if before := origins.get(span.mark.flow):  # marked again after a restart or a reload
                 end = span.end if span.until >= before.until else before.end
                 span = replace(span, start=before.start, end=end, until=max(span.until, before.until))
-            origins[span.mark.sighting] = span
+            origins[span.mark.flow] = span
         if origins:
             return Attribution(detection, list(origins.values()))
 

@@ -116,7 +116,7 @@ def _code_fields(mark: Mark) -> dict[str, object]:
 
 
 def _respelled(event: Mark | Detection, kind: str, details: dict[str, object], question: Question) -> Rows:
-    fields = event.sighting._asdict() | {"timestamp": timestamp(0), "event_type": kind}
+    fields = event.flow._asdict() | {"timestamp": timestamp(0), "event_type": kind}
     fields |= {side: without_zone(fields[side]) for side in ("src_ip", "dest_ip") if side in fields}
     line = json.dumps(fields | {kind: details | {"tag": format_tag(event.tag)}})
     row = _rows(f"{line}\n".encode(), 1, question)

@@ -113,9 +113,9 @@ def _lines(*lines: Child) -> Iterator[Child]:
 
 def _flow(span_or_attribution: Span | Attribution) -> Element:
     if isinstance(span_or_attribution, Span):
-        return node("code", phrases.flow(span_or_attribution.mark.sighting))
+        return node("code", phrases.flow(span_or_attribution.mark.flow))
     seen = span_or_attribution.detection
-    return node("code", f"{phrases.flow(seen.sighting)} {phrases.network(seen)}".rstrip())
+    return node("code", f"{phrases.flow(seen.flow)} {phrases.network(seen)}".rstrip())
 
 
 def _origin(span: Span) -> Iterator[Child]:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from decimal import ROUND_CEILING, Context, Decimal
 
-from .._events.read import Detection, Sender, Sighting
+from .._events.read import Detection, LoggedFlow, Sender
 from .._flows.flow import endpoint, whereabouts
 from .._text.times import clock, format_offset
 from .._text.units import SECOND, format_duration
@@ -25,15 +25,15 @@ _CAUTIONS = {
 _NOTABLE_OFFSET = 2 * SECOND  # more than any path's delay
 
 
-def ends(sighting: Sighting | Sender) -> tuple[str, str]:
-    if isinstance(sighting, Sender):
-        return "host", sighting.src_ip
-    source = f"{sighting.proto} {endpoint(sighting.src_ip, sighting.src_port or 0)}"
-    return source, f"> {endpoint(sighting.dest_ip, sighting.dest_port or 0)}"
+def ends(flow: LoggedFlow | Sender) -> tuple[str, str]:
+    if isinstance(flow, Sender):
+        return "host", flow.src_ip
+    source = f"{flow.proto} {endpoint(flow.src_ip, flow.src_port or 0)}"
+    return source, f"> {endpoint(flow.dest_ip, flow.dest_port or 0)}"
 
 
-def flow(sighting: Sighting | Sender) -> str:
-    return " ".join(ends(sighting))
+def flow(flow: LoggedFlow | Sender) -> str:
+    return " ".join(ends(flow))
 
 
 def network(detection: Detection) -> str:
@@ -51,7 +51,7 @@ def clock_note(detection: Detection) -> str | None:
 
 
 def router(span: Span) -> str:
-    return span.mark.sighting.host or "an unnamed host"
+    return span.mark.flow.host or "an unnamed host"
 
 
 def verb(span: Span) -> str:

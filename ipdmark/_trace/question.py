@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 
-from .._events.read import Sender, Sighting
+from .._events.read import LoggedFlow, Sender
 from .._text.errors import UsageError
 from .._text.times import FOREVER, clock
 from .._text.units import format_tag
@@ -43,8 +43,8 @@ class Question:
         """The first and the last of `host`, packed. With none, they are empty."""
         return (self.host.network_address.packed, self.host.broadcast_address.packed) if self.host else (b"", b"")
 
-    def names(self, sighting: Sighting | Sender) -> bool:
-        return not self.host or any(ip_address(each) in self.host for each in sighting.addresses)
+    def names(self, flow: LoggedFlow | Sender) -> bool:
+        return not self.host or any(ip_address(each) in self.host for each in flow.addresses)
 
     def __str__(self) -> str:
         parts = []

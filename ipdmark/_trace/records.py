@@ -87,7 +87,7 @@ def _origin(span: Span) -> Record:
 
 
 def _flow_fields(event: Mark | Detection) -> Record:
-    fields = event.sighting._asdict() | {"community_id": event.community_id}
+    fields = event.flow._asdict() | {"community_id": event.community_id}
     return {name: value for name, value in fields.items() if value is not None or name == "host"}
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from .._events.read import Detection, Sighting
+from .._events.read import Detection, LoggedFlow
 from .join import Attribution
 
 
@@ -27,19 +27,19 @@ def _challenge(attribution: Attribution) -> object:
     return detection.vantage, detection.tag, detection.code, frozenset(span.name for span in attribution.origins)
 
 
-def _as_read(detection: Detection) -> Sighting:
+def _as_read(detection: Detection) -> LoggedFlow:
     """Its flow. For connections that were read together, with no client's port."""
-    return _with_client_port(detection, None) if detection.connections > 1 else detection.sighting
+    return _with_client_port(detection, None) if detection.connections > 1 else detection.flow
 
 
-def _flows_in(proof: Detection) -> Iterator[Sighting]:
-    yield from (_as_read(proof), proof.sighting)
+def _flows_in(proof: Detection) -> Iterator[LoggedFlow]:
+    yield from (_as_read(proof), proof.flow)
     if proof.challenge:
         yield from (_with_client_port(proof, port) for port in proof.challenge.client_ports)
 
 
-def _with_client_port(detection: Detection, port: int | None) -> Sighting:
-    seen, reading = detection.sighting, detection.challenge
+def _with_client_port(detection: Detection, port: int | None) -> LoggedFlow:
+    seen, reading = detection.flow, detection.challenge
     if reading and seen.dest_port == reading.service_port:
         return seen._replace(src_port=port)
     return seen._replace(dest_port=port)

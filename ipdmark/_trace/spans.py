@@ -22,7 +22,7 @@ class Span:
     @property
     def name(self) -> object:
         """Equal for one mark, whichever detection it is an origin of."""
-        return self.mark.sighting, self.mark.tag, self.mark.hold, self.start
+        return self.mark.flow, self.mark.tag, self.mark.hold, self.start
 
 
 def spans_of(events: list[Mark]) -> Iterator[Span]:
@@ -71,7 +71,7 @@ class Requests:
 
     def behind(self, span: Span) -> Span:
         """With the request under which it began."""
-        requests = self._by_selector.get((span.mark.sighting.host, span.mark.selector), [])
+        requests = self._by_selector.get((span.mark.flow.host, span.mark.selector), [])
         start = span.start or 0
         at = bisect_right(requests, start, key=lambda request: request.time)
         if not at:

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from itertools import zip_longest
 
-from .._events.read import Detection, Sender, Sighting
+from .._events.read import Detection, LoggedFlow, Sender
 from .._text.times import clock
 from .._text.units import format_tag
 from .._text.words import printable
@@ -96,14 +96,14 @@ def _command_lines(command: str) -> list[str]:
 
 
 def _path(path: Path) -> Iterator[str]:
-    cells = _cells("origin", [*_flow_lines(path.origin.mark.sighting), f"through {phrases.router(path.origin)}"])
+    cells = _cells("origin", [*_flow_lines(path.origin.mark.flow), f"through {phrases.router(path.origin)}"])
     for each in path.hops:
         cells += _cells(str(each.hop), [*_seen_lines(each.detection), f"at {each.detection.place}"])
     return _block(path.origin.mark.tag, "path", cells)
 
 
 def _origin(role: str, span: Span) -> Cells:
-    return _cells(role, [*_flow_lines(span.mark.sighting), *phrases.origin_lines(span)])
+    return _cells(role, [*_flow_lines(span.mark.flow), *phrases.origin_lines(span)])
 
 
 def _block(tag: int, status: str, cells: Cells) -> Iterator[str]:
@@ -126,9 +126,9 @@ def _folded(text: str) -> list[str]:
 
 
 def _seen_lines(detection: Detection) -> list[str]:
-    return [*_flow_lines(detection.sighting), phrases.network(detection)]
+    return [*_flow_lines(detection.flow), phrases.network(detection)]
 
 
-def _flow_lines(sighting: Sighting | Sender) -> list[str]:
-    source, destination = phrases.ends(sighting)
+def _flow_lines(flow: LoggedFlow | Sender) -> list[str]:
+    source, destination = phrases.ends(flow)
     return [f"{source} {destination}"] if len(source + destination) < _TEXT_WIDTH else [source, destination]

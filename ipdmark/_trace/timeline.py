@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
+from .._events.read import SLACK
 from .._text.times import clock
 from .._text.units import SECOND
 from . import phrases
@@ -26,17 +27,22 @@ class _Bar(NamedTuple):
 def _bars(attributions: Sequence[Attribution], unseen: Sequence[Span]) -> Iterator[_Bar]:
     spans = {span.name: span for span in (*(span for each in attributions for span in each.origins), *unseen)}
     for span in spans.values():
-        flow = phrases.flow(span.mark.sighting)
+        flow = phrases.flow(span.mark.flow)
         yield _Bar("mark", f"{phrases.verb(span).capitalize()} by {phrases.router(span)}", flow, span.start, span.end)
     for detection in (each.detection for each in attributions):
         label = f"{_VERBS[detection.kind]} at {detection.place}"
         yield _Bar(
-            "seen" if detection.accuses else "bystander", label, phrases.flow(detection.sighting), *detection.evidence
+            "seen" if detection.accuses else "bystander", label, phrases.flow(detection.flow), *detection.evidence
         )
 
 
+def _order(bar: _Bar) -> int:
+    """A mark comes before the evidence of it, though that may seem to begin a little sooner."""
+    return (bar.first or 0) - (SLACK if bar.kind == "mark" else 0)
+
+
 def timeline(attributions: Sequence[Attribution], unseen: Sequence[Span]) -> Element:
-    bars = sorted(_bars(attributions, unseen), key=lambda bar: bar.first or 0)
+    bars = sorted(_bars(attributions, unseen), key=_order)
     times = [max(time, 0) for bar in bars for time in (bar.first, bar.last) if time is not None]
     first, last = min(times), max(max(times), min(times) + _LEAST)
 

@@ -42,7 +42,7 @@ def note(attribution: Attribution) -> str:
 
 def _whose(attribution: Attribution) -> str:
     if attribution.proven:
-        return attribution.origins[0].mark.sighting.src_ip
+        return attribution.origins[0].mark.flow.src_ip
     return "at least one of these origins" if attribution.origins else "a host that these logs do not name"
 
 
@@ -50,7 +50,7 @@ def remedies(attribution: Attribution) -> list[Remedy]:
     """One for each host that it may have come from. Only a detection of the lattice has any."""
     if not attribution.is_open_to_doubt:
         return []
-    flows = (span.mark.sighting for span in attribution.origins)
+    flows = (span.mark.flow for span in attribution.origins)
     suspects = dict.fromkeys((flow.host, without_zone(flow.src_ip)) for flow in flows)
     return [
         Remedy(router, f"ipdmark select add --source {source} --challenge {_HOLD} --for {_LONG_ENOUGH}")
@@ -84,7 +84,7 @@ def particulars(detection: Detection) -> Iterator[str]:
 
 def _opener(detection: Detection, end: str | None) -> str:
     if end == "source":
-        return f"opened by its source, {detection.sighting.src_ip}"
+        return f"opened by its source, {detection.flow.src_ip}"
     if end == "destination":
-        return f"opened by its destination, {detection.sighting.dest_ip}, so it may be a reply"
+        return f"opened by its destination, {detection.flow.dest_ip}, so it may be a reply"
     return "who opened it was not seen"

@@ -31,7 +31,7 @@ def agrees(text):
             kind = SEEN if isinstance(event, Detection) else END if is_end else START
             assert (row["kind"], row["tag"], row["start"]) == (kind, event.tag, event.start or 0)
             assert abs(int(row["until"]) - (event.end + max(event.max_dwell, 0) if is_end else event.time)) <= 1
-            assert row["named"] == QUESTION.names(event.sighting)
+            assert row["named"] == QUESTION.names(event.flow)
     assert read == [event for event, _ in full.read(text)]
     assert (quick.lines, quick.usable, quick.problems.total()) == (full.lines, full.usable, full.problems.total())
     return read

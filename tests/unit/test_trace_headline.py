@@ -33,3 +33,9 @@ pytestmark = pytest.mark.usefixtures("in_tmp_path")
 def test_the_finding_claims_no_more_than_is_known(log, words, sentence):
     trace(log, options=["--html", "report.html", *words])
     assert sentence in Path("report.html").read_text().partition("<h2>")[0]
+
+
+@pytest.mark.parametrize(("mark", "seen", "said"), [({}, {}, 1), ({"src_ip": "::1"}, {}, 2), ({}, {"src_port": 2}, 2)])
+def test_a_proof_stands_in_for_the_same_finding_of_the_lattice(mark, seen, said):
+    trace(start(0, **mark) + detection(5, **seen) + challenge_start(9) + proof(15), options=["--html", "report.html"])
+    assert Path("report.html").read_text().count('class="finding"') == said
