@@ -26,7 +26,7 @@ _STOP = 60  # seconds
 _SCRAPE = 10  # seconds
 
 Table = Mapping[str, Any]
-Step = str | Sequence[str]
+Step = str | Sequence[str] | None  # with None, there are only challenges
 
 
 def as_toml(tables: Table, prefix: str = "") -> str:

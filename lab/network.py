@@ -22,6 +22,7 @@ from .host import Host
 
 ROOT = Path(__file__).parent.parent
 INSIDE = {4: "192.0.2.2", 6: "2001:db8:1::2"}
+NEIGHBOUR = "192.0.2.3"  # for another inside host
 GATEWAY = {4: "192.0.2.1", 6: "2001:db8:1::1"}
 OUTSIDE = {4: "198.51.100.1", 6: "2001:db8:2::1"}  # the router's, which NAT shows
 MONITOR = {4: "198.51.100.2", 6: "2001:db8:2::2"}

@@ -5,6 +5,7 @@ inside ------- router ~~~~~~~~~~~~~~~~~~~~~ monitor ------------- far
              tunnels begin                  relays, tunnels end
 """
 
+import json
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from .network import GATEWAY, MONITOR, TAP_QUEUE, Lab
 
 DELAY, JITTER = 10 * MILLISECOND, MILLISECOND  # each way
 FAR, FAR_GATEWAY = "203.0.113.2", "203.0.113.1"
+_BOTTLENECK = "rate 20mbit burst 4kb latency 50ms"
 _CUBIC = "congctl", "cubic"  # on a route: Debian's congestion control, whatever this kernel prefers
 
 Ends = tuple[str, str]  # the addresses of a link or tunnel, the one nearer to the inside host first
@@ -65,6 +67,15 @@ class Site(Lab):
         host.configure("eth0", f"{ends[1]}/30")
         host.route(ends[0])
         return host
+
+    def narrow(self) -> None:
+        """Puts a bottleneck with one FIFO queue after the embedder."""
+        self.router.run("tc", "qdisc", "add", "dev", "wan", "root", "tbf", *_BOTTLENECK.split())
+
+    def drops(self) -> int:
+        """Packets that the bottleneck has had no room for."""
+        disciplines = json.loads(self.router.run("tc", "-s", "-json", "qdisc", "show", "dev", "wan").stdout)
+        return int(disciplines[0]["drops"])
 
     def route_with_cubic(self, host: Host, address: str, gateway: str) -> None:
         host.run("ip", "route", "replace", address, "via", gateway, *_CUBIC)

@@ -32,7 +32,7 @@ def upload(site: Site, rate: str | None, filler: queue.Filler | None = None) -> 
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(certificate, key)
     if filler:
-        queue.narrow(site)
+        site.narrow()
 
     def start(run: Run) -> None:
         if filler:

@@ -1,6 +1,5 @@
-"""A bottleneck after the embedder, and unmarked flows that share its queue with the marked one."""
+"""Unmarked flows that share the bottleneck's queue with the marked one."""
 
-import json
 from typing import Literal
 
 from lab.host import wait_for
@@ -12,17 +11,7 @@ from .run import QUIET, Run
 
 Filler = Literal["tcp", "udp", "marked"]  # what keeps the queue full
 
-_BOTTLENECK = "rate 20mbit burst 4kb latency 50ms"
 _FILLING_UDP, _LIGHT_UDP = "16M", "2M"  # bits a second
-
-
-def narrow(site: Site) -> None:
-    site.router.run("tc", "qdisc", "add", "dev", "wan", "root", "tbf", *_BOTTLENECK.split())
-
-
-def _drops(site: Site) -> int:
-    disciplines = json.loads(site.router.run("tc", "-s", "-json", "qdisc", "show", "dev", "wan").stdout)
-    return int(disciplines[0]["drops"])
 
 
 def _iperf(run: Run, *options: str) -> None:
@@ -39,6 +28,6 @@ def share(site: Site, run: Run, filler: Filler) -> None:
     if filler != "marked":
         _iperf(run, "--udp", "--bitrate", _FILLING_UDP if filler == "udp" else _LIGHT_UDP)
     if filler == "tcp":
-        before = _drops(site)
+        before = site.drops()
         _iperf(run)
-        wait_for(lambda: _drops(site) > before, "the bottleneck to fill")
+        wait_for(lambda: site.drops() > before, "the bottleneck to fill")
