@@ -68,13 +68,10 @@ static PyObject *Loop_run(LoopObject *self, PyObject *args) {
     Channels channels;
     if (!PyArg_ParseTuple(args, "iiii", &channels.socket, &channels.queue, &channels.new_flows, &channels.echoes))
         return NULL;
-    Ticket *leaving = calloc(self->loop.schedule.queues.max_held + BATCH, sizeof *leaving);
-    if (!leaving) return PyErr_NoMemory();
     int error;
     Py_BEGIN_ALLOW_THREADS
-    error = serve(&self->loop, channels, leaving);
+    error = serve(&self->loop, channels);
     Py_END_ALLOW_THREADS
-    free(leaving);
     if (!error) Py_RETURN_NONE;
     errno = error;
     return PyErr_SetFromErrno(PyExc_OSError);
@@ -88,9 +85,9 @@ static PyObject *Loop_turn(LoopObject *self, PyObject *args) {
     LOCKED(&self->loop);
     if (message.len) receive(schedule, message.buf, message.len, now);
     int64_t deadline = release_due(schedule, now);
-    Py_ssize_t size = schedule->queues.leaving_count * sizeof(Ticket);
-    schedule->queues.leaving_count = 0;
-    return Py_BuildValue("y#L", schedule->queues.leaving, size, deadline);
+    Ticket leaving[VERDICT_BATCH];
+    Py_ssize_t size = take_leaving(&schedule->queues, leaving, VERDICT_BATCH) * sizeof(Ticket);
+    return Py_BuildValue("y#L", leaving, size, schedule->queues.leaving_count ? now : deadline);
 }
 
 /* Sets MemoryError if it gives NULL. */

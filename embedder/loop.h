@@ -15,9 +15,12 @@
 
 #include "schedule.h"
 
-enum { BATCH = 64 };                /* messages that one system call reads */
-enum { VERDICT_BATCH = 2 * BATCH }; /* that one sends: a turn may release held packets besides those that it read */
-enum { DATAGRAM = 1024 };           /* bytes of room for a message, which has only the start of its packet */
+enum { BATCH = 64 };      /* messages that one system call reads */
+enum { DATAGRAM = 1024 }; /* bytes of room for a message, which has only the start of its packet */
+
+/* The most that a turn sends. It reads on while a full queue leaves, or the socket would fill meanwhile, and the
+ * kernel would let new packets overtake. */
+enum { VERDICT_BATCH = 2 * BATCH };
 
 #define NS_PER_SECOND 1000000000LL
 #define IDLE_NS 50000000 /* the longest sleep: the watchdog needs turns even with no traffic */
@@ -28,6 +31,10 @@ enum { DATAGRAM = 1024 };           /* bytes of room for a message, which has on
 #define NAP_NS 100000
 enum { BUSY_TURN = 3 };
 enum { NAPS_PER_STEP = 100 }; /* at least, since a nap is jitter to the detector */
+
+/* Challenges by themselves bear longer naps: their packets come only to wait, and are read to the millisecond. The loop
+ * is then also busy if its turns come faster than naps. A gate cuts a nap short, unless a release is under way. */
+#define CHALLENGE_NAP_NS 400000
 
 typedef struct {
     pthread_mutex_t lock; /* for `closing` and `schedule` */
@@ -46,14 +53,18 @@ typedef struct {
 
 /* What a turn has left to do once it gives up the lock. */
 typedef struct {
-    Ticket *leaving;
+    Ticket leaving[VERDICT_BATCH];
     uint32_t leaving_count;
-    uint32_t echo; /* to answer, or 0 */
+    bool has_more;       /* to send in the next turn */
+    int64_t before_echo; /* verdicts that are yet to be sent before it */
+    uint32_t echo;       /* to answer, or 0 */
     bool calls_python;
     bool closing;
-    int64_t began;    /* when the turn did */
-    int64_t deadline; /* of the next release */
-    int64_t nap;      /* how long one would be */
+    int64_t began;      /* when the turn did */
+    int64_t deadline;   /* of the next release */
+    int64_t since_turn; /* from the one before */
+    int64_t step;       /* the lattice's smallest, or 0 while it has no flows */
+    bool has_challenges;
 } Agenda;
 
 enum { SOCKET_WAIT, WAKE_WAIT, WAITS }; /* what a sleep waits on */
@@ -102,10 +113,6 @@ static void make_thread_punctual(void) {
     syscall(SYS_sched_setattr, 0, &own, 0);
 }
 
-static inline int64_t nap_for(const Lattice *lattice) {
-    return lattice->table.count ? sooner(NAP_NS, lattice->policy.steps[0] / NAPS_PER_STEP) : NAP_NS;
-}
-
 /* The part of a turn that holds the lock: schedules what was read, and takes over what is to be sent. */
 static inline void schedule_batch(Loop *self, const struct mmsghdr *messages, int count, Agenda *agenda) {
     Schedule *schedule = &self->schedule;
@@ -114,18 +121,22 @@ static inline void schedule_batch(Loop *self, const struct mmsghdr *messages, in
     int64_t now = monotonic();
     for (int i = 0; i < count; i++)
         receive(schedule, messages[i].msg_hdr.msg_iov->iov_base, messages[i].msg_len, now);
+    agenda->since_turn = now - agenda->began;
     agenda->began = now;
     agenda->deadline = release_due(schedule, now);
     queues->counts.turns++;
 
-    memcpy(agenda->leaving, queues->leaving, queues->leaving_count * sizeof(Ticket));
-    agenda->leaving_count = queues->leaving_count;
-    queues->leaving_count = 0;
-    agenda->echo = schedule->echo;
-    schedule->echo = 0;
+    if (schedule->echo) {
+        agenda->echo = schedule->echo;
+        agenda->before_echo = queues->leaving_count;
+        schedule->echo = 0;
+    }
+    agenda->leaving_count = take_leaving(queues, agenda->leaving, VERDICT_BATCH);
+    agenda->has_more = queues->leaving_count;
     agenda->calls_python = queues->calls_python;
     queues->calls_python = false;
-    agenda->nap = nap_for(&schedule->lattice);
+    agenda->step = schedule->lattice.table.count ? schedule->lattice.policy.steps[0] : 0;
+    agenda->has_challenges = schedule->challenges.table.count;
     agenda->closing = self->closing;
     pthread_mutex_unlock(&self->lock);
 }
@@ -133,28 +144,44 @@ static inline void schedule_batch(Loop *self, const struct mmsghdr *messages, in
 /* Returns errno if the verdicts could not be sent. */
 static int send_verdicts(int socket, uint16_t queue, const Ticket *tickets, uint32_t count) {
     Verdict verdicts[VERDICT_BATCH];
-    while (count) {
-        uint32_t batch = count < VERDICT_BATCH ? count : VERDICT_BATCH;
-        for (uint32_t i = 0; i < batch; i++)
-            verdicts[i] = verdict_for(queue, tickets[i]);
-        while (send(socket, verdicts, batch * sizeof *verdicts, 0) < 0) {
-            bool worth_retrying = errno == EINTR || errno == ENOBUFS || errno == ENOMEM;
-            if (!worth_retrying) return errno;
-        }
-        tickets += batch;
-        count -= batch;
+    for (uint32_t i = 0; i < count; i++)
+        verdicts[i] = verdict_for(queue, tickets[i]);
+    while (count && send(socket, verdicts, count * sizeof *verdicts, 0) < 0) {
+        bool worth_retrying = errno == EINTR || errno == ENOBUFS || errno == ENOMEM;
+        if (!worth_retrying) return errno;
     }
     return 0;
 }
 
-/* Naps, or else sleeps until a message, a release or Python calls for a turn. `count` is what the read returned.
+/* For a turn whose verdicts have been sent. */
+static inline void answer_echo(int echoes, Agenda *agenda) {
+    if (!agenda->echo) return;
+    agenda->before_echo -= agenda->leaving_count;
+    if (agenda->before_echo > 0) return;
+    send(echoes, &agenda->echo, sizeof agenda->echo, MSG_DONTWAIT);
+    agenda->echo = 0;
+}
+
+/* How long to nap, or 0. The next release is `sleep` away, and `count` is what the read returned. */
+static inline int64_t nap_for(const Agenda *agenda, int count, int64_t sleep) {
+    int moved = (count > 0 ? count : 0) + (int)agenda->leaving_count;
+    if (agenda->step) {
+        int64_t nap = sooner(NAP_NS, agenda->step / NAPS_PER_STEP);
+        return moved >= BUSY_TURN && sleep < nap ? nap : 0;
+    }
+    bool is_busy = moved >= BUSY_TURN || (moved && agenda->since_turn < CHALLENGE_NAP_NS);
+    if (!is_busy || !agenda->has_challenges) return 0;
+    return agenda->leaving_count ? CHALLENGE_NAP_NS : sooner(CHALLENGE_NAP_NS, sleep);
+}
+
+/* Naps, or else sleeps until a message, a release or Python calls for a turn.
  * The socket's `revents` then say whether it is worth reading. */
 static inline void await_turn(const Loop *self, struct pollfd waits[WAITS], const Agenda *agenda, int count) {
     int64_t now = agenda->leaving_count ? monotonic() : agenda->began; /* only sending takes time worth counting */
     int64_t sleep = agenda->deadline - now;
-    int moved = count + (int)agenda->leaving_count;
-    if (moved >= BUSY_TURN && sleep < agenda->nap) {
-        nanosleep(&(struct timespec){.tv_nsec = agenda->nap}, NULL);
+    int64_t nap = nap_for(agenda, count, sleep);
+    if (nap > 0) {
+        nanosleep(&(struct timespec){.tv_nsec = nap}, NULL);
         waits[SOCKET_WAIT].revents = POLLIN;
         return;
     }
@@ -169,8 +196,8 @@ static inline bool is_fatal(int error) {
     return error != EAGAIN && error != EINTR && error != ENOBUFS;
 }
 
-/* Returns 0 once the loop has closed, or else errno. `leaving` has as much room as the schedule's own. */
-static int serve(Loop *self, Channels channels, Ticket *leaving) {
+/* Returns 0 once the loop has closed, or else errno. */
+static int serve(Loop *self, Channels channels) {
     static __thread uint8_t data[BATCH][DATAGRAM];
     struct iovec vectors[BATCH];
     struct mmsghdr messages[BATCH];
@@ -182,21 +209,21 @@ static int serve(Loop *self, Channels channels, Ticket *leaving) {
         [SOCKET_WAIT] = {.fd = channels.socket, .events = POLLIN, .revents = POLLIN},
         [WAKE_WAIT] = {.fd = self->wake, .events = POLLIN},
     };
-    Agenda agenda = {.leaving = leaving};
+    Agenda agenda = {0};
 
     for (;;) {
-        bool worth_reading = waits[SOCKET_WAIT].revents || agenda.closing;
+        bool worth_reading = waits[SOCKET_WAIT].revents || agenda.closing || agenda.has_more;
         int count = worth_reading ? recvmmsg(channels.socket, messages, BATCH, MSG_DONTWAIT, NULL) : 0;
         if (count < 0 && is_fatal(errno)) return errno;
-        if (agenda.closing && count <= 0) return 0;
+        if (agenda.closing && count <= 0 && !agenda.has_more) return 0;
 
         schedule_batch(self, messages, count, &agenda);
 
         int error = send_verdicts(channels.socket, channels.queue, agenda.leaving, agenda.leaving_count);
         if (error) return error;
-        if (agenda.echo) send(channels.echoes, &agenda.echo, sizeof agenda.echo, MSG_DONTWAIT);
+        answer_echo(channels.echoes, &agenda);
         if (agenda.calls_python) eventfd_write(channels.new_flows, 1);
 
-        if (count < BATCH && !agenda.closing) await_turn(self, waits, &agenda, count);
+        if (count < BATCH && !agenda.closing && !agenda.has_more) await_turn(self, waits, &agenda, count);
     }
 }

@@ -22,18 +22,21 @@ typedef struct {
     Pool pool;
 
     /* What waits for the loop to send it. */
-    Ticket *leaving; /* in order */
+    Ticket *leaving; /* a ring */
+    uint32_t leaving_room;
+    uint32_t leaving_first;
     uint32_t leaving_count;
     bool calls_python; /* there is something new for it to decide */
 
     Counts counts;
 } Queues;
 
-/* `batch` is the most packets that arrive between two emptyings of `leaving`. */
+/* At most `batch` packets arrive between two calls of `take_leaving`, each of which has room for as many. */
 static bool queues_open(Queues *self, uint32_t max_held, uint32_t batch) {
     self->max_held = max_held;
     self->pool.packets = calloc(max_held + 1, sizeof(Held)); /* index 0 is not used */
-    self->leaving = calloc(max_held + batch, sizeof(Ticket));
+    self->leaving_room = max_held + batch;
+    self->leaving = calloc(self->leaving_room, sizeof(Ticket));
     return self->pool.packets && self->leaving;
 }
 
@@ -52,9 +55,25 @@ static inline void hold(Queues *self, DelayQueue *queue, Held packet) {
     self->counts.held++;
 }
 
+/* The place in the ring that is so far behind the first. */
+static inline uint32_t leaving_place(const Queues *self, uint32_t behind) {
+    uint32_t place = self->leaving_first + behind;
+    return place < self->leaving_room ? place : place - self->leaving_room;
+}
+
 static inline void leave(Queues *self, Ticket ticket) {
-    self->leaving[self->leaving_count] = ticket;
+    self->leaving[leaving_place(self, self->leaving_count)] = ticket;
     self->leaving_count++;
+}
+
+/* Moves out the first of those that are leaving, and returns how many. */
+static inline uint32_t take_leaving(Queues *self, Ticket *tickets, uint32_t room) {
+    uint32_t count = self->leaving_count < room ? self->leaving_count : room;
+    for (uint32_t i = 0; i < count; i++)
+        tickets[i] = self->leaving[leaving_place(self, i)];
+    self->leaving_count -= count;
+    self->leaving_first = self->leaving_count ? leaving_place(self, count) : 0; /* the start is still in the cache */
+    return count;
 }
 
 /* The queue's oldest packet leaves. It was `due` then. */

@@ -21,6 +21,7 @@ from .flow import Arrival
 from .schedule import Schedule
 
 _IDLE = 10 * MILLISECOND  # the longest sleep, and so the longest that a stop goes unnoticed
+_VERDICTS_PER_READ = 8  # it reads on while a full queue leaves, or the kernel would let new packets overtake
 _OWNER = 16  # the attribute NFQA_UID
 
 
@@ -34,6 +35,7 @@ class PythonLoop:
             ) from None
         self._schedule, self._queue = schedule, queue
         self._new_flows = self._echoes = -1
+        self._echo = self._before_echo = 0  # the one to answer, and the verdicts to send first
         self._message = b""  # the one that the library is parsing
         self._library = NetfilterQueue()
         try:
@@ -58,8 +60,7 @@ class PythonLoop:
             with schedule.lock:
                 deadline = schedule.release_due(time.monotonic_ns())
                 closing = schedule.closing
-            while schedule.leaving:  # the library has no STOP
-                self.channel.send(nfqueue.verdict(self._queue, *schedule.leaving.popleft()))
+            self._send_verdicts()
             counts[Counts.TURNS] += 1
             with suppress(BlockingIOError):
                 self._message = self.channel.recv(size, socket.MSG_DONTWAIT)
@@ -68,13 +69,25 @@ class PythonLoop:
                 if error:
                     counts[Counts.FLUSHED if error == errno.ENOENT else Counts.ERRORS] += 1
                 else:
-                    *_, sequence, _ = HEADER.unpack_from(self._message)
-                    os.write(self._echoes, sequence.to_bytes(ECHO_BYTES, sys.byteorder))
+                    *_, self._echo, _ = HEADER.unpack_from(self._message)
+                    self._before_echo = len(schedule.leaving)
+                continue
+            if schedule.leaving:
                 continue
             if closing:
                 raise BlockingIOError(errno.EAGAIN, "closed")  # which ends run_socket
             sleep = min(max(0, deadline - time.monotonic_ns()), _IDLE)
             select.select([self.channel], [], [], sleep / SECOND)  # epoll would round to a millisecond
+
+    def _send_verdicts(self) -> None:
+        """The library has no STOP. An echo is answered once the verdicts that were due before it are sent."""
+        leaving = self._schedule.leaving
+        for _ in range(min(len(leaving), _VERDICTS_PER_READ)):
+            self.channel.send(nfqueue.verdict(self._queue, *leaving.popleft()))
+            self._before_echo -= 1
+        if self._echo and self._before_echo <= 0:
+            os.write(self._echoes, self._echo.to_bytes(ECHO_BYTES, sys.byteorder))
+            self._echo = 0
 
     def _arrive(self, packet: Any) -> None:
         schedule = self._schedule
