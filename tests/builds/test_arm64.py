@@ -9,7 +9,9 @@ PYTHON = "python3.11-minimal", "libpython3.11-minimal", "libpython3.11-stdlib", 
 RUNTIME = "libc6", "libgcc-s1", "libstdc++6"
 FOR_STDLIB = "libbz2-1.0", "libexpat1", "libffi8", "liblzma5", "libsqlite3-0", "libssl3", "libuuid1", "zlib1g"
 LIBRARIES = "numpy", "click", "communityid", "prometheus-client", "pydantic", "pyroute2", "rich", "pytest", "hypothesis"
-TESTS = [f"tests/unit/test_{name}.py" for name in ("format", "rules", "ladder", "engines", "copies", "outline")]
+TESTS = [
+    f"tests/unit/test_{name}.py" for name in ("format", "rules", "ladder", "engines", "matcher", "copies", "outline")
+]
 OF_THIS_HOST = "stored_key or keygen"  # these run the installed commands
 DECODE = """
 import json, platform, ipdmark

@@ -9,7 +9,7 @@ import pytest
 
 from tests.builds.building import ROOT, build, run_tests
 
-OF_THE_C = "engines", "ladder", "turns", "rules", "ring", "headers", "copies", "outline", "format"
+OF_THE_C = "engines", "ladder", "turns", "rules", "ring", "headers", "copies", "outline", "format", "matcher"
 EVERY_TEST = "tests/unit", "tests/simulation", "--ignore=tests/unit/test_citations.py"  # a build has no source to cite
 
 

@@ -7,6 +7,8 @@ from tests.builds.building import build, run_tests
 
 TESTS = [
     "unit/test_engines.py",
+    "unit/test_challenge_engines.py",
+    "unit/test_matcher.py",
     "unit/test_ladder.py",
     "unit/test_turns.py",
     "unit/test_rules.py",

@@ -84,6 +84,19 @@ def test_any_spelling_means_the_same(load, clean, typed):
         ('"udp"', '"udp"\nin_interface = "lan -j DROP"', "not an interface"),
         ('source = "192.0.2.0/24"\nprotocol = "udp"', "", "names no flows"),
         ("tag", '[[embedder.select]]\nname = "lab"\nprotocol = 6\ntag', "two selectors"),
+        (
+            'tag = "0xc0ffee42"',
+            'challenge = "2001ms"',
+            "'lab' has a hold of 2.001s, and challenge_budget allows at most 2s",
+        ),
+        ('tag = "0xc0ffee42"', 'challenge = "59ms"', "from 60ms to 10s"),
+        ('tag = "0xc0ffee42"', "challenge = true", "expected one value"),
+        ('tag = "0xc0ffee42"', 'per = "host"', "per goes with challenge"),
+        ('tag = "0xc0ffee42"', 'challenge = "1s"\nper = "port"', "'host' or 'flow'"),
+        ('tag = "0xc0ffee42"', 'challenge = "1s"\nmark_for = "5s"', "a challenge never rests"),
+        ("tag", 'challenge = "1s"\ntag', "needs a single source address"),
+        ('.0/24"', '.7"\nchallenge = "1s"\nper = "flow"', "needs a single source address"),
+        ('rule = "auto"', 'challenge_budget = "11s"', "challenge_budget must be at most 10s"),
         ('rule = "auto"', 'metrics = "19780:x"', "not an address to listen on"),
     ],
 )
@@ -158,3 +171,11 @@ def test_the_detector_prints_its_interfaces_and_ports(key_file, flags, line):
 def test_a_number_of_thousands_of_digits_is_refused(load):
     with pytest.raises(UsageError, match="not valid TOML"):
         load(CLEAN.replace('"udp"', "9" * 5000))
+
+
+def test_challenges_need_no_step_and_cannot_share_a_tag(load):
+    text = CLEAN.replace('step = "12ms"\n', "").replace(".0/24", ".7") + 'challenge = "400 MS"\n'
+    assert load(text) == load(f'{text}per = " Host"\n')
+    second = text[text.index("[[embedder.select]]") :].replace("lab", "other").replace(".7", ".8")
+    with pytest.raises(UsageError, match="'lab' and 'other' would share the tag 0xc0ffee42"):
+        load(text + second)

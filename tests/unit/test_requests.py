@@ -126,3 +126,13 @@ def test_the_narrowest_request_comes_first_and_the_config_last():
     ]
     roster = Roster([one(name="config")], requested)
     assert [each.name for each in roster.selectors.values()] == ["tagged", "later", "host", "net", "config"]
+
+
+def test_a_lattice_selector_keeps_the_name_that_version_1_gave_it():
+    assert Requests().name_for(one(source="192.0.2.0/24"), ()) == "select-8b522b34"
+
+
+def test_of_equally_narrow_requests_the_longest_hold_comes_first_and_the_lattice_last():
+    asked = [one(), one(name="short", tag=None, challenge="400ms"), one(name="long", tag=None, challenge="1s")]
+    asked.append(one(name="wide", source="192.0.2.0/24", tag=None, challenge="2s"))
+    assert [each.name for each in Roster((), asked).selectors.values()] == ["long", "short", "one", "wide"]
