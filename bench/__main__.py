@@ -5,6 +5,7 @@ import os
 import sys
 
 from . import (
+    challenges,
     detector,
     embedder,
     forecasts,
@@ -45,6 +46,9 @@ _BENCHMARKS = _WITHOUT_ROOT | {
     "reordering": transfers.reordering,
     "verdicts": embedder.verdicts,
     "embedder-memory": embedder.memory,
+    "challenge-speed": challenges.speed,
+    "challenge-recovery": challenges.recovery,
+    "challenge-spread": challenges.spread,
     "live": detector.live,
     "detector-memory": detector.memory,
     "clickhouse": tracing.clickhouse,

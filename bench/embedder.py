@@ -53,7 +53,7 @@ def _clean_rate(engine: str) -> float:
         return highest_rate(holds, _CEILING)
 
 
-def _accept_at_once(lab: Lab) -> int:
+def accept_at_once(lab: Lab) -> int:
     """Starts the baseline, with the embedder's priority and CPU. Returns its process id."""
     program = daemons.BIN / "python", "-c", _BIND_AND_ACCEPT, lab.compile("bench/accept.c")
     process = lab.router.spawn("chrt", "-f", daemons.PRIORITY, "taskset", "-c", MEASURED_CPU, *program)
@@ -77,7 +77,7 @@ def _compare_cpu(rate: float, repeats: int) -> None:
         Lab(jitter=None, nat=False) as bare,
     ):
         contenders = [
-            (Flood(bare), _accept_at_once(bare), _FEW),
+            (Flood(bare), accept_at_once(bare), _FEW),
             (small_flood, small.process.pid, _FEW),
             (large_flood, large.process.pid, _MANY),
         ]

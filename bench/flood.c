@@ -1,7 +1,8 @@
-/* Sends small UDP packets out of eth0:  flood FIRST_FLOW FLOWS PACKETS_PER_SECOND SECONDS ORDER DESTINATION_PORT
+/* Sends small UDP packets out of eth0:  flood FIRST_FLOW FLOWS PACKETS_PER_SECOND SECONDS ORDER PORT PER_HOST
  *
- * Flow n comes from 192.0.2.(16 + n / 60000), port 1024 + n % 60000, and goes to the lab's monitor. ORDER is
- * "random" or "turns". A rate of 0 is as fast as possible. It prints the packets sent and the seconds taken. */
+ * Flow n comes from 192.0.2.16 + n / PER_HOST, port 1024 + n % PER_HOST, and goes to PORT of the lab's monitor.
+ * ORDER is "random" or "turns". A rate of 0 is as fast as possible.
+ * It prints the packets sent and the seconds taken. */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <netinet/ip.h>
@@ -15,7 +16,7 @@
 
 #define FIRST_SOURCE 0xc0000210 /* 192.0.2.16 */
 #define MONITOR 0xc6336402      /* 198.51.100.2 */
-enum { FIRST_PORT = 1024, PORTS_PER_SOURCE = 60000 };
+enum { FIRST_PORT = 1024 };
 enum { PAYLOAD = 36 };           /* bytes, for an IP packet of 64 */
 enum { BATCH = 64 };             /* packets that one system call sends */
 enum { SEND_BUFFER = 64 << 20 }; /* bytes, so that packets which the router holds do not block the sender */
@@ -28,6 +29,7 @@ typedef struct {
     double seconds;
     bool at_random;
     int port;
+    long flows_per_host;
 } Flood;
 
 typedef struct {
@@ -65,11 +67,11 @@ static void write_headers(Datagram *packet, const Flood *flood, long number) {
         .ttl = IPDEFTTL,
         .protocol = IPPROTO_UDP,
         .id = 1, /* for 0, the kernel would take the time to choose one */
-        .saddr = htonl(FIRST_SOURCE + flow / PORTS_PER_SOURCE),
+        .saddr = htonl(FIRST_SOURCE + flow / flood->flows_per_host),
         .daddr = htonl(MONITOR),
     };
     packet->udp = (struct udphdr){
-        .source = htons(FIRST_PORT + flow % PORTS_PER_SOURCE),
+        .source = htons(FIRST_PORT + flow % flood->flows_per_host),
         .dest = htons(flood->port),
         .len = htons(sizeof packet->udp + PAYLOAD),
     };
@@ -92,7 +94,7 @@ static int send_batch(int out, const Flood *flood, long sent, int count) {
 }
 
 int main(int argc, char **argv) {
-    if (argc != 7) return 2;
+    if (argc != 8) return 2;
     Flood flood = {
         .first_flow = atol(argv[1]),
         .flows = atol(argv[2]),
@@ -100,6 +102,7 @@ int main(int argc, char **argv) {
         .seconds = atof(argv[4]),
         .at_random = argv[5][0] == 'r',
         .port = atoi(argv[6]),
+        .flows_per_host = atol(argv[7]),
     };
     double start = now();
     int out = socket(AF_INET, SOCK_RAW, IPPROTO_RAW);

@@ -17,6 +17,7 @@ PORT, OTHER_PORT = 9000, 9001  # of floods that `SELECT` names, and of those tha
 SELECT = [{"destination_port": PORT, "protocol": "udp"}]
 IPERF_PORT = 5201
 FLAT_OUT = 0  # as a flood's rate: as fast as it can
+MOST_FLOWS_PER_HOST = 60_000  # each has a source port of its own
 
 # Flows are introduced a group at a time, slowly enough for every one to be decided.
 _GROUP = 1000
@@ -36,15 +37,16 @@ class Sent(NamedTuple):
 class Flood:
     """Small UDP packets from the inside host, which the monitor counts and throws away."""
 
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Lab, flows_per_host: int = MOST_FLOWS_PER_HOST) -> None:
         self.lab, self._program = lab, lab.compile("bench/flood.c")
+        self.flows_per_host = flows_per_host
         for port in (PORT, OTHER_PORT):
             lab.monitor.socket(socket.AF_INET, socket.SOCK_DGRAM).bind((MONITOR[4], port))
 
     def start(
         self, flows: int, rate: float, seconds: float, first: int = 0, order: str = "random", port: int = PORT
     ) -> "subprocess.Popen[str]":
-        words = first, flows, rate, seconds, order, port
+        words = first, flows, rate, seconds, order, port, self.flows_per_host
         return self.lab.inside.spawn("taskset", "-c", SENDER_CPU, self._program, *words, stdout=subprocess.PIPE)
 
     def send(
