@@ -148,7 +148,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="IpdmarkRhoNearOne", instance="router"}', value: 1}
 
-  - name: the same lateness against a small step and a large one
+  - name: the same lateness against a small step, a large one, and only challenges
     interval: 1m
     input_series:
       - {series: 'ipdmark_embedder_release_lateness_seconds_bucket{instance="router", le="0.004"}', values: 0+970x20}
@@ -159,6 +159,14 @@ tests:
       - {series: 'ipdmark_embedder_release_lateness_seconds_bucket{instance="fine", le="0.008"}', values: 0+1000x20}
       - {series: 'ipdmark_embedder_release_lateness_seconds_bucket{instance="fine", le="+Inf"}', values: 0+1000x20}
       - {series: 'ipdmark_embedder_step_seconds{instance="fine"}', values: 0.04x20}
+      - {series: 'ipdmark_embedder_release_lateness_seconds_bucket{instance="gates", le="0.004"}', values: 0+970x20}
+      - {series: 'ipdmark_embedder_release_lateness_seconds_bucket{instance="gates", le="0.008"}', values: 0+1000x20}
+      - {series: 'ipdmark_embedder_release_lateness_seconds_bucket{instance="gates", le="+Inf"}', values: 0+1000x20}
+      - {series: 'ipdmark_embedder_step_seconds{instance="gates"}', values: 0.012x20}
+      - {series: 'ipdmark_embedder_flows{instance="router", rule="packet"}', values: 3x20}
+      - {series: 'ipdmark_embedder_flows{instance="router", rule="burst"}', values: 0x20}
+      - {series: 'ipdmark_embedder_flows{instance="fine", rule="packet"}', values: 3x20}
+      - {series: 'ipdmark_embedder_flows{instance="gates", rule="packet"}', values: 0x20}
     promql_expr_test:
       - {expr: *firing, eval_time: 9m, exp_samples: []}
       - expr: *firing

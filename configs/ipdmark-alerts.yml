@@ -66,7 +66,9 @@ groups:
           action: Look for a firewall reload or a link that went down. A smaller budget puts fewer packets at risk.
 
       - alert: IpdmarkFailingOpen
-        expr: rate(ipdmark_embedder_unmarked_packets_total{reason=~"flow_limit|held_limit|queue_full|no_symbols"}[2m]) > 0
+        expr: >-
+          rate(ipdmark_embedder_unmarked_packets_total{reason=~"flow_limit|held_limit|queue_full|no_symbols|challenge_limit"}[2m])
+          > 0
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -74,6 +76,7 @@ groups:
           action: >-
             Narrow the selectors. Or raise max_flows for flow_limit and max_held for held_limit,
             and give the embedder more CPU (workers, priority) for queue_full and no_symbols.
+            For challenge_limit, challenge each host rather than each flow.
 
       - alert: IpdmarkFlowsBypass
         expr: >-
@@ -91,9 +94,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: >-
-            The budget cuts short {{ $value | humanizePercentage }} of the gaps
-            of selector {{ $labels.selector }} at {{ $labels.instance }}.
-          action: Set rule = "auto", raise the budget, or lower the step. `ipdmark plan` gives the figures.
+            {{ $value | humanizePercentage }} of the packets of selector {{ $labels.selector }}
+            at {{ $labels.instance }} leave before their time.
+          action: >-
+            Set rule = "auto", raise the budget, or lower the step. `ipdmark plan` gives the figures.
+            For a challenge, raise max_held or shorten the hold.
 
       # Each active flow is sampled once a second, so the rates count flows. Those under the burst rule
       # are taken off, since their dwell stays under one step at any ρ.
@@ -109,10 +114,12 @@ groups:
           summary: "Flows under the packet rule at {{ $labels.instance }} have ρ above 0.8, so their dwell nears the budget."
           action: Set rule = "auto", or lower the step. `ipdmark status` names the flows.
 
+      # Only while the lattice marks a flow: a challenge has no step, and bears milliseconds.
       - alert: IpdmarkLateReleases
         expr: >-
           histogram_quantile(0.99, rate(ipdmark_embedder_release_lateness_seconds_bucket[5m]))
           > ipdmark_embedder_step_seconds / 4
+          and ignoring (rule) ipdmark_embedder_flows > 0
         for: 10m
         labels: {severity: warning}
         annotations:

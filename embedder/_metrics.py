@@ -115,6 +115,7 @@ def collect(
     if steps := marks.setup.steps:
         yield make.gauge("step_seconds", "The step in use, or a ladder's smallest.", steps[0] / SECOND)
     yield make.gauge("budget_seconds", "The budget in use.", settings.budget / SECOND)
+    yield make.gauge("challenge_budget_seconds", "The longest hold allowed.", settings.challenge_budget / SECOND)
     if firewall:
         yield make.counter("offloaded_flows", "Selected flows that a flowtable took from us.", in_kernel[OFFLOADED])
         yield make.gauge("firewall_rules_present", "1 while our rules are in place.", firewall.present)
