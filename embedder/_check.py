@@ -24,7 +24,7 @@ def _varying(settings: Embedder) -> set[int]:
 
 
 def _their_rules(settings: Embedder) -> Iterator[str]:
-    yield "# Add these rules yourself. Where an IP version has no conntrack, leave out the rule that names it."
+    yield "# Add these rules yourself. Where an IP version has no conntrack, leave out the rules that name it."
     varying = _varying(settings) if any(each.challenge for each in settings.select) else set()
     if varying:
         yield f"# Note: {_warnings.FIRST_PASSES}. Only root can read it."
@@ -36,7 +36,7 @@ def _their_rules(settings: Embedder) -> Iterator[str]:
 
 
 def _our_rules(settings: Embedder) -> Iterator[str]:
-    yield "# The embedder adds these tables. Where an IP version has no conntrack, the rule that names it is left out."
+    yield "# The embedder adds these tables. Where an IP version has no conntrack, the rules that name it are left out."
     for version in (4, 6):
         table = plan(settings.queue, Roster(settings.select), version, Surroundings(tracking=True))
         yield from (f"#   {line}" for line in table.text())

@@ -153,7 +153,7 @@ class Embedder(Service):
 
     def warnings_for(self, selector: Selector) -> list[str]:
         general = {_warnings.OFFLOADING: self._lookout.offloading, _warnings.OWN_RULES: not self._firewall}
-        general[_warnings.FIRST_PASSES] = bool(selector.challenge and self._firewall and self._firewall.varying)
+        general[self._first_packet_warning()] = bool(selector.challenge) and self._lookout.varying
         own = _warnings.of_selectors([selector], self._marks.setup.policy)
         return [*own, *(warning for warning, holds in general.items() if holds)]
 
@@ -238,13 +238,16 @@ class Embedder(Service):
             warnings.append(_warnings.OFFLOADING)
         if self._firewall and self._firewall.redirected:
             warnings.append(_warnings.REDIRECTED)
-        if self._firewall and self._firewall.varying and self._marks.roster.has_challenges:
-            warnings.append(_warnings.FIRST_PASSES)
+        if self._lookout.varying and self._marks.roster.has_challenges:
+            warnings.append(self._first_packet_warning())
         known = set(self._warnings)
         for warning in warnings:
             if warning not in known:
                 log.warning("%s", warning)
         self._warnings = warnings
+
+    def _first_packet_warning(self) -> str:
+        return _warnings.FIRST_PASSES if self._firewall else _warnings.FIRST_MUST_PASS
 
     def _mind_tunnels(self, records: Records) -> None:
         """Takes in flows that are marked, or are about to be."""

@@ -20,6 +20,10 @@ FIRST_PASSES = (
     "the firewall's NAT or balancing goes by chance, or cannot be read, so a challenge lets each connection's first "
     "packet pass; holding it could give the next one another port"
 )
+FIRST_MUST_PASS = (
+    "the firewall's NAT or balancing goes by chance, or cannot be read, so your rules must let each connection's first "
+    "packet pass, also for a challenge; `ipdmark-embedder --check` prints rules that do"
+)
 OWN_RULES = "manage_firewall is false, so only flows that your own rules send to the queue can be marked"
 
 

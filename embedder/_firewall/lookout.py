@@ -22,7 +22,7 @@ class Lookout:
     def __init__(self, queue: int, crew: Crew, firewall: Firewall | None) -> None:
         self.exposed = 0  # packets that may have been reordered
         self._queue, self._crew, self._firewall = queue, crew, firewall
-        self._offloading = False
+        self._offloading = self._varying = False
         self._generation: int | None = None
         self._hooked: set[tuple[nftables.Table, str]] | None = None
         self._stopped = threading.Event()
@@ -31,6 +31,11 @@ class Lookout:
     def offloading(self) -> bool:
         """Whether some rule sends flows to a flowtable."""
         return self._firewall.offloading if self._firewall else self._offloading
+
+    @property
+    def varying(self) -> bool:
+        """As in `Surroundings`, for either IP version."""
+        return self._firewall.varying if self._firewall else self._varying
 
     def watch(self) -> None:
         self._has_new_base_chain()
@@ -73,4 +78,6 @@ class Lookout:
         hooked = (each for each in nftables.chains() if each.hook is not None and each.table.family in _IP_FAMILIES)
         self._hooked = {(each.table, each.name) for each in hooked if queue_of(each.table) != self._queue}
         if not self._firewall:
-            self._offloading = any(around.offloading for around in survey(self._queue).around.values())
+            around = survey(self._queue).around.values()
+            self._offloading = any(each.offloading for each in around)
+            self._varying = any(each.varying for each in around)

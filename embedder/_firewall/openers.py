@@ -29,4 +29,4 @@ def for_nftables(version: int) -> list[str]:
 
 def for_iptables(version: int) -> list[str]:
     kinds = "-p tcp --syn", *(f"-p {protocol}" for protocol in _merged_protocols(version))
-    return [f"{kind} -m pkttype --pkt-type unicast" for kind in kinds]
+    return [f"{kind} -m conntrack --ctstate NEW -m pkttype --pkt-type unicast" for kind in kinds]

@@ -5,6 +5,7 @@ import socket
 import struct
 import time
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import pytest
@@ -13,11 +14,12 @@ from ipdmark._mark.challenge.gates import Gates
 from ipdmark._mark.challenge.release import releases
 from ipdmark._text.units import MILLISECOND, SECOND
 from ipdmark.embedder._firewall import openers
+from ipdmark.embedder._firewall.survey import survey
 from lab import daemons
 from lab.host import wait_for
 from lab.network import INSIDE, MONITOR
 from lab.traffic import Recording, Stream
-from tests.namespace.checks import TAG, TUNNELLED, iptables, nft, our_rules, tunnel
+from tests.namespace.checks import QUEUE, TAG, TUNNELLED, iptables, nft, our_rules, tunnel
 
 CHALLENGE = {"challenge": "200ms"}
 LONG = {"challenge": "2s"}  # whose gates are so rare that packets are almost always held
@@ -33,16 +35,19 @@ class Wires:
         self._lab = lab
         self._recordings = [Recording(lab, lab.router, side, expression) for side in ("lan", "wan")]
 
+    @cached_property
+    def _sides(self):
+        """This ends the recordings."""
+        return [each.flows() for each in self._recordings]
+
     def assert_held_for(self, start, *ports):
         """Those flows' packets all waited for the gates of this `mark_start`, and most no longer than that."""
         details = start["mark_start"]
         gates = Gates(self._lab.key, int(details["tag"], 16), round(details["hold_seconds"] * SECOND))
-        if isinstance(self._recordings[0], Recording):
-            self._recordings = [each.flows() for each in self._recordings]
         for port in ports:
             came, left = (
                 np.sort(np.concatenate([times for flow, times in side.items() if is_named(flow, port, start)]))
-                for side in self._recordings
+                for side in self._sides
             )
             lateness = left - releases(gates, came - CLOCK_READING)
             assert lateness.min() > -CLOCK_READING and np.median(lateness) < gates.hold / 10, (port, lateness)
@@ -125,22 +130,43 @@ def test_packets_behind_a_held_first_one_keep_its_port_unless_nat_goes_by_chance
     pings_pass = socket.IPPROTO_ICMP not in openers._merged_protocols(4)
     assert marker.metric("unmarked_packets_total") == pings_pass and not marker.status()["warnings"]
 
-    ways = {
-        5002: lambda: iptables(lab, "-t nat -I POSTROUTING -o wan -j MASQUERADE --random-fully"),
-        5003: lambda: nft(lab, "add rule ip chance out oifname wan masquerade random"),
-    }
-    nft(lab, "table ip chance { chain out { type nat hook postrouting priority 50; }; }")
-    for port, randomise in ways.items():
-        randomise()
-        wait_for(lambda: any("by chance" in each for each in marker.status()["warnings"]), "the warning")
-        passed = marker.metric("unmarked_packets_total", reason="new_flow")
-        flow = burst(lab, port)
-        assert flow.wait().intact and len(flow.sources) == 1
-        assert marker.metric("unmarked_packets_total", reason="new_flow") == passed + 1
-        iptables(lab, "-t nat -F POSTROUTING")
-        nft(lab, "flush chain ip chance out")
-        iptables(lab, "-t nat -A POSTROUTING -o wan -j MASQUERADE")
-        wait_for(lambda: not marker.status()["warnings"], "the warning to go")
+    iptables(lab, "-t nat -I POSTROUTING -o wan -j MASQUERADE --random-fully")
+    wait_for(lambda: any("by chance" in each for each in marker.status()["warnings"]), "the warning")
+    flow = burst(lab, 5002)
+    assert flow.wait().intact and len(flow.sources) == 1
+    assert marker.metric("unmarked_packets_total", reason="new_flow") == pings_pass + 1
+
+
+@pytest.mark.lab(jitter=None, nat=False)
+def test_each_way_in_which_a_firewall_goes_by_chance_is_noticed(lab):
+    def varies(version):
+        with lab.router.entered():
+            return survey(QUEUE).around[version].varying
+
+    for tool, version, address in (
+        ("iptables", 4, "192.0.2.9"),
+        ("ip6tables", 6, "::9"),
+        ("iptables-legacy", 4, "192.0.2.9"),
+    ):
+        for chain, steady, by_chance in [
+            ("POSTROUTING", "-j MASQUERADE", "--random"),
+            ("POSTROUTING", f"-j SNAT --persistent --to-source {address}", "--random-fully"),
+            ("PREROUTING", f"-j DNAT --to-destination {address}", "-m statistic --mode random --probability 0.5"),
+        ]:
+            for more in ("", by_chance):
+                iptables(lab, f"-t nat -A {chain} {steady} {more}", tool=tool)
+                assert varies(version) == bool(more), (tool, steady, more)
+            iptables(lab, "-t nat -F", tool=tool)
+    nft(lab, "table ip theirs { chain out { type nat hook postrouting priority 100; }; }")
+    for rule, by_chance in [
+        ("masquerade", False),
+        ("masquerade random", True),
+        ("snat to 192.0.2.9 persistent", False),
+        ("snat to 192.0.2.9 fully-random", True),
+        ("meta random < 7 masquerade", True),
+    ]:
+        nft(lab, f"flush chain ip theirs out; add rule ip theirs out {rule}")
+        assert (varies(4), varies(6)) == (by_chance, False), rule
 
 
 def test_the_printed_rules_hold_first_packets_too(lab):
@@ -217,7 +243,8 @@ def test_workers_share_a_hosts_one_challenge_and_a_scan_adds_nothing(lab):
     for port in range(10_000, 13_000):
         with suppress(OSError):
             scanner.sendto(b"", (MONITOR[4], port))
-        time.sleep(port % 100 == 0 and 0.01)
+        if port % 100 == 0:
+            time.sleep(0.01)  # lest a busy host overrun the backlog
     wait_for(lambda: marker.metric("packets_total") == 3016, "every packet to leave")
     queues = lab.router.run("cat", "/proc/net/netfilter/nfnetlink_queue").stdout.splitlines()
     assert all(int(queue.split()[-2]) for queue in queues), "both workers had packets"
