@@ -23,6 +23,8 @@ from . import (
     unselected,
 )
 from .field import command as field
+from .field.challenges import bystanders
+from .field.challenges import command as challenges
 from .report import Stopwatch, hardware
 
 _WITHOUT_ROOT = {
@@ -55,15 +57,16 @@ _BENCHMARKS = _WITHOUT_ROOT | {
     "soak": soak.soak,
     "picture": picture.picture,
 }
+_TRIALS = {"field": field.main, "challenges": challenges.main, "bystanders": bystanders.main}
 
 
 def main() -> int:
-    if sys.argv[1:2] == ["field"]:
-        return field.main(sys.argv[2:])
+    if sys.argv[1:] and sys.argv[1] in _TRIALS:
+        return _TRIALS[sys.argv[1]](sys.argv[2:])
     parser = argparse.ArgumentParser(
         prog="scripts/bench",
         description="Measures ipdmark beside its baselines. All of it takes about an hour and a half.",
-        epilog="Example: sudo scripts/bench speed lateness. For the field trial: scripts/bench field --help",
+        epilog=f"Example: sudo scripts/bench speed lateness. Field trials, each with a --help: {', '.join(_TRIALS)}",
     )
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"any of {', '.join(_BENCHMARKS)}; by default all but the last"

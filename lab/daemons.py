@@ -21,6 +21,7 @@ from .network import Lab
 BIN = Path(sys.executable).parent
 PORTS = {"embedder": 19780, "detector": 19781}
 PRIORITY = 10  # an embedder's real-time priority, since the lab's hosts all share the same CPUs
+_NICENESS = 15
 _START = 180  # seconds; an emulated CPU takes 30 to load Python and numpy
 _STOP = 60  # seconds
 _SCRAPE = 10  # seconds
@@ -56,6 +57,11 @@ class Daemon:
     def on_host_named(self, name: str) -> "Daemon":
         """For its events. The lab's hosts otherwise all have this machine's name."""
         self.command = ["unshare", "--uts", "sh", "-c", 'hostname "$0" && exec "$@"', name, *self.command]
+        return self
+
+    def giving_way(self) -> "Daemon":
+        """A detector on a host of its own would not keep relays and senders waiting."""
+        self.command = ["nice", "-n", _NICENESS, *self.command]
         return self
 
     def write_config(self) -> None:

@@ -51,6 +51,11 @@ class Delivery(NamedTuple):
         return self.sent > 0 and not (self.lost or self.reordered or self.damaged)
 
 
+def widen(receiver: socket.socket) -> None:
+    """Its buffer, so that any loss is the network's."""
+    receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER)
+
+
 def _tcp_count(channel: socket.socket, place: int) -> int:
     info = channel.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO_SIZE)
     return int(struct.unpack_from("I", info, place)[0])
@@ -87,7 +92,7 @@ class Stream:
 
         receiver, address = sink or (lab.monitor, MONITOR[version])
         self._in = receiver.socket(family, _SOCKET_TYPES[kind], protocol)
-        self._in.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER)
+        widen(self._in)
         self._in.bind((address, 0 if protocol else port))
         self._out = (source or lab.inside).socket(family, _SOCKET_TYPES[kind], protocol)
         if prepare:

@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from lab.host import Host
+from lab.network import INSIDE
 from lab.site import FAR
 
 from .output import GAP, uneven_gap
 from .run import READ_SIZE, Run
 
-_VOICE_BYTES = 172  # 20 ms of G.711 behind an RTP header
+VOICE_BYTES = 172  # 20 ms of G.711 behind an RTP header
 _MESSAGE_BYTES = 100
 _CROWD_BYTES = 40, 1200  # the least and the most
 _GRID_GAP = 0.024  # seconds: whole slots of a 16 ms step
@@ -52,10 +53,13 @@ def _send(run: Run, channel: socket.socket, gap: Callable[[], float], message: C
     run.background(send)
 
 
-def _datagrams(run: Run, host: Host, address: str, port: int) -> tuple[socket.socket, socket.socket]:
+def datagrams(
+    run: Run, host: Host, address: str, port: int, source: str = INSIDE[4]
+) -> tuple[socket.socket, socket.socket]:
     """The sending and the receiving end."""
     sender, receiver = (end.socket(socket.AF_INET, socket.SOCK_DGRAM) for end in (run.inside, host))
     receiver.bind((address, port))
+    sender.bind((source, 0))
     sender.connect((address, port))
     return sender, receiver
 
@@ -70,25 +74,30 @@ def listen(host: Host, address: str, port: int) -> socket.socket:
 
 def call(run: Run) -> None:
     """A packet every 20 ms to the far host, which sends each one back."""
-    caller, callee = _datagrams(run, run.far, FAR, run.port)
+    caller, callee = datagrams(run, run.far, FAR, run.port)
 
     def echo() -> None:
         for _ in arrivals(run, callee):
-            packet, source = callee.recvfrom(_VOICE_BYTES)
+            packet, source = callee.recvfrom(VOICE_BYTES)
             callee.sendto(packet, source)
             run.meter.delivered(len(packet))
 
     def hear() -> None:
         for _ in arrivals(run, caller):
-            run.meter.answered(_age(caller.recv(_VOICE_BYTES)))
+            run.meter.answered(_age(caller.recv(VOICE_BYTES)))
 
     run.background(echo)
     run.background(hear)
-    _send(run, caller, lambda: GAP, lambda: _stamped(_VOICE_BYTES))
+    _send(run, caller, lambda: GAP, lambda: _stamped(VOICE_BYTES))
 
 
 def stream(
-    run: Run, listener: socket.socket, first_hop: str, delivered: Callable[[int], object], timed: bool = False
+    run: Run,
+    listener: socket.socket,
+    first_hop: str,
+    delivered: Callable[[int], object],
+    timed: bool = False,
+    source: str = INSIDE[4],
 ) -> None:
     """Messages with uneven gaps over TCP, sent to the listener's port at `first_hop`.
 
@@ -99,6 +108,7 @@ def stream(
     sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _DISCARD)
     sender.settimeout(_PATIENCE)
+    sender.bind((source, 0))
     sender.connect((first_hop, listener.getsockname()[1]))
     _send(run, sender, lambda: uneven_gap(rng), lambda: _stamped(_MESSAGE_BYTES))
     receiver = run.enter_context(listener.accept()[0])
@@ -132,16 +142,16 @@ def _messages(run: Run, channel: socket.socket) -> Iterator[bytes]:
 def crowd(run: Run, share: float) -> None:
     """Poisson packets of all sizes along the call's way, `share` as many as the call has."""
     rng = random.Random(run.random.random())
-    sender, _ = _datagrams(run, run.far, FAR, run.unmarked_port())
+    sender, _ = datagrams(run, run.far, FAR, run.unmarked_port(), run.unmarked_source)
     _send(run, sender, lambda: rng.expovariate(share / GAP), lambda: bytes(rng.randint(*_CROWD_BYTES)))
 
 
 def unmarked_voice(run: Run, host: Host, address: str, gap: float = GAP) -> None:
-    sender, _ = _datagrams(run, host, address, run.unmarked_port())
-    _send(run, sender, lambda: gap, lambda: bytes(_VOICE_BYTES))
+    sender, _ = datagrams(run, host, address, run.unmarked_port(), run.unmarked_source)
+    _send(run, sender, lambda: gap, lambda: bytes(VOICE_BYTES))
 
 
 def unmarked_flows(run: Run, host: Host, address: str) -> None:
     """Two flows past the detectors. The first sits on the grid, as a marked flow does."""
     unmarked_voice(run, host, address, _GRID_GAP)
-    stream(run, listen(host, address, run.unmarked_port()), address, lambda size: None)
+    stream(run, listen(host, address, run.unmarked_port()), address, lambda size: None, source=run.unmarked_source)

@@ -26,6 +26,7 @@ class Meter:
 
     def __init__(self) -> None:
         self.costs: dict[float, Cost] = {}  # by step in seconds, or 0 while unmarked; only whole stretches
+        self.flowing = False  # something has been delivered
         self._lock = threading.Lock()
         self._step: float | None = None
         self._begins: float | None = None
@@ -42,6 +43,7 @@ class Meter:
         return self._begins is not None and 0 <= time.monotonic() - self._begins < self._cost.seconds
 
     def delivered(self, size: int) -> None:
+        self.flowing = True
         with self._lock:
             if self._step is None:
                 return

@@ -5,11 +5,11 @@ import sys
 import time
 
 GAP = 0.02  # seconds, on average
-_LOGNORMAL = -0.1116, 0.4724  # μ and σ, for a mean of 1 and a CV of 0.5
+LOGNORMAL = -0.1116, 0.4724  # μ and σ, for a mean of 1 and a CV of 0.5
 
 
 def uneven_gap(rng: random.Random) -> float:
-    return GAP * rng.lognormvariate(*_LOGNORMAL)
+    return GAP * rng.lognormvariate(*LOGNORMAL)
 
 
 def main(seed: str, seconds: str) -> None:

@@ -43,14 +43,18 @@ class Row:
     least: int = 0  # seconds that a marked run lasts even once its tag is read
 
 
-def _distant(title: str, build: Build, milliseconds: int) -> Row:
+def _lengthened(site: Site, build: Build, round_trip: int) -> Passage:
+    site.lengthen_last_leg(round_trip)
+    return build(site)
+
+
+def beyond(milliseconds: int, build: Build) -> Build:
     """With a round trip on its onward leg, a relay that uses Nagle's algorithm re-times small packets."""
+    return partial(_lengthened, build=build, round_trip=milliseconds * MILLISECOND)
 
-    def build_distant(site: Site) -> Passage:
-        site.lengthen_last_leg(milliseconds * MILLISECOND)
-        return build(site)
 
-    return Row(f"{title}, {milliseconds} ms beyond", build_distant, Load.COARSE, _WHOLE_LADDER)
+def _distant(title: str, build: Build, milliseconds: int) -> Row:
+    return Row(f"{title}, {milliseconds} ms beyond", beyond(milliseconds, build), Load.COARSE, _WHOLE_LADDER)
 
 
 def _queue(title: str, rate: str | None, filler: Filler = "tcp") -> Row:
@@ -59,8 +63,8 @@ def _queue(title: str, rate: str | None, filler: Filler = "tcp") -> Row:
 
 
 ROWS = {
-    **{f"ssh-jump-{beyond}": _distant("SSH jump host", session, beyond) for beyond in (20, 40, 80)},
-    **{f"socat-{beyond}": _distant("Three socat relays", relays, beyond) for beyond in (20, 40, 80)},
+    **{f"ssh-jump-{trip}": _distant("SSH jump host", session, trip) for trip in (20, 40, 80)},
+    **{f"socat-{trip}": _distant("Three socat relays", relays, trip) for trip in (20, 40, 80)},
     "chain": Row("SSH, socat and WireGuard, 20 ms apart", chain, Load.COARSE, _WHOLE_LADDER),
     "icmp": _distant("ICMP tunnel", icmp_tunnel, 20),
     "dns": _distant("DNS tunnel", dns_tunnel, 20),

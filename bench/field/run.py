@@ -1,14 +1,17 @@
 """One run's threads, sockets and processes."""
 
 import itertools
+import math
 import random
 import re
 import subprocess
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 
+from lab.network import INSIDE
 from lab.site import Site
 
 from .meter import Meter
@@ -24,12 +27,25 @@ READ_SIZE = 1 << 16  # bytes at a time, from a socket or a pipe
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}  # for a program whose errors `Run.check` may quote
 
 
-class Run(ExitStack):
-    """The flow to be marked has `port` at one end. No load outlasts `seconds`, even if nobody closes the run."""
+@dataclass
+class Act:
+    """A keystroke or a check-in, in wall-clock seconds."""
 
-    def __init__(self, site: Site, port: int, seed: int, seconds: int) -> None:
+    start: float
+    end: float = math.inf
+
+
+class Run(ExitStack):
+    """The flow to be marked has `port` at one end. No load outlasts `seconds`, even if nobody closes the run.
+
+    The flows that nobody marks come from the inside address `unmarked_source`.
+    """
+
+    def __init__(self, site: Site, port: int, seed: int, seconds: int, unmarked_source: str = INSIDE[4]) -> None:
         super().__init__()
-        self.port, self.seconds = port, seconds
+        self.port, self.seconds, self.unmarked_source = port, seconds, unmarked_source
+        self.acts: list[Act] = []
+        self.lost: int | None = None  # datagrams, once the run is closed, if its application counts them
         self.random = random.Random(seed)
         self.meter = Meter()
         self._deadline = time.monotonic() + seconds
@@ -53,6 +69,17 @@ class Run(ExitStack):
         due = time.monotonic()
         while (due := due + gap()) < self._deadline and not self._ending.wait(max(0, due - time.monotonic())):
             yield
+
+    def pause(self, seconds: float) -> bool:
+        """Says whether the run goes on."""
+        self._ending.wait(seconds)
+        return not self.over
+
+    @contextmanager
+    def act(self) -> Iterator[None]:
+        self.acts.append(act := Act(time.time()))
+        yield
+        act.end = time.time()
 
     def background(self, work: Callable[[], object]) -> None:
         """The work must return soon after the run is over."""

@@ -27,7 +27,7 @@ _KEYSTROKE = b"#"
 _TYPING_GAP = 0.25  # seconds, on average
 
 
-def _write_files(site: Site) -> Path:
+def write_files(site: Site) -> Path:
     """Keys, configs and accounts for these servers and clients alone."""
     home = site.folder / "ssh"
     home.mkdir(0o700)
@@ -47,7 +47,7 @@ def _write_files(site: Site) -> Path:
     return home
 
 
-def _serve(host: Host, home: Path, address: str, port: int) -> None:
+def serve(host: Host, home: Path, address: str, port: int) -> None:
     """The server sees only our accounts, and its login records go nowhere."""
     accounts = shlex.quote(str(home / "passwd"))
     prepare = f"mkdir -m 755 /run/sshd && mount -n -t tmpfs log /var/log && mount -n --bind {accounts} /etc/passwd"
@@ -55,6 +55,11 @@ def _serve(host: Host, home: Path, address: str, port: int) -> None:
     options = "-D", "-E", home / "log", "-f", home / "sshd_config", "-o", f"ListenAddress={address}:{port}"
     host.spawn_sealed(sshd, *options, prepare=prepare)
     host.await_listener(port, address)
+
+
+def client_command(home: Path, port: int) -> list[str]:
+    """With a terminal, and as yet no destination."""
+    return ["ssh", "-F", str(home / "ssh_config"), "-tt", "-p", str(port)]
 
 
 def _attend(run: Run, client: "subprocess.Popen[str]") -> None:
@@ -87,15 +92,15 @@ class Logins:
     """Servers on the inside host and the monitor, and a client that reaches the one through the other."""
 
     def __init__(self, site: Site) -> None:
-        self._home = _write_files(site)
+        self._home = write_files(site)
         forward = f"-t nat -A PREROUTING -i wan -p tcp -j DNAT --to-destination {INSIDE[4]}"
         site.router.run("iptables", *forward.split())
 
     def start(self, run: Run, client_host: Host, monitor: str = FAR_GATEWAY, nested: bool = False) -> None:
         """With `nested` the client logs in to the monitor and runs ssh there; otherwise it uses `ssh -J`."""
-        _serve(run.inside, self._home, INSIDE[4], run.port)
-        _serve(run.monitor, self._home, FAR_GATEWAY, run.port)
-        ssh = ["ssh", "-F", str(self._home / "ssh_config"), "-tt", "-p", str(run.port)]
+        serve(run.inside, self._home, INSIDE[4], run.port)
+        serve(run.monitor, self._home, FAR_GATEWAY, run.port)
+        ssh = client_command(self._home, run.port)
         program = shlex.join([sys.executable, "-IS", output.__file__, str(run.random.random()), str(run.seconds)])
         if nested:
             command = [*ssh, monitor, shlex.join([*ssh, OUTSIDE[4], program])]

@@ -28,7 +28,6 @@ _REPORTING = 0.5  # seconds that a detector may take to log what it saw within t
 _POLL = 0.25  # seconds
 _LEAST_BUDGET = 100 * MILLISECOND
 _BUDGET_ROOM = 16 * MILLISECOND  # above the top step, which gives the default ladder its 400 ms
-_NICENESS = 15  # a detector on a host of its own would not keep relays and senders waiting
 
 
 @dataclass(frozen=True)
@@ -91,8 +90,7 @@ class Trial:
         expecting = daemons.detector(site, steps, host=watched, expect_log=self._embedder.event_log)
         blind = daemons.detector(site, steps, host=watched, metrics="off")
         for detector in (expecting, blind):
-            detector.command = ["nice", "-n", _NICENESS, *detector.command]
-            detector.start()
+            detector.giving_way().start()
         self._limits = {expecting: row.limit, blind: row.blind_limit}
         self._records: list[_Record] = []
 

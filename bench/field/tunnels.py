@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lab.host import Host, wait_for
-from lab.network import INSIDE, MONITOR, OUTSIDE
+from lab.network import MONITOR, OUTSIDE
 from lab.site import FAR, Ends, Site
 
 from .messages import call, crowd
 from .passage import Passage
 from .run import Run
+
+_INSIDE_HOSTS = "192.0.2.0/24"
 
 
 class Tunnel(NamedTuple):
@@ -82,7 +84,7 @@ def voice(site: Site, layers: Sequence[Callable[[Site, Ends], Tunnel]], others: 
     for layer in layers:
         tunnels.append(layer(site, tunnels[-1].ends if tunnels else (OUTSIDE[4], MONITOR[4])))
     site.router.run("ip", "route", "add", FAR, "dev", tunnels[-1].interface)
-    site.monitor.run("ip", "route", "add", INSIDE[4], "dev", tunnels[-1].interface)
+    site.monitor.run("ip", "route", "add", _INSIDE_HOSTS, "dev", tunnels[-1].interface)
 
     def start(run: Run) -> None:
         if others:

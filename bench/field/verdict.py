@@ -10,9 +10,13 @@ from lab.network import INSIDE
 Event = dict[str, Any]
 
 
-def _details(event: Event) -> Event:
+def details_of(event: Event) -> Event:
     details: Event = event[event["event_type"]]
     return details
+
+
+def time_of(event: Event) -> float:
+    return datetime.fromisoformat(event["timestamp"]).timestamp()
 
 
 @dataclass(frozen=True)
@@ -26,23 +30,23 @@ class Truth:
     start: float  # wall-clock seconds
 
     def owns(self, event: Event) -> bool:
-        return bool(_details(event)["key_id"] == self.key_id)
+        return bool(details_of(event)["key_id"] == self.key_id)
 
     def is_right(self, event: Event) -> bool:
         """The run's tag, on the marked flow or on its acknowledgements or echo."""
         ports = event.get("src_port"), event.get("dest_port")
-        return _details(event)["tag"] == self.tag and self.seen_port in ports
+        return details_of(event)["tag"] == self.tag and self.seen_port in ports
 
     def is_data(self, event: Event) -> bool:
         return self.owns(event) and self.is_right(event) and event["dest_ip"] == self.seen_address
 
     def is_success(self, event: Event, limit: float) -> bool:
         """Only a detection counts, in the data's own direction, in time and with no caution."""
-        plain = event["event_type"] == "detection" and not _details(event)["cautions"]
+        plain = event["event_type"] == "detection" and not details_of(event)["cautions"]
         return plain and self.is_data(event) and self.elapsed(event) <= limit
 
     def elapsed(self, event: Event) -> float:
-        return datetime.fromisoformat(event["timestamp"]).timestamp() - self.start
+        return time_of(event) - self.start
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ def judge(truth: Truth, limit: float, events: Sequence[Event], trace: Sequence[E
     success = None
     if found := next((event for event in own if truth.is_success(event, limit)), None):
         traced = any(_names_origin(truth, found, entry) for entry in trace)
-        success = Success(truth.elapsed(found), _details(found)["step_seconds"], traced)
+        success = Success(truth.elapsed(found), details_of(found)["step_seconds"], traced)
     return Verdict(
         success=success,
         wrong=[event for event in own if event["event_type"] == "detection" and not truth.is_right(event)],

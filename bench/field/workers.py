@@ -3,43 +3,36 @@
 import multiprocessing
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
-from pathlib import Path
 from subprocess import SubprocessError
-from typing import NamedTuple
+from typing import Any, Generic, Protocol, TypeVar
 
 from lab.site import Site
 
-from .rows import ROWS, Load
-from .trial import Kind, Marking, Outcome, Trial
+Plan = TypeVar("Plan", contravariant=True)  # of one run
+Found = TypeVar("Found", covariant=True)  # by one run
 
-Result = list[Outcome] | str  # or what went wrong
-_SHARE = 7  # marked runs on one site, at most
+Result = Sequence[Found] | str  # or what went wrong
 _STAGGER = 0.5  # seconds between sites, so that they do not all start their programs at once
 
 
-class Shift(NamedTuple):
-    """One site's share of a row."""
+class Runner(Protocol[Plan, Found]):
+    def run(self, plan: Plan, /) -> None: ...
+
+    def finish(self) -> Sequence[Found]: ...
+
+
+@dataclass(frozen=True)
+class Shift(Generic[Plan, Found]):
+    """One site's share of a row. It is pickled."""
 
     row: str
-    runs: list[Kind]
-
-
-def batches(names: Sequence[str], runs: int) -> Iterator[list[Shift]]:
-    """Shifts that can run at once. Each begins unmarked and ends with the whole ladder, which give the costs."""
-    shares = [min(_SHARE, runs - done) for done in range(0, runs, _SHARE)]
-    for load in Load:
-        shifts = [
-            Shift(name, [Kind.UNMARKED, *[Kind.MARKED] * (share - 1), Kind.WHOLE_LADDER])
-            for name in names
-            for share in shares
-            if ROWS[name].load is load
-        ]
-        for first in range(0, len(shifts), load.value):
-            yield shifts[first : first + load.value]
+    set_up: Callable[[Site], Runner[Plan, Found]]
+    runs: Sequence[Plan]
 
 
 def _disregard(*_: object) -> None:
@@ -53,7 +46,7 @@ def interrupt_once(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def _work(pipe: Connection, shift: Shift, marking: Marking, keep: Path | None) -> None:
+def _work(pipe: Connection, shift: Shift[Plan, Found]) -> None:
     """Sends None when it is ready, waits for the word, sends None after each run, and then a Result."""
     signal.signal(signal.SIGINT, _disregard)
     signal.signal(signal.SIGTERM, interrupt_once)
@@ -61,13 +54,13 @@ def _work(pipe: Connection, shift: Shift, marking: Marking, keep: Path | None) -
         try:
             with Site() as site:
                 try:
-                    trial = Trial(site, ROWS[shift.row], marking, keep / shift.row if keep else None)
+                    trial = shift.set_up(site)
                     pipe.send(None)
                     pipe.recv()
-                    for kind in shift.runs:
-                        trial.run(kind)
+                    for plan in shift.runs:
+                        trial.run(plan)
                         pipe.send(None)
-                    result: Result = trial.finish()
+                    result: Result[Found] = trial.finish()
                 finally:
                     signal.signal(signal.SIGTERM, _disregard)
         except (OSError, RuntimeError, SubprocessError) as error:
@@ -75,27 +68,25 @@ def _work(pipe: Connection, shift: Shift, marking: Marking, keep: Path | None) -
         pipe.send(result)
 
 
-def _receive(pipe: Connection) -> Result | None:
+def _receive(pipe: Connection) -> Result[Any] | None:
     try:
-        message: Result | None = pipe.recv()
+        message: Result[Any] | None = pipe.recv()
     except EOFError:
         return "its process died"
     return message
 
 
-def side_by_side(
-    shifts: Sequence[Shift], marking: Marking, keep: Path | None, advance: Callable[[], None]
-) -> list[tuple[str, Result]]:
+def side_by_side(shifts: Sequence[Shift[Plan, Found]], advance: Callable[[], None]) -> list[tuple[str, Result[Found]]]:
     """They begin once all are set up: starting daemons takes enough CPU to disturb a run."""
     context = multiprocessing.get_context("spawn")
-    results: list[tuple[str, Result]] = []
+    results: list[tuple[str, Result[Found]]] = []
     pipes: dict[Connection, str] = {}
     processes: list[BaseProcess] = []
     with ExitStack() as stack:
         stack.callback(_end_all, processes)
         for shift in shifts:
             ours, theirs = context.Pipe()
-            process = context.Process(target=_work, args=(theirs, shift, marking, keep))
+            process = context.Process(target=_work, args=(theirs, shift))
             process.start()
             processes.append(process)
             theirs.close()
