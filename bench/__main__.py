@@ -24,7 +24,7 @@ from . import (
 )
 from .field import command as field
 from .field.challenges import bystanders
-from .field.challenges import command as challenges
+from .field.challenges import command as field_challenges
 from .report import Stopwatch, hardware
 
 _WITHOUT_ROOT = {
@@ -57,7 +57,7 @@ _BENCHMARKS = _WITHOUT_ROOT | {
     "soak": soak.soak,
     "picture": picture.picture,
 }
-_TRIALS = {"field": field.main, "challenges": challenges.main, "bystanders": bystanders.main}
+_TRIALS = {"field": field.main, "challenges": field_challenges.main, "bystanders": bystanders.main}
 
 
 def main() -> int:
