@@ -33,6 +33,7 @@ def as_flows(*flows: NDArray[Any]) -> Packets:
     numbers = np.repeat(np.arange(len(flows), dtype=">u4"), [len(flow) for flow in flows])
     _bytes_of(packets)[:, _SOURCE : _SOURCE + 4] = numbers.view(np.uint8).reshape(-1, 4)
     _bytes_of(packets)[:, _VERSION] = 4
+    packets["stream"] = numbers  # the flow table's hash
     return packets[np.argsort(packets["time"], kind="stable")]
 
 

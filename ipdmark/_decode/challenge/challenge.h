@@ -5,7 +5,7 @@
 #include "history.h"
 
 enum { KEPT_GATES = 2048 }; /* a power of two; a trial can go back this far, less those that are supplied ahead */
-enum { REACHES = 24 };      /* that are bet on, in even ratios */
+enum { REACHES = 48 };      /* that are bet on, in even ratios */
 
 #define SHORTEST_REACH_NS (2 * TICK_NS)
 #define FROM_FIRST_GATE 0.75 /* the weight of a test that begins as soon as it can; later beginnings share the rest */

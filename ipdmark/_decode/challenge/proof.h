@@ -18,45 +18,54 @@ typedef struct {
 } Lens;
 
 static const Lens LENSES[] = {
-    {.full = true, .levels = ALL_LEVELS, .weight = 0.30},
-    {.full = true, .skip = 0.08, .levels = 1, .weight = 0.12},
+    {.full = true, .levels = ALL_LEVELS, .weight = 0.24},
+    {.full = true, .skip = 0.04, .levels = 1, .weight = 0.08},
+    {.full = true, .skip = 0.1, .levels = 1, .weight = 0.1},
     {.full = true, .skip = 0.2, .levels = 1, .weight = 0.06},
     {.full = true, .skip = 0.4, .levels = 1, .weight = 0.03},
     {.levels = ALL_LEVELS, .weight = 0.12},
     {.skip = 0.2, .levels = 1, .weight = 0.04},
     {.skip = 0.4, .levels = 1, .weight = 0.03},
 };
-#define CROWD_WEIGHT 0.01 /* of a lens's bettors at each further level; with the weights above, these sum to 1 */
+#define CROWD_WEIGHT 0.01 /* of a lens's bettors at each further level */
 enum { ALL_LENSES = sizeof LENSES / sizeof *LENSES };
-enum { ROWS = 2 * ALL_LEVELS + 5 }; /* the levels of all lenses */
+enum { ROWS = 2 * ALL_LEVELS + 6 }; /* the levels of all lenses */
 
 /* A bettor keeps back the part of its capital that was early before, and bets steadily as far as it has met no
- * silence. These counts stand in for what it has not yet seen. */
+ * silence. The first three stand in for what it has not yet seen. */
 #define PRIOR_HITS 1.0f
 #define PRIOR_EARLY 0.15f
-#define PRIOR_LAPSES 0.6f
+#define PRIOR_LAPSES 0.3f
+#define LAPSE_COST 1.6f     /* a hit pays 2.5 times more if steady, which is worth it while under 1 in 1.6 lapse */
 #define MEMORY (31.0f / 32) /* of its counts, at each gate that tells it something */
 
-enum { PATIENCE = 8 }; /* gates with packets, before a proof may be given up */
-#define LEAST_GROWTH 0.3 /* bits for each of those, with which one bettor keeps it going */
+/* A proof is given up once it has had this many gates with packets, unless it has won enough, or one bettor has. */
+enum { PATIENCE = 8 };
+#define ENOUGH_CAPITAL 16
+#define ENOUGH_GROWTH 0.3 /* bits for each of those gates */
 
 /* The bettors of one lens and level. */
 typedef struct {
-    double gain[REACHES];
+    double gain[REACHES]; /* what each would have won by itself */
     float hits[REACHES], early[REACHES];
-    float lapses[REACHES]; /* silences that followed a gate with none */
-    float awake[REACHES];  /* 1, or 0 after a silence */
+    float streaks[REACHES], lapses[REACHES]; /* hits and silences, after a gate that was not silent */
+    float awake[REACHES];                    /* 1, or 0 after a silence */
 } Row;
 
 typedef struct {
     Row rows[ROWS];
-    double weight;   /* of its beginning */
-    double capital;  /* the weighted mean of the gains; for a flow that is not held, its mean is at most 1 */
-    double top_gain; /* of the bettor with the most capital */
-    int top_reach;
-    int bets;    /* gates with packets */
-    bool asleep; /* the last gate had none, so that another such changes nothing */
+    double weight;  /* of its beginning */
+    double capital; /* for a flow that is not held, its mean is at most 1 */
+    int bets;       /* gates with packets */
+    bool asleep;    /* the last gate had none, so that another such changes nothing */
 } Proof;
+
+/* At each gate the capital is divided among the bettors. Each one's claim is its weight times the square of its gain,
+ * which finds the best of them sooner than to let each keep its own. */
+typedef struct {
+    double claims;
+    double returns; /* each claim, times the factor of its bet */
+} Pool;
 
 /* What a lens shows at one gate, for each reach. */
 typedef struct {
@@ -67,7 +76,7 @@ typedef struct {
 } Showing;
 
 static void proof_begin(Proof *proof, double weight) {
-    *proof = (Proof){.weight = weight, .capital = 1, .top_gain = 1};
+    *proof = (Proof){.weight = weight, .capital = 1};
     for (Row *row = proof->rows; row < proof->rows + ROWS; row++)
         for (int reach = 0; reach < REACHES; reach++)
             row->gain[reach] = row->awake[reach] = 1;
@@ -115,48 +124,56 @@ static bool look(Showing *showing, const Lens *lens, const History *history, con
     return true;
 }
 
+static inline double weight_of(const Lens *lens, int level) {
+    return level ? CROWD_WEIGHT : lens->weight;
+}
+
 /* The stakes follow from earlier gates alone. */
-static void settle(Row *row, int level, const Showing *showing) {
+static void settle(Row *row, double weight, int level, const Showing *showing, Pool *pool) {
+    float factors[REACHES];
 #pragma omp simd
     for (int reach = 0; reach < REACHES; reach++) {
         float hits = row->hits[reach] + PRIOR_HITS;
+        float lapses = row->lapses[reach] + PRIOR_LAPSES;
+        float steadiness = 1 - LAPSE_COST * lapses / (lapses + row->streaks[reach] + PRIOR_HITS);
         float staked = hits / (hits + row->early[reach] + PRIOR_EARLY);
-        float steady = staked * row->awake[reach] * hits / (hits + row->lapses[reach] + PRIOR_LAPSES);
+        float steady = staked * row->awake[reach] * (steadiness + fabsf(steadiness)) / 2; /* none below 0 */
         float abstaining = staked - steady;
 
         float early = showing->before[reach] >= level;
-        float hit = (1 - early) * (showing->after[reach] >= level);
+        float hit = (showing->before[reach] < level) & (showing->after[reach] >= level);
         float silent = 1 - early - hit;
         float winnings = steady * showing->steady[reach] + abstaining * showing->abstaining[reach];
-        row->gain[reach] *= 1 - staked + silent * abstaining + hit * winnings;
+        factors[reach] = 1 - staked + silent * abstaining + hit * winnings;
 
         float lapse = silent * row->awake[reach];
         float fading = 1 - (1 - MEMORY) * (early + hit + lapse);
         row->hits[reach] = row->hits[reach] * fading + hit;
         row->early[reach] = row->early[reach] * fading + early;
+        row->streaks[reach] = row->streaks[reach] * fading + hit * row->awake[reach];
         row->lapses[reach] = row->lapses[reach] * fading + lapse;
         row->awake[reach] = 1 - silent;
     }
+    double claims = 0;
+    double returns = 0;
+#pragma omp simd reduction(+ : claims, returns)
+    for (int reach = 0; reach < REACHES; reach++) {
+        double claim = row->gain[reach] * row->gain[reach];
+        claims += claim;
+        returns += claim * factors[reach];
+        row->gain[reach] *= factors[reach];
+    }
+    pool->claims += weight * claims;
+    pool->returns += weight * returns;
 }
 
-static inline double weight_of(const Lens *lens, int level) {
-    return (level ? CROWD_WEIGHT : lens->weight) / REACHES;
-}
-
-static void proof_total(Proof *proof) {
-    const Row *row = proof->rows;
-    double top = 0;
-    proof->capital = 0;
-    for (const Lens *lens = LENSES; lens < LENSES + ALL_LENSES; lens++)
-        for (int level = 0; level < lens->levels; level++, row++)
-            for (int reach = 0; reach < REACHES; reach++) {
-                double capital = weight_of(lens, level) * row->gain[reach];
-                proof->capital += capital;
-                if (capital <= top) continue;
-                top = capital;
-                proof->top_gain = row->gain[reach];
-                proof->top_reach = reach;
-            }
+/* For bettors that leave a gate out, and keep what they have. */
+static void sit_out(const Row *row, double weight, Pool *pool) {
+    for (int reach = 0; reach < REACHES; reach++) {
+        double claim = weight * row->gain[reach] * row->gain[reach];
+        pool->claims += claim;
+        pool->returns += claim;
+    }
 }
 
 /* When the bets on a gate are settled. */
@@ -168,18 +185,35 @@ static inline int64_t proof_due(const Challenge *challenge, const Gate *gate) {
 static void proof_take(Proof *proof, const History *history, const Challenge *challenge, const Gate *gate, bool any) {
     if (proof->asleep && !any) return;
     bool all_looked = true;
+    Pool pool = {0};
     Row *row = proof->rows;
     for (const Lens *lens = LENSES; lens < LENSES + ALL_LENSES; lens++) {
         Showing showing;
         bool looked = look(&showing, lens, history, challenge, gate);
-        for (int level = 0; looked && level < lens->levels; level++)
-            settle(&row[level], LEVELS[level], &showing);
-        row += lens->levels;
+        for (int level = 0; level < lens->levels; level++, row++)
+            if (looked)
+                settle(row, weight_of(lens, level), LEVELS[level], &showing, &pool);
+            else
+                sit_out(row, weight_of(lens, level), &pool);
         all_looked &= looked;
     }
+    proof->capital *= pool.returns / pool.claims;
     proof->asleep = all_looked && !any;
     proof->bets += any;
-    proof_total(proof);
+}
+
+/* Of the bettor that has won most. */
+typedef struct {
+    double gain;
+    int reach;
+} Leader;
+
+static Leader leader_of(const Proof *proof) {
+    Leader leader = {0};
+    for (const Row *row = proof->rows; row < proof->rows + ROWS; row++)
+        for (int reach = 0; reach < REACHES; reach++)
+            if (row->gain[reach] > leader.gain) leader = (Leader){.gain = row->gain[reach], .reach = reach};
+    return leader;
 }
 
 static inline double proof_bits(const Proof *proof) {
@@ -188,5 +222,6 @@ static inline double proof_bits(const Proof *proof) {
 
 /* Giving up is always safe. A proof that begins afresh is not burdened by what this one has learnt. */
 static inline bool proof_is_lost(const Proof *proof) {
-    return proof->bets >= PATIENCE && proof->capital < 1 && log2(proof->top_gain) < LEAST_GROWTH * proof->bets;
+    if (proof->bets < PATIENCE || proof->capital >= ENOUGH_CAPITAL) return false;
+    return log2(leader_of(proof).gain) < ENOUGH_GROWTH * proof->bets;
 }
