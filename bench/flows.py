@@ -20,6 +20,8 @@ Packets = NDArray[np.void]
 # Places in a packet's record, whose flow follows its time.
 _SOURCE = 8
 _PROTOCOL, _VERSION, _BARE = range(_SOURCE + IDENTITY - 2, _SOURCE + IDENTITY + 1)
+_PORTS = _PROTOCOL - 4
+FIRST_CLIENT_PORT, SERVICE_PORT = 40_000, 443
 _JITTER = 0.7 * MILLISECOND  # of each packet, which makes 1 ms on a gap
 
 
@@ -35,6 +37,16 @@ def as_flows(*flows: NDArray[Any]) -> Packets:
     _bytes_of(packets)[:, _VERSION] = 4
     packets["stream"] = numbers  # the flow table's hash
     return packets[np.argsort(packets["time"], kind="stable")]
+
+
+def as_connections(packets: Packets, per_host: int) -> Packets:
+    """Makes TCP to one service of the flows of `as_flows`. Flow n then has the source n // `per_host`."""
+    hosts, places = np.divmod(packets["stream"], per_host)
+    ports = np.column_stack([FIRST_CLIENT_PORT + places, np.full(len(packets), SERVICE_PORT)])
+    _bytes_of(packets)[:, _SOURCE : _SOURCE + 4] = hosts.astype(">u4").view(np.uint8).reshape(-1, 4)
+    _bytes_of(packets)[:, _PORTS:_PROTOCOL] = ports.astype(">u2").view(np.uint8)
+    _bytes_of(packets)[:, _PROTOCOL] = PROTOCOLS["tcp"]
+    return packets
 
 
 def as_tcp(data: Times, acknowledgements: Times) -> Packets:

@@ -17,7 +17,7 @@ from ipdmark._text.units import MILLISECOND, SECOND, format_duration
 
 from . import held, unheld
 from .channels import EPOCH, STEP
-from .flows import as_flows
+from .flows import as_connections, as_flows
 from .held import Scene, Sender, outcome
 from .report import Figure, heading, row
 
@@ -36,6 +36,7 @@ _UNHELD_FLOWS = 10_000
 
 _CROWDS = (16, 10_000), (256, 500), (256, 10_000)  # challenges, and active flows; the last is past the limits
 _CROWD_SECONDS = 20
+_PER_HOST = 4  # connections, which are also read together
 _MEAN_RATE = 20  # packets a second; the flows' rates spread widely around it
 
 
@@ -63,9 +64,11 @@ def cost(repeats: int) -> None:
         rng, key = np.random.default_rng(1), Key(bytes(32))
         counts = 1 + rng.lognormal(np.log(_MEAN_RATE * _CROWD_SECONDS) - 0.5, 1, flows).astype(int)
         times = [np.sort(rng.integers(EPOCH, EPOCH + _CROWD_SECONDS * SECOND, count)) for count in counts]
+        per_host = min(_PER_HOST, flows // challenges)
         for tag in range(challenges):
-            times[tag] = releases(Gates(key, tag, USUAL_HOLD), times[tag]) + 20 * MILLISECOND
-        packets = as_flows(*times)
+            carrier = tag * per_host
+            times[carrier] = releases(Gates(key, tag, USUAL_HOLD), times[carrier]) + 20 * MILLISECOND
+        packets = as_connections(as_flows(*times), per_host)
         shares = []
         for _ in range(repeats):
             expected = Expected()
@@ -75,7 +78,7 @@ def cost(repeats: int) -> None:
             began = time.process_time()
             found = [each for each in decoder.feed(packets) if isinstance(each, Proven)]
             shares.append((time.process_time() - began) / _CROWD_SECONDS)
-        right = sum(int(each.flow.source) == each.proof.tag for each in found)
+        right = [each.proof.tag for each in found if int(each.flow.source) == each.proof.tag]
         behind = decoder.challenges and any(decoder.challenges.shed().values())
         rate, share = Figure(len(packets) / _CROWD_SECONDS), Figure(median(shares), 2)
-        row(challenges, f"{flows:,}", rate, share, right, len(found) - right, "yes" if behind else "no")
+        row(challenges, f"{flows:,}", rate, share, len(set(right)), len(found) - len(right), "yes" if behind else "no")

@@ -15,6 +15,7 @@ TESTS = [
     "unit/test_ring.py",
     "simulation/test_decoder.py",
     "simulation/test_paths.py",
+    "simulation/test_challenge_reader.py",
     "unit/test_reader.py",
     "unit/test_outline.py",
     "unit/test_copies.py",

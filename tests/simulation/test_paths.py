@@ -240,4 +240,4 @@ def test_a_bystander_that_is_then_marked_itself_is_detected(key):
     own = marked(rng, key, 30, step, rule="burst", start=moved[-1] + 96 * MS)
     found = list(Decoder([(key, step)]).feed(as_packets(noisy(rng, np.concatenate([moved, own]))), 2**62))
     assert [type(each) for each in found] == [Bystander, Detected]
-    assert found[1].detection.time > own[0]
+    assert found[1].detection.time > own[0] and found[1].detection.cautions == ("once_bystander",)
