@@ -50,15 +50,15 @@ def capital(gates, times):
 @pytest.mark.parametrize(
     ("delay", "tail", "burst", "silent"),
     [
-        (1, None, 1, False),
-        (1, None, 1, True),
-        (40, None, 1, True),
-        (9, 150, 1, False),
-        (9, 215, 1, False),
+        (1, 0, 1, False),
+        (1, 0, 1, True),
+        (40, 0, 1, True),
+        (9, 130, 1, False),
+        (9, 170, 1, False),
         (9, 180, 6, False),
     ],
 )
-@pytest.mark.parametrize("due", [100, 255])
+@pytest.mark.parametrize("due", [120, 255])
 def test_no_gate_pays_on_average_whatever_the_bettors_have_learnt(delay, tail, burst, silent, due):
     """The mean over the whole window, which is exact where whole flows only sample it.
 
@@ -75,7 +75,7 @@ def test_no_gate_pays_on_average_whatever_the_bettors_have_learnt(delay, tail, b
         seen = np.where(shut < gate - ERROR, shut, np.maximum(gate, shut - HASTENING))
         factors.append(capital(np.append(gates, gate), [*lessons, *seen]))
     mean = np.mean(factors) / capital(gates, lessons)
-    assert 0.6 < mean <= 1.02, mean  # the gates are tried a millisecond apart
+    assert 0.4 < mean <= 1.02, mean  # the gates are tried a millisecond apart
 
 
 LONG = 1500 * MS

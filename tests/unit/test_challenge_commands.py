@@ -78,15 +78,16 @@ def test_the_handshake_tells_the_service_port_and_who_opened():
 
 
 @pytest.mark.parametrize(("name", "others"), [("vxlan", 0), ("erspan 2", 0), ("gre", 12)])
-def test_a_flow_is_proven_inside_its_tunnel_which_is_not_named_too(name, others):
+def test_a_flow_is_proven_inside_its_tunnel_which_is_then_not_named(name, others):
     def wrapped(port, number):
         inner = ip(socket.IPPROTO_UDP, datagram(port, 9, number.to_bytes(4)), number=number)
         return ethernet(WRAPPERS[name].around(inner, 4, number=number))
 
     packets = [(time, wrapped(5000, number)) for number, time in enumerate(times(1))]
     hold(packets + [(T0 + number * 500 * MS, wrapped(1, 1000 + number)) for number in range(others)])
-    events = events_of(read("--expect", TAG), "detection")
-    assert [(event["src_port"], event["tunnel"]["depth"]) for event in events if event["src_port"] != 1] == [(5000, 1)]
+    *sooner, last = (each for each in events_of(read("--expect", TAG), "detection") if each.get("src_port") != 1)
+    assert (last["src_port"], last["tunnel"]["depth"]) == (5000, 1)
+    assert [each["proto"] for each in sooner] == (["GRE"] if others else [])  # which has more packets to go by
 
 
 def test_the_routers_log_gives_the_tag_and_a_detector_that_would_miss_it_says_so(key):
