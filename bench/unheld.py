@@ -44,7 +44,7 @@ def _queued(scene: Scene, times: Times) -> Times:
     """Each release fills the link for a while, and all that comes meanwhile leaves together behind it."""
     gates = scene.gates.around(int(times[0]), int(times[-1]))
     drained = gates[gates.searchsorted(times, "right") - 1] + int(scene.rng.choice([3, 30, 120, 250])) * MILLISECOND
-    return np.maximum(times, drained)
+    return np.asarray(np.maximum(times, drained))
 
 
 def _in_worst_queue(scene: Scene) -> Times:
@@ -82,7 +82,7 @@ class Reports(NamedTuple):
 
 def reports(case: Case, flows: int) -> Reports:
     """At `BOUND`. The flows of one key share a decoder, and are few enough that each gets a trial."""
-    kinds = []
+    kinds: list[type] = []
     for seed in range(flows // FLOWS_PER_KEY):
         scene = Scene.of(seed, _SECONDS)
         decoder = scene.decoder(Challenges((USUAL_HOLD,), case.clock_error, case.hastening), BOUND)
