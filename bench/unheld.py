@@ -37,7 +37,7 @@ def _aimed(scene: Scene, behind: int = 0, hastened: int = 0) -> Times:
     near = int(rng.choice([2, 20, 120])) * MILLISECOND
     moved = np.maximum(gates + behind, due - hastened)
     seen = np.where(due < gates, due, moved)[due < gates + behind + hastened + near]
-    return np.sort(np.repeat([scene.start - USUAL_HOLD, *seen], rng.choice([1, _BUNCH]))) - behind
+    return np.sort(np.repeat([scene.start - USUAL_HOLD, *seen], rng.choice([1, _BUNCH])) - behind)
 
 
 def _queued(scene: Scene, times: Times) -> Times:

@@ -10,9 +10,10 @@ RUNTIME = "libc6", "libgcc-s1", "libstdc++6"
 FOR_STDLIB = "libbz2-1.0", "libexpat1", "libffi8", "liblzma5", "libsqlite3-0", "libssl3", "libuuid1", "zlib1g"
 LIBRARIES = "numpy", "click", "communityid", "prometheus-client", "pydantic", "pyroute2", "rich", "pytest", "hypothesis"
 TESTS = [
-    f"tests/unit/test_{name}.py" for name in ("format", "rules", "ladder", "engines", "matcher", "copies", "outline")
+    f"tests/unit/test_{name}.py"
+    for name in ("format", "challenge_format", "rules", "ladder", "engines", "matcher", "copies", "outline")
 ]
-OF_THIS_HOST = "stored_key or keygen"  # these run the installed commands
+OF_THIS_HOST = "stored_key or stored_config or keygen"  # these run the installed commands
 DECODE = """
 import json, platform, ipdmark
 vectors = json.load(open("tests/v1/vectors.json"))

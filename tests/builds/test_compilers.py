@@ -10,6 +10,7 @@ import pytest
 from tests.builds.building import ROOT, build, run_tests
 
 OF_THE_C = "engines", "ladder", "turns", "rules", "ring", "headers", "copies", "outline", "format", "matcher"
+OF_THE_C += ("challenge_format",)
 EVERY_TEST = "tests/unit", "tests/simulation", "--ignore=tests/unit/test_citations.py"  # a build has no source to cite
 
 
