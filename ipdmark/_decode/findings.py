@@ -95,7 +95,7 @@ class Connections:
     opened_by: Opener | None
     count: int = 1
     service_port: int | None = None  # of several
-    client_ports: tuple[int, ...] = ()  # of the latest that came first after a gate
+    client_ports: tuple[int, ...] = ()  # of the latest that hit
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,17 @@ def test_short_connections_are_read_together_and_only_within_their_host():
     begun = sum(each[0] < found.proof.time for each in connections)
     ports = tuple(range(FIRST_CLIENT_PORT, FIRST_CLIENT_PORT + begun))
     assert found.connections.count == begun > 3 and found.connections.client_ports == ports
-    assert (found.flow.source_port, found.connections.service_port) == (ports[-1], SERVICE_PORT)
+    assert found.flow.source_port in ports[-2:] and found.connections.service_port == SERVICE_PORT
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_group_is_named_by_a_connection_that_hit_and_not_by_another_users(seed):
+    scene = Scene.of(seed, 30)
+    brief = np.array_split(scene.delayed(scene.held(scene.poisson(100)), 10 * MS), 40)
+    packets = as_connections(as_flows(scene.poisson(30), *brief), per_host=100)
+    (found,) = proven(scene.decoder().feed(packets))
+    assert found.connections.count > 3 and found.flow.source_port != FIRST_CLIENT_PORT
+    assert FIRST_CLIENT_PORT not in found.connections.client_ports
 
 
 def test_a_connection_that_is_proven_by_itself_speaks_for_its_group(scene):

@@ -31,7 +31,7 @@ static PyObject *standing_of(const Rounds *rounds, const Trial *trial, int test)
     Py_ssize_t slot = trial->challenge - rounds->challenges;
     Py_ssize_t name_size = offsetof(FlowEntry, chain); /* with its network */
     bool sighted = trial->pair->reported[SIGHTING] || trial->pair->reported[PROOF];
-    int64_t delay = test == PROOF ? trial->challenge->reaches[leader_of(&trial->proof).reach] : trial->sighting.delay;
+    int64_t delay = delay_of(trial, test);
     return named(StandingType,
                  Py_BuildValue("niy#iiIIidLLKILNNi", slot, test, subject->entry, name_size, subject->is_group,
                                subject->wraps, subject->known, subject->live, subject->opened_by, bits_of(trial, test),

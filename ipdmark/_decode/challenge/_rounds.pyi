@@ -21,7 +21,7 @@ class Standing(NamedTuple):
     packets: int
     gates: int
     delay: int
-    sent_ports: bytes  # of 16 bits each, the latest last
+    sent_ports: bytes  # the latest last; each is a port and how often it was noted, in 16 bits each
     hit_ports: bytes
     sighted: int
 

@@ -1,5 +1,6 @@
 """Names what a test has found, and sees that one thing is said once."""
 
+import struct
 from collections.abc import Hashable, Iterator
 
 from ..._flows.flow import Flow
@@ -14,19 +15,20 @@ _REMEMBERED = 16_384  # names, for each challenge
 
 
 def connections_of(subject: Flow, standing: Standing) -> tuple[Flow, Connections]:
-    """A group is named by the latest of its connections that followed a gate."""
+    """A group is named by the connection that hit most often, and of those the latest."""
     opened_by = _OPENERS[standing.opened_by]
     if not standing.is_group:
         return subject, Connections(opened_by)
-    sent, hit = (memoryview(ports).cast("H").tolist() for ports in (standing.sent_ports, standing.hit_ports))
-    latest = (hit or sent or [0])[-1]
+    sent, hit = (dict(struct.iter_unpack("HH", ports)) for ports in (standing.sent_ports, standing.hit_ports))
+    times = hit or sent
+    port = max(reversed(times), key=times.__getitem__, default=0)
     if subject.source_port:
-        flow, service_port = subject._replace(destination_port=latest), subject.source_port
+        flow, service_port = subject._replace(destination_port=port), subject.source_port
     else:
-        flow, service_port = subject._replace(source_port=latest), subject.destination_port
+        flow, service_port = subject._replace(source_port=port), subject.destination_port
     if len(sent) <= 1:
         return flow, Connections(opened_by)
-    return flow, Connections(opened_by, len(sent), service_port, tuple(hit[-_LISTED_PORTS:]))
+    return flow, Connections(opened_by, len(sent), service_port, tuple(hit)[-_LISTED_PORTS:])
 
 
 class Reported:

@@ -9,7 +9,7 @@
 enum {
     MAX_CHALLENGES = 1024,
     MAX_PAIRS = 1 << 20, /* 152 MiB */
-    MAX_TRIALS = 2048,   /* 116 MiB */
+    MAX_TRIALS = 2048,   /* 120 MiB */
     PLENTY_OF_TRIALS = MAX_TRIALS * 3 / 4,
 };
 

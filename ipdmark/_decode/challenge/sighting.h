@@ -26,7 +26,7 @@ typedef struct {
     double total;   /* their mean */
     double staked;  /* the weights of all its beginnings, which is the mean of `total` for a flow that is apart */
     double waiting; /* the weight of beginnings at gates with no packets, which is not yet in the capital */
-    int64_t delay;  /* that fits best */
+    int64_t delay;  /* that fits best, with its width */
 } Sighting;
 
 /* The onsets around one gate. */
@@ -112,7 +112,7 @@ static void sighting_take(Sighting *sighting, const History *history, const Chal
             sum += capital[delay];
             if (capital[delay] <= top) continue;
             top = capital[delay];
-            top_bin = delay + (WIDTHS[width] - 1) / 2.0;
+            top_bin = delay + WIDTHS[width];
         }
     }
     sighting->total = sum / (ALL_WIDTHS * DELAYS);

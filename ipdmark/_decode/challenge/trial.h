@@ -7,10 +7,15 @@
 enum { SIGHTING, PROOF, TESTS }; /* reported.py has the same numbers */
 enum { MOST_PORTS = 256 };       /* that a test tells apart */
 
+typedef struct {
+    uint16_t port;
+    uint16_t times; /* that it has been noted */
+} Port;
+
 /* The latest last. */
 typedef struct {
     int count;
-    uint16_t ports[MOST_PORTS];
+    Port ports[MOST_PORTS];
 } Ports;
 
 /* What a test's evidence rests on. */
@@ -20,7 +25,7 @@ typedef struct {
     uint64_t packets;
     uint32_t gates; /* that had packets */
     Ports sent;     /* the clients' */
-    Ports hit;      /* of those that came first after a gate */
+    Ports hit;
 } Basis;
 
 typedef struct {
@@ -56,30 +61,42 @@ typedef struct {
 
 static void note_port(Ports *set, uint16_t port) {
     int at = set->count - 1;
-    while (at >= 0 && set->ports[at] != port)
+    while (at >= 0 && set->ports[at].port != port)
         at--;
+    Port noted = {.port = port, .times = at < 0 ? 0 : set->ports[at].times};
+    if (noted.times < UINT16_MAX) noted.times++;
     if (at < 0 && set->count < MOST_PORTS) at = set->count++;
     if (at < 0) at = 0; /* the oldest makes room */
-    memmove(set->ports + at, set->ports + at + 1, (set->count - 1 - at) * sizeof port);
-    set->ports[set->count - 1] = port;
+    memmove(set->ports + at, set->ports + at + 1, (set->count - 1 - at) * sizeof noted);
+    set->ports[set->count - 1] = noted;
 }
 
 /* Adds the packets from a gate's window until the next one's. False if there are none. */
 static bool extend_basis(Basis *basis, const History *history, const Challenge *challenge, const Gate *gate) {
-    uint64_t before = basis->packets;
-    bool has_hit = false;
-    for (uint32_t place = place_of(history, untouched_until(challenge, gate)); place < history->kept; place++) {
-        const Beat *beat = beat_at(history, place);
-        if (beat->time >= proof_due(challenge, gate)) break;
-        if (!basis->packets) basis->start = beat->time;
-        basis->packets += beat->packets;
-        note_port(&basis->sent, beat->port);
-        if (has_hit || beat->time < gate->at - challenge->clock_error) continue;
-        note_port(&basis->hit, beat->port);
-        has_hit = true;
+    uint32_t from = place_of(history, untouched_until(challenge, gate));
+    uint32_t to = place_of(history, proof_due(challenge, gate));
+    if (from == to) return false;
+    if (!basis->gates) basis->start = beat_at(history, from)->time;
+    basis->gates++;
+    for (uint32_t place = from; place < to; place++) {
+        basis->packets += beat_at(history, place)->packets;
+        note_port(&basis->sent, beat_at(history, place)->port);
     }
-    basis->gates += basis->packets > before;
-    return basis->packets > before;
+    return true;
+}
+
+/* Of the connections that sent within reach of a gate, the one with the clearest onset is taken to have hit. */
+static void note_hit(Basis *basis, const History *history, int64_t earliest, int64_t latest) {
+    const Beat *clearest = NULL;
+    uint32_t to = place_of(history, latest);
+    for (uint32_t place = place_of(history, earliest); place < to; place++)
+        if (!clearest || beat_at(history, place)->onset > clearest->onset) clearest = beat_at(history, place);
+    if (clearest) note_port(&basis->hit, clearest->port);
+}
+
+/* After a gate, within which the packets come, as far as the test has found. */
+static int64_t delay_of(const Trial *trial, int test) {
+    return test == PROOF ? trial->challenge->reaches[leader_of(&trial->proof).reach] : trial->sighting.delay;
 }
 
 static inline double bits_of(const Trial *trial, int test) {
@@ -117,7 +134,13 @@ static const Gate *next_due(Trial *trial, int test, int64_t now, bool *broken) {
     return NULL;
 }
 
-static void put_to_judge(Trial *trial, int test, Judge judge) {
+/* Once a test has taken a gate. */
+static void conclude(Trial *trial, int test, const Gate *gate, Judge judge) {
+    const Subject *subject = trial->subject;
+    if (subject->is_group && subject->history.latest >= gate->opens) {
+        int64_t earliest = gate->at - trial->challenge->clock_error;
+        note_hit(&trial->tests[test].basis, &subject->history, earliest, gate->at + delay_of(trial, test));
+    }
     double bits = bits_of(trial, test);
     if (bits < trial->tests[test].price) return;
     trial->tests[test].price = judge.ask(judge.context, trial, test);
@@ -137,7 +160,7 @@ static void advance_sighting(Trial *trial, int64_t now, Judge judge) {
         if (sighting->total < weight) *basis = (Basis){.time = basis->time}; /* what went before counts for nothing */
         extend_basis(basis, history, trial->challenge, gate);
         sighting_take(sighting, history, trial->challenge, gate, weight);
-        put_to_judge(trial, SIGHTING, judge);
+        conclude(trial, SIGHTING, gate, judge);
     }
 }
 
@@ -162,7 +185,7 @@ static void advance_proof(Trial *trial, int64_t now, Judge judge) {
         }
         bool any = extend_basis(basis, history, trial->challenge, gate);
         proof_take(proof, history, trial->challenge, gate, any);
-        put_to_judge(trial, PROOF, judge);
+        conclude(trial, PROOF, gate, judge);
         if (!proof_is_lost(proof)) continue;
         give_up_proof(trial);
         trial->pair->resume = trial->tests[PROOF].next;
