@@ -22,8 +22,9 @@ from .verdict import Tally, tally
 _HOLD, _SECONDS = "400ms", 45  # of a challenge: about ten times what a carrier needs
 _RUNS = 3  # of each row, which makes over 500 bystanders
 _SUSPECTS, _FIRST_SUSPECT, _FIRST_BYSTANDER = "192.0.2.8/29", 11, 100
-_CARRIERS: Sequence[Use] = "upload", "upload", "video", "call"
-_BYSTANDERS: Sequence[Use] = ("upload",) * 4 + ("video",) * 6 + ("call",) * 34
+# The HD video does not back off when held, so its releases fill the queue and stamp its gates on the bystanders.
+_CARRIERS: Sequence[Use] = "HD video", "upload", "video", "call"
+_BYSTANDERS: Sequence[Use] = ("upload",) * 4 + ("video",) * 4 + ("call",) * 36
 _PORTS_A_RUN = 100
 _CLASS_BYTES = 62_500  # 50 ms at a class's own rate
 
@@ -52,9 +53,9 @@ class _Row:
 
 _ROWS = {
     "fifo-full": _Row("FIFO, kept full", Site.narrow),
-    "fifo": _Row("FIFO, uploads of 1.5 Mbit/s", Site.narrow, "1.5M"),
+    "fifo": _Row("FIFO, uploads of 0.5 Mbit/s", Site.narrow, "500K"),
     "htb-full": _Row("HTB, kept full", _two_classes),
-    "htb": _Row("HTB, uploads of 1.5 Mbit/s", _two_classes, "1.5M"),
+    "htb": _Row("HTB, uploads of 0.5 Mbit/s", _two_classes, "500K"),
 }
 
 

@@ -16,9 +16,10 @@ from ..output import GAP, LOGNORMAL
 from ..queue import iperf
 from ..run import Run
 
-Use = Literal["call", "video", "upload"]
+Use = Literal["call", "video", "HD video", "upload"]
 
-_FRAME_GAP, _FRAME_BYTES = 1 / 30, 3000  # seconds, and on average: with key frames, about 0.8 Mbit/s
+_FRAME_GAP = 1 / 30  # seconds
+_FRAME_BYTES = {"video": 3000, "HD video": 22_500}  # on average; with key frames, 0.8 and 6 Mbit/s
 _KEY_FRAME_EVERY, _KEY_FRAME_FACTOR = 60, 8  # frames, and how much larger it is
 _PACKET_BYTES = 1200  # at most, as WebRTC cuts a frame
 
@@ -39,11 +40,10 @@ def _call(port: int, rng: random.Random) -> Iterator[_Datagram]:
     return (_Datagram(due, port, VOICE_BYTES) for due in itertools.count(rng.uniform(0, GAP), GAP))
 
 
-def _video(port: int, rng: random.Random) -> Iterator[_Datagram]:
-    for number, due in enumerate(
-        itertools.count(rng.uniform(0, _FRAME_GAP), _FRAME_GAP), rng.randrange(_KEY_FRAME_EVERY)
-    ):
-        size = _FRAME_BYTES * rng.lognormvariate(*LOGNORMAL) * (1 if number % _KEY_FRAME_EVERY else _KEY_FRAME_FACTOR)
+def _video(port: int, rng: random.Random, frame_bytes: int) -> Iterator[_Datagram]:
+    frames = itertools.count(rng.uniform(0, _FRAME_GAP), _FRAME_GAP)
+    for number, due in enumerate(frames, rng.randrange(_KEY_FRAME_EVERY)):
+        size = frame_bytes * rng.lognormvariate(*LOGNORMAL) * (1 if number % _KEY_FRAME_EVERY else _KEY_FRAME_FACTOR)
         packets = math.ceil(size / _PACKET_BYTES)
         yield from [_Datagram(due, port, round(size / packets))] * packets
 
@@ -65,7 +65,8 @@ def start(run: Run, users: Sequence[User], upload_rate: str | None) -> None:
             continue
         senders[port], receiver = datagrams(run, run.monitor, MONITOR[4], port, address)
         receivers.append(receiver)
-        schedules.append((_call if use == "call" else _video)(port, random.Random(run.random.random())))
+        rng = random.Random(run.random.random())
+        schedules.append(_call(port, rng) if use == "call" else _video(port, rng, _FRAME_BYTES[use]))
     run.background(lambda: _send(run, senders, heapq.merge(*schedules)))
     for receiver in receivers:
         receiver.settimeout(run.seconds)

@@ -72,7 +72,7 @@ ROWS = {
     "icmp": Row("ICMP tunnel, 20 ms beyond", beyond(20, icmp_tunnel), 15),
     "dns": Row("DNS tunnel, 20 ms beyond", beyond(20, dns_tunnel), 15, share=10),
     "ssh-jump-40": Row("SSH jump host, 40 ms beyond", beyond(40, session), 15),
-    "chain": Row("SSH, socat and WireGuard, 20 ms apart", chain, 15, share=10),
+    "chain": Row("SSH, socat and WireGuard, 20 ms apart", chain, 15),
     "wireguard-100": _busy("as much other traffic again", 1, 12, _SHORT),
     "wireguard-500": _busy("five times as much other traffic", 5, 25, _LONG),
 }
