@@ -45,9 +45,9 @@ def _check_ins(hold: str, target: int) -> Row:
     return Row(title, check_ins, target, "check-ins", hold, Load.SPARSE, share=4, limit=120)
 
 
-def _busy(title: str, others: int, target: int, hold: str) -> Row:
-    build = partial(voice, layers=[wireguard], others=others)
-    return Row(f"Voice, WireGuard, {title}", build, target, hold=hold, share=10)
+def _busy(others: int) -> Build:
+    """With this many other packets in the tunnel for each one of the call."""
+    return partial(voice, layers=[wireguard], others=others)
 
 
 ROWS = {
@@ -65,6 +65,7 @@ ROWS = {
         load=Load.QUEUE,
         share=10,
     ),
+    # Away is one way: the link, and half of the round trip beyond it.
     "udp": Row("5 Mbit/s of UDP into 20, 40 ms away", beyond(60, steady_udp), 8, load=Load.QUEUE, share=10),
     "wireguard": Row("Voice, WireGuard", partial(voice, layers=[wireguard]), 15),
     "openvpn": Row("Voice, OpenVPN", partial(voice, layers=[openvpn]), 15),
@@ -73,6 +74,6 @@ ROWS = {
     "dns": Row("DNS tunnel, 20 ms beyond", beyond(20, dns_tunnel), 15, share=10),
     "ssh-jump-40": Row("SSH jump host, 40 ms beyond", beyond(40, session), 15),
     "chain": Row("SSH, socat and WireGuard, 20 ms apart", chain, 15),
-    "wireguard-100": _busy("as much other traffic again", 1, 12, _SHORT),
-    "wireguard-500": _busy("five times as much other traffic", 5, 25, _LONG),
+    "wireguard-100": Row("Voice, WireGuard, as much other traffic again", _busy(1), 12),
+    "wireguard-500": Row("Voice, WireGuard, five times as much other traffic", _busy(5), 25, hold=_LONG, share=10),
 }
