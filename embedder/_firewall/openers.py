@@ -1,8 +1,8 @@
 """The packets that open a connection, and that a challenge may hold although conntrack has not confirmed them.
 
 Each packet that comes while the first is held starts a conntrack entry of its own. As they leave, the kernel merges
-those entries if NAT has made the same of them all, which it does unless it goes by chance. It merges them only for
-some protocols, and drops the later packets of the others. For TCP that costs at most a copy of the SYN.
+those entries if NAT has made the same of them all, which it does unless it goes by chance. Some kernels merge them only
+for UDP, and drop the later packets of the others. For TCP that costs at most a copy of the SYN.
 """
 
 import platform
@@ -12,13 +12,14 @@ from ipdmark._flows.flow import PROTOCOLS
 
 from .matches import as_set
 
-_MERGES_PINGS = 7, 3  # the oldest kernel that is known to
+_OLD_WAY, _NEW_WAY = (6, 1), (7, 3)  # kernels that are known to merge pings; some between them have neither way
 _ICMP = {4: PROTOCOLS["icmp"], 6: PROTOCOLS["ipv6-icmp"]}
 
 
 def _merged_protocols(version: int) -> list[int]:
     release = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
-    return [PROTOCOLS["udp"], _ICMP[version]] if release >= _MERGES_PINGS else [PROTOCOLS["udp"]]
+    merges_pings = release == _OLD_WAY or release >= _NEW_WAY
+    return [PROTOCOLS["udp"], _ICMP[version]] if merges_pings else [PROTOCOLS["udp"]]
 
 
 def for_nftables(version: int) -> list[str]:
