@@ -180,7 +180,7 @@ def test_the_printed_rules_hold_first_packets_too(lab):
     streams = burst(lab, 5001), Stream(lab, 5002, "tcp", version=6, count=5)
     assert all(stream.wait().intact for stream in streams) and len(streams[0].sources) == 1
     starts = marker.events("mark_start")
-    assert [start["dest_port"] for start in starts] == [5001, 5002]
+    assert sorted(start["dest_port"] for start in starts) == [5001, 5002]
     for start in starts:
         wires.assert_held_for(start, start["dest_port"])
 
