@@ -16,6 +16,8 @@ from prometheus_client import Metric
 
 from .. import __version__
 from .._config.schema import Service as Settings
+from .._link.messages import Greeting, Standing
+from .._link.session import Caller, Session
 from .._text.errors import Error, UsageError
 from .host import clock_is_synchronised
 from .metrics import Families, serve_metrics
@@ -76,6 +78,20 @@ class Service(ABC):
     def obey(self, command: object, uid: int) -> Report:
         """Carries out a command from the socket, in that thread."""
         raise UsageError(f"this socket is the {self.name}'s; give the embedder's")
+
+    def greeting(self, greeting: Greeting) -> Greeting:
+        """Adds what only this daemon has. This and the next two are called from a console's thread."""
+        return greeting
+
+    def standing(self) -> Standing:
+        raise UsageError(f"this {self.name} serves no console")
+
+    def open_session(self, caller: Caller) -> Session:
+        raise UsageError(f"this {self.name} serves no console")
+
+    def packets_seen(self) -> int:
+        """Since the start. It is asked once a second, in the main thread."""
+        return 0
 
     def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):

@@ -1,0 +1,88 @@
+"""What round trips show of one daemon's clock.
+
+An *offset* is that clock less the console's. A request cannot be heard before it is sent, nor an answer received before
+it is said, so each reading bounds the offset from both sides, however slow or lopsided the link is.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from statistics import median_low
+from typing import NamedTuple
+
+from ..._text.units import MILLISECOND
+from .record import Reading
+
+_DRIFT = 5000  # a clock gains at most one part in this many on the console's: 200 ppm, four times a poor crystal's
+_STEP = MILLISECOND  # by which the wall clock must move against the monotonic one to have stepped
+_RECENT = 9  # readings, whose median is what the link can be relied on to give again
+
+
+class Bounds(NamedTuple):
+    low: int
+    high: int
+
+    @property
+    def middle(self) -> int:
+        return (self.low + self.high) // 2
+
+    @property
+    def error(self) -> int:
+        return self.high - self.middle
+
+    def after(self, time: int) -> "Bounds":
+        drift = abs(time) // _DRIFT + 1
+        return Bounds(self.low - drift, self.high + drift)
+
+
+def _bounds_of(reading: Reading) -> Bounds:
+    """As of when it was received."""
+    return Bounds(reading.said - reading.received, reading.heard - reading.sent).after(reading.received - reading.sent)
+
+
+class Clock:
+    """An *era* is a run of readings with no step between them. It is known by the place of its first."""
+
+    def __init__(self, readings: Iterable[Reading] = ()) -> None:
+        self.readings: list[Reading] = []
+        self.eras: list[int] = []
+        self._times: list[int] = []
+        self._bounds: list[Bounds] = []  # from each reading and the earlier ones of its era
+        for reading in readings:
+            self.add(reading)
+
+    def add(self, reading: Reading) -> None:
+        bounds, era = _bounds_of(reading), len(self.readings)
+        if self.readings and not self._has_stepped(reading):
+            earlier = self._bounds[-1].after(reading.received - self._times[-1])
+            common = Bounds(max(bounds.low, earlier.low), min(bounds.high, earlier.high))
+            if common.low <= common.high:  # or else it has been slewed faster than a clock drifts
+                bounds, era = common, self.eras[-1]
+        self.readings.append(reading)
+        self.eras.append(era)
+        self._times.append(reading.received)
+        self._bounds.append(bounds)
+
+    def _has_stepped(self, reading: Reading) -> bool:
+        last = self.readings[-1]
+        return abs((reading.said - reading.monotonic) - (last.said - last.monotonic)) > _STEP
+
+    @property
+    def best(self) -> Bounds:
+        """The tightest that are known, as of the latest reading. There must be one."""
+        return self._bounds[-1]
+
+    @property
+    def usual(self) -> Bounds:
+        """Wider ones, which later readings can be expected to confirm."""
+        recent = [_bounds_of(each) for each in self.readings[self.eras[-1] :][-_RECENT:]]
+        low, high = median_low(each.low for each in recent), median_low(each.high for each in recent)
+        return Bounds(min(low, self.best.low), max(high, self.best.high))
+
+    def place_at(self, time: int) -> int:
+        """Of the last reading that was received by this time on the console's clock, or else of the first."""
+        return max(bisect_right(self._times, time) - 1, 0)
+
+    def bounds_at(self, time: int) -> Bounds:
+        """They hold if the next reading is of the same era as that of `place_at`."""
+        place = self.place_at(time)
+        return self._bounds[place].after(time - self._times[place])

@@ -1,0 +1,1 @@
+"""A closed case, for people and for other programs."""

@@ -1,0 +1,1 @@
+"""What a console and a daemon say to each other, over a socket or through `ipdmark agent`."""

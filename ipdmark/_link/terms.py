@@ -1,0 +1,19 @@
+"""The protocol's version and limits. It needs no library, so that the agent starts quickly."""
+
+from typing import Literal
+
+from .._text.units import SECOND
+
+PROTOCOL = 1
+
+LONGEST_REQUEST = 256 << 10  # bytes in a line, which has room for MOST_HELD
+LONGEST_ANSWER = 4 << 20  # and for MOST_PACKETS with MOST_FLOWS
+LEASE = 6 * SECOND  # after a console's last request, in which all that it began ends
+LONGEST_CASE = 3600 * SECOND
+
+MOST_PREFIXES = 256  # of suspects
+MOST_HELD = 1000  # hosts or flows at once, which is within what the reader weighs together
+MOST_FLOWS = 1024  # of a target, that a detector tells apart for one case
+MOST_PACKETS = 100_000  # that wait at a detector for the console's next request
+
+Daemon = Literal["embedder", "detector"]
