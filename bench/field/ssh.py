@@ -6,60 +6,28 @@ marks what it sends, and the detector sees that only after the monitor has wrapp
 
 import os
 import shlex
-import shutil
 import subprocess
 import sys
 import time
 from collections import deque
-from pathlib import Path
 
 from lab.host import Host
 from lab.network import INSIDE, OUTSIDE
 from lab.site import FAR, FAR_GATEWAY, Site
+from lab.ssh import Ssh
 
 from . import output
 from .messages import arrivals
 from .passage import Passage, from_port
 from .run import READ_SIZE, Run
 
-_USER = "field"
 _KEYSTROKE = b"#"
 _TYPING_GAP = 0.25  # seconds, on average
 
 
-def write_files(site: Site) -> Path:
-    """Keys, configs and accounts for these servers and clients alone."""
-    home = site.folder / "ssh"
-    home.mkdir(0o700)
-    for name in ("host", "user"):
-        site.inside.run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-C", name, "-f", home / name)
-    (home / "known_hosts").write_text(f"{_USER} {(home / 'host.pub').read_text()}")
-    (home / "passwd").write_text(f"{_USER}:*:0:0::{home}:/bin/sh\nsshd:*:65534:65534::/run/sshd:/bin/false\n")
-    (home / "sshd_config").write_text(
-        f'HostKey "{home}/host"\nAuthorizedKeysFile "{home}/user.pub"\nAuthenticationMethods publickey\n'
-        "PidFile none\nPrintMotd no\nLogLevel ERROR\n"
-    )
-    (home / "ssh_config").write_text(
-        f'User {_USER}\nIdentityFile "{home}/user"\nIdentitiesOnly yes\nIdentityAgent none\nBatchMode yes\n'
-        f'HostKeyAlias {_USER}\nUserKnownHostsFile "{home}/known_hosts"\nGlobalKnownHostsFile none\n'
-        "UpdateHostKeys no\n"
-    )
-    return home
-
-
-def serve(host: Host, home: Path, address: str, port: int) -> None:
-    """The server sees only our accounts, and its login records go nowhere."""
-    accounts = shlex.quote(str(home / "passwd"))
-    prepare = f"mkdir -m 755 /run/sshd && mount -n -t tmpfs log /var/log && mount -n --bind {accounts} /etc/passwd"
-    sshd = shutil.which("sshd") or "/usr/sbin/sshd"
-    options = "-D", "-E", home / "log", "-f", home / "sshd_config", "-o", f"ListenAddress={address}:{port}"
-    host.spawn_sealed(sshd, *options, prepare=prepare)
-    host.await_listener(port, address)
-
-
-def client_command(home: Path, port: int) -> list[str]:
+def client_command(ssh: Ssh, port: int) -> list[str]:
     """With a terminal, and as yet no destination."""
-    return ["ssh", "-F", str(home / "ssh_config"), "-tt", "-p", str(port)]
+    return [*ssh.command, "-tt", "-p", str(port)]
 
 
 def _attend(run: Run, client: "subprocess.Popen[str]") -> None:
@@ -92,15 +60,15 @@ class Logins:
     """Servers on the inside host and the monitor, and a client that reaches the one through the other."""
 
     def __init__(self, site: Site) -> None:
-        self._home = write_files(site)
+        self._ssh = Ssh(site)
         forward = f"-t nat -A PREROUTING -i wan -p tcp -j DNAT --to-destination {INSIDE[4]}"
         site.router.run("iptables", *forward.split())
 
     def start(self, run: Run, client_host: Host, monitor: str = FAR_GATEWAY, nested: bool = False) -> None:
         """With `nested` the client logs in to the monitor and runs ssh there; otherwise it uses `ssh -J`."""
-        serve(run.inside, self._home, INSIDE[4], run.port)
-        serve(run.monitor, self._home, FAR_GATEWAY, run.port)
-        ssh = client_command(self._home, run.port)
+        self._ssh.serve(run.inside, INSIDE[4], run.port)
+        self._ssh.serve(run.monitor, FAR_GATEWAY, run.port)
+        ssh = client_command(self._ssh, run.port)
         program = shlex.join([sys.executable, "-IS", output.__file__, str(run.random.random()), str(run.seconds)])
         if nested:
             command = [*ssh, monitor, shlex.join([*ssh, OUTSIDE[4], program])]

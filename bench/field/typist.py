@@ -6,12 +6,13 @@ import subprocess
 
 from lab.network import MONITOR
 from lab.site import FAR, Site
+from lab.ssh import Ssh
 
 from .messages import arrivals
 from .output import LOGNORMAL
 from .passage import Passage
 from .run import READ_SIZE, Run
-from .ssh import client_command, serve, write_files
+from .ssh import client_command
 
 _COMMANDS = "id", "pwd", "uname -a", "ls -l /usr", "df -h /", "cat /etc/os-release", "ip route", "ss -tn", "date"
 _PROMPT = b"# "
@@ -41,12 +42,12 @@ def _sit(run: Run, client: "subprocess.Popen[str]") -> None:
 
 
 def typed_session(site: Site) -> Passage:
-    home = write_files(site)
+    logins = Ssh(site)
 
     def start(run: Run) -> None:
-        serve(run.monitor, home, MONITOR[4], run.port)
-        serve(run.far, home, FAR, run.port)
-        ssh = client_command(home, run.port)
+        logins.serve(run.monitor, MONITOR[4], run.port)
+        logins.serve(run.far, FAR, run.port)
+        ssh = client_command(logins, run.port)
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         client = run.inside.spawn(*ssh, MONITOR[4], shlex.join([*ssh, FAR]), **pipes)
         run.depend_on(client)
