@@ -56,10 +56,11 @@ def detector(
     """Report the tags of marked flows, as one JSON event a line. Every key is tried with every step.
 
     Expected tags are read from fewer packets. Other tags are still searched for, but a challenge is read only if
-    its tag is expected.
+    its tag is expected. With no key, it only serves `ipdmark investigate`.
 
     \b
     Examples:
+      ipdmark-detector --interface eth0
       ipdmark-detector --interface eth0 --key-file key --step 12ms
       ipdmark-detector --read day.pcap* --key-file key --step 12ms --window 1min
       ipdmark-detector --config ipdmark.toml --challenge 400ms --expect-log router.jsonl
@@ -68,7 +69,8 @@ def detector(
         raise click.UsageError("Name capture files with --read.")
     if read and (interface or expression):
         raise click.UsageError("--interface and --filter are for live capture; filter a file with tcpdump first.")
-    if not config and not (key_file and (step or challenge)):
+    can_search = key_file and (step or challenge)
+    if not (config or can_search or (interface and not (step or challenge))):
         raise click.UsageError("Give --key-file and --step or --challenge, or --config.")
 
     ladder: dict[str, object] = {"step": [format_duration(each) for each in step]} if step else {}
@@ -117,16 +119,19 @@ def detector(
 
 
 def _checked(path: str | None, flags: dict[str, dict[str, object]]) -> str:
-    from ipdmark._config.keys import check_key
+    from ipdmark._config.keys import NO_KEY, check_key
     from ipdmark._config.load import as_toml
 
     from ._live.filter import check_filter
-    from ._setup import interfaces_of, read_config
+    from ._setup import interfaces_of, lack_of, read_config
 
     config = read_config(path, flags)
     check_filter(config.detector.filter, interfaces_of(config.detector))
     keys = dict.fromkeys(mark.key_file for mark in config.detector_marks())
-    return "\n".join([as_toml(config, "detector"), "", *map(check_key, keys)])
+    comments = list(map(check_key, keys)) or [f"# Note: {NO_KEY}."]
+    if lack := lack_of(config):
+        comments.append(f"# Note: {lack}.")
+    return "\n".join([as_toml(config, "detector"), "", *comments])
 
 
 def main() -> None:

@@ -97,7 +97,8 @@ class Detector(Service):
                 raise Error("a worker did not start")
         self.tick()
         stack.callback(self._stop)
-        warn_about_host(self._setup.settings.named_interfaces())
+        warn_about_host(self._setup.settings.named_interfaces(), has_key=bool(self._setup.search.marks))
+        self._warn_of_lack()
         return [worker.pipe.fileno() for worker in self._workers]
 
     def tick(self) -> list[int]:
@@ -129,6 +130,11 @@ class Detector(Service):
         for worker in self._workers:
             worker.order(setup)
         self._setup = setup
+        self._warn_of_lack()
+
+    def _warn_of_lack(self) -> None:
+        if self._setup.lack:
+            log.warning("%s", self._setup.lack)
 
     def metrics(self, families: Families) -> Iterator[Metric]:
         return _metrics.collect(families, self._figures(), self._setup.settings.window)

@@ -35,7 +35,7 @@ class Digest:
 
     def show(self, search: Search, longest_flow: int) -> None:
         """After the `summary` event. `longest_flow` is in packets."""
-        if self._wanted:
+        if self._wanted and not search.is_idle:
             click.echo("\n".join(map(printable, self._lines(search, longest_flow))), err=True)
 
     def _lines(self, search: Search, longest_flow: int) -> Iterator[str]:

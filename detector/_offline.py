@@ -31,7 +31,7 @@ def plain_search(
     """From flags alone. `given` has fields of the Search, or None for their defaults."""
     search = Search((), **{name: value for name, value in given.items() if value is not None})
     ladder = as_ladder(steps) if steps else ()
-    search.check([ladder] * len(key_files))
+    search.check_for_files([ladder] * len(key_files))
     refuse_overwrite(events, {"the key": key_files, "the capture": captures, "an embedder's log": search.expect_log})
     return replace(search, marks=tuple((Key.load(path), ladder) for path in key_files))
 

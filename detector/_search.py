@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ipdmark._config.keys import KEY_REMEDY
 from ipdmark._decode.challenge.terms import Challenges
 from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.expected import Expected
@@ -48,10 +49,29 @@ class Search:
         limits.check_search([step for ladder in ladders for step in ladder], self.false_alarm, self.window)
         if challenges := self.challenges():
             challenges.check_room(len(ladders), len(set(self.expect)))
-            if not (self.expect or self.expect_log):
-                raise UsageError("a challenge is read only if its tag is known: give --expect or --expect-log")
-        elif not any(ladders):
-            raise UsageError("nothing to look for: set `step` in [mark], or `challenge` in [detector]")
+            if not ladders:
+                raise UsageError(f"reading challenges needs a key: {KEY_REMEDY}")
+
+    def lack(self, ladders: Sequence[Ladder]) -> str | None:
+        """Why it would not find what it is meant to. A live detector still serves a console."""
+        if self.challenge and not (self.expect or self.expect_log):
+            return "a challenge is read only if its tag is known: give --expect or --expect-log"
+        if not self.challenge and not any(ladders):
+            return "nothing to look for: set `step` in [mark], or `challenge` in [detector]"
+        return None
+
+    def check_for_files(self, ladders: Sequence[Ladder]) -> None:
+        self.check(ladders)
+        if lack := self.lack(ladders):
+            raise UsageError(lack)
+
+    @property
+    def ladders(self) -> list[Ladder]:
+        return [ladder for _, ladder in self.marks]
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.challenge or any(self.ladders))
 
     def expectation(self) -> tuple[tuple[int, ...], int]:
         """The fixed tags, and the margin around a logged mark."""

@@ -8,6 +8,7 @@ from ipdmark._config.keys import load_key
 from ipdmark._config.load import read_tables, validate
 from ipdmark._config.schema import Config, Detector
 from ipdmark._files.outputs import refuse_overwrite
+from ipdmark._mark.rules import Ladder
 from ipdmark._text.errors import UsageError
 
 from ._search import Search
@@ -18,16 +19,18 @@ Flags = dict[str, dict[str, Any]]  # values that override the file's, by table
 class Setup(NamedTuple):
     settings: Detector
     search: Search
+    lack: str | None = None
 
 
 def read_config(path: str | None, flags: Flags, captures: Sequence[str] = ()) -> Config:
     tables = read_tables(path) if path else {}
     for name, values in flags.items():
-        if isinstance(table := tables.setdefault(name, {}), dict):
+        if values and isinstance(table := tables.setdefault(name, {}), dict):
             table |= values
     config = validate(tables, path or "the command line")
     settings = config.detector
-    _search(settings).check([mark.step for mark in config.detector_marks()])
+    check = Search.check_for_files if captures else Search.check
+    check(_search(settings), _ladders(config))
     keys = [mark.key_file for mark in config.detector_marks()]
     refuse_overwrite(
         settings.events,
@@ -39,7 +42,16 @@ def read_config(path: str | None, flags: Flags, captures: Sequence[str] = ()) ->
 def read_setup(path: str | None, flags: Flags, captures: Sequence[str] = ()) -> Setup:
     config = read_config(path, flags, captures)
     marks = tuple((load_key(mark.key_file), mark.step) for mark in config.detector_marks())
-    return Setup(config.detector, replace(_search(config.detector), marks=marks))
+    return Setup(config.detector, replace(_search(config.detector), marks=marks), lack_of(config))
+
+
+def lack_of(config: Config) -> str | None:
+    """Having no key at all is a choice, and no lack."""
+    return _search(config.detector).lack(_ladders(config)) if config.detector_marks() else None
+
+
+def _ladders(config: Config) -> list[Ladder]:
+    return [mark.step for mark in config.detector_marks()]
 
 
 def _search(settings: Detector) -> Search:

@@ -90,8 +90,9 @@ class _Worker:
         packets, behind = self._capture.read()
         if not len(packets):  # an error on the socket would keep it ready for ever
             self._count_lost_links()
-        self._decoder.behind = behind
-        self._report(self._decoder.feed(packets, None if behind else now))
+        if not self._setup.search.is_idle:
+            self._decoder.behind = behind
+            self._report(self._decoder.feed(packets, None if behind else now))
         return behind
 
     def _count_lost_links(self) -> None:

@@ -91,7 +91,9 @@ class Challenges:
     `log` takes a line, and whether it may wait for room. `wall` turns monotonic time into wall-clock time.
     """
 
-    def __init__(self, crew: Crew, tunnels: Tunnels, key: Key, wall: int, log: Callable[[str, bool], None]) -> None:
+    def __init__(
+        self, crew: Crew, tunnels: Tunnels, key: Key | None, wall: int, log: Callable[[str, bool], None]
+    ) -> None:
         self._crew, self._tunnels, self._log = crew, tunnels, log
         self._key, self._wall = key, wall
         self._roster, self._matcher = Roster(), Matcher()
@@ -136,14 +138,14 @@ class Challenges:
         if self._look_around(self._roster) != self._surroundings:
             self.use(self._roster, self._key, "tunnel")
 
-    def use(self, roster: Roster, key: Key, reason: str) -> bool:
+    def use(self, roster: Roster, key: Key | None, reason: str) -> bool:
         """Ends the challenges that would differ, and no others. Says whether any had to let go of its packets."""
         interfaces, signs, _ = self._surroundings = self._look_around(roster)
         matcher = Matcher(matches_of(roster, interfaces, self._tunnels.may_mark), signs)
         handover = Handover(self._matcher, matcher)
         self.start(MAX_CHALLENGES)
         fixed = {each.tag for each in roster.selectors.values() if each.challenge and each.tag is not None}
-        key_id = key.id
+        key_id = key.id if key else None
         ending = {
             each: None
             for each in self._live.values()
@@ -205,6 +207,7 @@ class Challenges:
 
     def _begin(self, tally: Tally, selector: Selector, flow: Flow) -> _Challenge:
         assert selector.challenge
+        assert self._key
         tag = self._draw_tag() if selector.tag is None else selector.tag
         gates = Gates(self._key, tag, selector.challenge)
         started = tally.first + self._wall

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ipdmark._config.keys import check_key
+from ipdmark._config.keys import NO_KEY, check_key
 from ipdmark._config.load import as_toml
 from ipdmark._config.schema import Embedder
 from ipdmark._text.words import printable
@@ -46,6 +46,8 @@ def _our_rules(settings: Embedder) -> Iterator[str]:
 def described(path: str) -> str:
     config = read_config(path)
     settings = config.embedder
+    if not config.mark:
+        return "\n".join([as_toml(config, "embedder"), "", f"# Note: {NO_KEY}."])
     lines = [as_toml(config, "embedder"), "", check_key(config.mark.key_file)]
     if not settings.select:
         return "\n".join([*lines, "# There is no selector, so nothing is marked until `ipdmark select add`."])

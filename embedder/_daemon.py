@@ -46,7 +46,8 @@ _SHOWING = 0.03  # seconds in which the busy flows of a challenge that has ended
 
 
 def _check_requested(setup: Setup, requested: Sequence[Selector]) -> None:
-    check_together([*setup.settings.select, *requested], setup.settings.challenge_budget, has_step=bool(setup.steps))
+    steps = setup.steps if setup.key else None
+    check_together([*setup.settings.select, *requested], setup.settings.challenge_budget, steps)
 
 
 class Embedder(Service):
@@ -110,7 +111,7 @@ class Embedder(Service):
         stack.callback(self._lookout.stop)
         stack.callback(self._end_challenges)
         stack.callback(self._crew.release)
-        warn_about_host(settings.ways_in())
+        warn_about_host(settings.ways_in(), has_key=bool(self._marks.setup.key))
         self._warn()
         return [self._new_flows, self._desk.waker]
 

@@ -39,7 +39,7 @@ def _interface(index: int) -> str:
 class Marks:
     def __init__(self, setup: Setup, roster: Roster, tunnels: Tunnels) -> None:
         self.setup, self.roster, self._tunnels = setup, roster, tunnels
-        self._key_id = setup.key.id
+        self._key_id = setup.key.id if setup.key else None
         self.turns = turns_of(roster.selectors)
 
     def _name(self, number: int) -> str:
@@ -57,6 +57,7 @@ class Marks:
             if outer and not self._tunnels.may_mark(selector):
                 refusal = OUTER
                 continue
+            assert self.setup.key
             tag = flow_tag(self.setup.key, row["flow"]) if selector.tag is None else selector.tag
             return number, tag
         return refusal, 0
@@ -75,7 +76,7 @@ class Marks:
 
     def _details(self, tag: int, selector: str) -> dict[str, object]:
         steps = [step / SECOND for step in self.setup.steps]
-        details = {
+        details: dict[str, object] = {
             "tag": format_tag(tag),
             "selector": selector,
             "key_id": self._key_id,

@@ -18,7 +18,7 @@ from ._selectors.roster import Roster
 class Setup:
     settings: Embedder
     policy: Policy | None  # the lattice's; with no step there is none
-    key: Key
+    key: Key | None  # with none there is no selector either
 
     @property
     def steps(self) -> Ladder:
@@ -26,13 +26,13 @@ class Setup:
 
 
 def policy_of(config: Config) -> Policy | None:
-    return config.embedder.policy(config.mark.step) if config.mark.step else None
+    return config.embedder.policy(config.mark.step) if config.mark and config.mark.step else None
 
 
 def read_config(path: str) -> Config:
     config = validate(read_tables(path), path)
     settings = config.embedder
-    inputs = {"the config": [path], "the key": [config.mark.key_file]}
+    inputs = {"the config": [path], "the key": [mark.key_file for mark in config.embedder_marks()]}
     refuse_overwrite(settings.events, inputs)
     if settings.state_file:
         refuse_overwrite(settings.state_file, inputs | {"the event log": [settings.events]})
@@ -47,4 +47,4 @@ def read_config(path: str) -> Config:
 
 def read_setup(path: str) -> Setup:
     config = read_config(path)
-    return Setup(config.embedder, policy_of(config), load_key(config.mark.key_file))
+    return Setup(config.embedder, policy_of(config), load_key(config.mark.key_file) if config.mark else None)

@@ -27,7 +27,7 @@ class Supply:
     def __init__(self, setup: Setup, wall: int) -> None:
         self.wall, self._policy = wall, setup.policy
         self._budget = setup.settings.budget
-        self._codes = {step // 2: Code(setup.key, step) for step in setup.steps}  # by slot
+        self._codes = {step // 2: Code(setup.key, step) for step in setup.steps if setup.key}  # by slot
         self._renew_at = 0
 
     def refresh(self, schedulers: Iterable[Scheduler]) -> None:

@@ -49,7 +49,7 @@ class Daemon:
         self.host, self.kind = host, kind
         self.folder = Path(tempfile.mkdtemp(prefix=kind, dir=lab.folder))
         self.config, self.event_log = self.folder / "ipdmark.toml", self.folder / "events.jsonl"
-        self.mark = {"key_file": key_file or lab.key_file, "step": step}
+        self.mark: Any = {"key_file": key_file or lab.key_file, "step": step}
         self.settings = {"status_socket": self.folder / "status.sock", **settings}
         self.command: list[Word] = [BIN / f"ipdmark-{kind}", "--config", self.config]
         self.write_config()
@@ -57,6 +57,12 @@ class Daemon:
     def on_host_named(self, name: str) -> "Daemon":
         """For its events. The lab's hosts otherwise all have this machine's name."""
         self.command = ["unshare", "--uts", "sh", "-c", 'hostname "$0" && exec "$@"', name, *self.command]
+        return self
+
+    def keyless(self) -> "Daemon":
+        """With no [mark] in its config."""
+        self.mark = None
+        self.write_config()
         return self
 
     def giving_way(self) -> "Daemon":

@@ -7,6 +7,9 @@ from functools import cache
 from .._mark.key import Key
 from .._text.errors import UsageError
 
+KEY_REMEDY = "make one with `ipdmark keygen`, and name it as `key_file` in [mark]"
+NO_KEY = "there is no key, so this host serves only `ipdmark investigate`"
+
 _HANDED_OVER = "/etc/ipdmark"  # the units load each file in it as the credential ipdmark_NAME
 
 

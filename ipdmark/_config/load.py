@@ -115,4 +115,5 @@ def as_toml(config: Config, daemon: str) -> str:
                 yield from lines(f"[[{daemon}.{name}]]", entry)
 
     tables = config.model_dump(mode="json")
-    return "\n".join([*lines("[mark]", tables["mark"]), *lines(f"[{daemon}]", tables[daemon])]).lstrip()
+    mark = lines("[mark]", tables["mark"]) if config.mark else ()
+    return "\n".join([*mark, *lines(f"[{daemon}]", tables[daemon])]).lstrip()

@@ -119,15 +119,18 @@ class Detector(Service):
 
 
 class Config(Section):
-    mark: Mark
+    mark: Mark | None = None  # with none, the daemons only wait for a console, which brings its own secret
     embedder: Embedder = Field(default_factory=Embedder)
     detector: Detector = Field(default_factory=Detector)
 
     @model_validator(mode="after")
     def _allows_its_selectors(self) -> Self:
-        check_together(self.embedder.select, self.embedder.challenge_budget, has_step=bool(self.mark.step))
+        check_together(self.embedder.select, self.embedder.challenge_budget, self.mark.step if self.mark else None)
         return self
+
+    def embedder_marks(self) -> tuple[Mark, ...]:
+        return (self.mark,) if self.mark else ()
 
     def detector_marks(self) -> tuple[Mark, ...]:
         """Every key that the detector tries, with its steps."""
-        return self.mark, *self.detector.also
+        return *self.embedder_marks(), *self.detector.also

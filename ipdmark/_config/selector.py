@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from .._flows.flow import PROTOCOLS, WITH_PORTS, Flow
 from .._text.errors import UsageError
 from .._text.units import MILLISECOND, SECOND, format_duration, format_tag
+from .keys import KEY_REMEDY
 from .values import Duration, FirewallMark, Hold, Interface, Network, OneOrMore, Ports, Protocol, Section, Tag, Word
 
 T = TypeVar("T")
@@ -114,12 +115,14 @@ class Selector(Section):
         )
 
 
-def check_together(selectors: Iterable[Selector], challenge_budget: int, has_step: bool) -> None:
-    """Whether one embedder can have all of these."""
+def check_together(selectors: Iterable[Selector], challenge_budget: int, steps: tuple[int, ...] | None) -> None:
+    """Whether one embedder can have all of these. `steps` is None if it has no key."""
     owners: dict[int, str] = {}  # of challenges' tags
     for selector in selectors:
         name, hold, tag = selector.name, selector.challenge, selector.tag
-        if not hold and not has_step:
+        if steps is None:
+            raise UsageError(f"selector {name!r} needs a key: {KEY_REMEDY}")
+        if not hold and not steps:
             raise UsageError(f"mark.step is missing, and selector {name!r} needs it, since it is no challenge")
         if hold and hold > challenge_budget:
             asked, limit = format_duration(hold), format_duration(challenge_budget)

@@ -68,8 +68,9 @@ def feeding(interfaces: Iterable[str] | None) -> list[str]:
     return found
 
 
-def warn_about_host(interfaces: Iterable[str] | None) -> None:
-    if not clock_is_synchronised():
+def warn_about_host(interfaces: Iterable[str] | None, has_key: bool) -> None:
+    """With no key there are only cases, which measure the clocks."""
+    if has_key and not clock_is_synchronised():
         log.warning("the clock is not synchronised; a mark decodes only while both hosts' clocks agree, so run NTP")
     for interface in feeding(interfaces):
         if offloads := merging_offloads(interface):

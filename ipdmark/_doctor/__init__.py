@@ -27,7 +27,7 @@ def examine(path: str, roles: Sequence[str]) -> Iterator[Finding]:
         yield from checks.keys(config, roles)
         for role in dict.fromkeys(roles):
             yield from checks.config_for(role, path)
-    yield checks.clock()
+    yield checks.clock(config, roles)
     if "embedder" in roles:
         yield from checks.queueing(config)
         yield from checks.firewall(config)

@@ -6,7 +6,8 @@ import socket
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from .._config.schema import Config, Embedder
+from .._config.keys import NO_KEY
+from .._config.schema import Config, Embedder, Mark
 from .._daemon.host import NET_ADMIN, NET_RAW, clock_is_synchronised, feeding, is_capable, merging_offloads, turning_off
 from .._daemon.status import ask, default_sockets
 from .._mark.key import Key
@@ -17,8 +18,14 @@ from .finding import Finding, needs_root
 _WARNING = "# Warning: "  # in what `--check` prints
 
 
+def _marks(config: Config, roles: Sequence[str]) -> tuple[Mark, ...]:
+    return config.detector_marks() if "detector" in roles else config.embedder_marks()
+
+
 def keys(config: Config, roles: Sequence[str]) -> Iterator[Finding]:
-    marks = config.detector_marks() if "detector" in roles else (config.mark,)
+    marks = _marks(config, roles)
+    if not marks:
+        yield Finding("ok", "key", NO_KEY)
     for path in dict.fromkeys(mark.key_file for mark in marks):
         if os.path.exists(path) and not os.access(path, os.R_OK):
             yield needs_root("key", path)
@@ -39,9 +46,11 @@ def config_for(role: str, path: str) -> Iterator[Finding]:
     yield from (Finding("fix", "config", warning) for warning in warnings)
 
 
-def clock() -> Finding:
+def clock(config: Config | None, roles: Sequence[str]) -> Finding:
     if clock_is_synchronised():
         return Finding("ok", "clock", "synchronised")
+    if config and not _marks(config, roles):
+        return Finding("ok", "clock", "not synchronised, which `ipdmark investigate` does not need")
     remedy = "install chrony or systemd-timesyncd, and let it reach a time server"
     return Finding("fix", "clock", "not synchronised, and a mark decodes only while the hosts' clocks agree", remedy)
 

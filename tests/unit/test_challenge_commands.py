@@ -113,7 +113,7 @@ def test_the_routers_log_gives_the_tag_and_a_detector_that_would_miss_it_says_so
         ("ipdmark-detector --read in --challenge 400ms", "give --expect or --expect-log"),
         ("ipdmark-detector --read in --challenge 10ms --expect 1", "from 60ms to 10s"),
         ("ipdmark-detector --check --challenge 400ms --expect 1 --clock-error 140ms", "over three times as long"),
-        ("ipdmark-detector --config empty.toml --check", "nothing to look for"),
+        ("ipdmark-detector --config empty.toml --read in", "nothing to look for"),
         ("ipdmark-detector --config many.toml --check --challenge 1s --challenge 2s", "at most 1,024 challenges"),
     ],
 )
