@@ -7,7 +7,7 @@ from ..._mark.key import Key, derive
 from .record import FORMAT_VERSION, Case, Place
 
 _KEY_BYTES, _TAG_BYTES = 32, 4
-_TAGS = 2 ** (8 * _TAG_BYTES)
+_TAGS = 1 << 8 * _TAG_BYTES
 
 
 class StationKey(NamedTuple):
