@@ -5,6 +5,7 @@ import click
 from .. import __version__
 from .._command.options import CONTEXT
 from .._command.shell import run
+from .agent import agent
 from .doctor import doctor
 from .example import example
 from .keygen import keygen
@@ -17,7 +18,7 @@ from .simulate import simulate
 from .status import status
 from .trace import trace
 
-_COMMANDS = plan, simulate, reproduce, keygen, example, sample, mark, select, trace, status, doctor
+_COMMANDS = plan, simulate, reproduce, keygen, example, sample, mark, select, trace, status, doctor, agent
 
 
 @click.group(context_settings=CONTEXT, commands=_COMMANDS)

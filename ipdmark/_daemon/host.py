@@ -5,10 +5,12 @@ import fcntl
 import os
 import socket
 import struct
+import time
 from array import array
 from collections.abc import Iterable
 from contextlib import suppress
 
+from .._text.units import MICROSECOND
 from .devices import devices
 from .outlet import log
 
@@ -16,6 +18,9 @@ NET_ADMIN, NET_RAW = 12, 13  # capabilities
 
 _TIME_ERROR = 5  # what adjtimex says of a clock that nothing holds
 _TIMEX_BYTES = 512  # more than a struct timex, which only asks if it is all zeros
+_TIMEX = struct.Struct("illl")  # how that begins: modes, offset, freq and maxerror
+_TOGETHER = 50 * MICROSECOND  # within which two clocks count as read at once
+_TRIES = 100  # at that; a thread is seldom preempted twice running
 _SIOCETHTOOL = 0x8946
 _OFFLOADS = {"gro": (0x2B, 1), "lro": (0x25, 1 << 15)}  # ethtool's get command, and the bit in its answer
 _adjtimex = ctypes.CDLL(None).adjtimex
@@ -30,6 +35,25 @@ def clock_is_synchronised() -> bool:
     """By the kernel's flag, or by timesyncd's file where a sandbox forbids asking."""
     state = _adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
     return os.path.exists("/run/systemd/timesync/synchronized") if state < 0 else bool(state != _TIME_ERROR)
+
+
+def ntp_error() -> int | None:
+    """The most that the kernel says its clock is off, while NTP holds it."""
+    timex = ctypes.create_string_buffer(_TIMEX_BYTES)
+    state = _adjtimex(timex)
+    *_, microseconds = _TIMEX.unpack_from(timex)
+    return None if state < 0 or state == _TIME_ERROR else max(int(microseconds), 0) * MICROSECOND
+
+
+def clock_pair() -> tuple[int, int]:
+    """The wall clock and the monotonic one at the same moment, though the thread be preempted between them."""
+    tries = []
+    for _ in range(_TRIES):
+        before, wall, after = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
+        tries.append((after - before, wall, (before + after) // 2))
+        if after - before <= _TOGETHER:
+            break
+    return min(tries)[1:]
 
 
 def merging_offloads(interface: str) -> list[str]:

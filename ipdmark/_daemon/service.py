@@ -10,6 +10,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
+from threading import Lock
 from types import FrameType
 
 from prometheus_client import Metric
@@ -18,13 +19,19 @@ from .. import __version__
 from .._config.schema import Service as Settings
 from .._link.messages import Greeting, Standing
 from .._link.session import Caller, Session
+from .._link.terms import Daemon
 from .._text.errors import Error, UsageError
 from .host import clock_is_synchronised
+from .lately import Lately
+from .links import Hooks, Links
 from .metrics import Families, serve_metrics
 from .outlet import LogOutlet, Outlet, log
-from .status import Report, default_socket, serve_status
+from .server import Server
+from .status import Report, default_socket
 
 TICK = 0.1  # seconds
+_PARTING = 2  # seconds that the sessions get to close when the daemon stops
+_PARTING_TICK = 0.005
 
 
 def notify(state: str) -> None:
@@ -45,13 +52,16 @@ def check_unchanged(old: Settings, new: Settings, keys: Iterable[str]) -> None:
 class Service(ABC):
     """Subclasses do the work. Their `tick` and `reload` run in the main thread."""
 
-    name: str
+    name: Daemon
     events: Outlet
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._reloaded = True
         self._signals: list[int] = []
+        self._links = Links(Hooks(self.name, self._greeting, self._standing, self.open_session))
+        self._lately = Lately(self.packets_seen)
+        self._taking_stock = Lock()
 
     @abstractmethod
     def prepare(self, stack: ExitStack) -> None:
@@ -107,8 +117,11 @@ class Service(ABC):
             if address := settings.metrics:
                 self._offer(stack, "metrics", lambda: serve_metrics(address, self._collect))
             path = settings.status_socket or default_socket(self.name)
-            self._offer(stack, "status_socket", lambda: serve_status(path, self._report, self.obey))
+            server = Server(self._report, self.obey, self._links.converse)
+            self._offer(stack, "status_socket", lambda: server.listening(path))
             wakers = self.start(work)
+            work.callback(self._end_links)
+            self._links.start()
             notify("READY=1")
             log.info("ipdmark-%s %s is ready", self.name, __version__)
             self._loop(wakers)
@@ -128,6 +141,7 @@ class Service(ABC):
         while True:
             select.select(wakers, [], [], TICK)
             turns = self.tick()
+            self._lately.sample(time.monotonic_ns())
             if all(map(operator.gt, turns, fed_with)) and time.monotonic() - fed_at > TICK:
                 fed_at, fed_with = time.monotonic(), turns
                 notify("WATCHDOG=1")
@@ -135,6 +149,15 @@ class Service(ABC):
                 if self._signals.pop(0) != signal.SIGHUP:
                     return
                 self._reload()
+
+    def _end_links(self) -> None:
+        """Before the work ends, and with ticks, since a session may need the main thread in order to close."""
+        self._links.dismiss()
+        deadline = time.monotonic() + _PARTING
+        while self._links and time.monotonic() < deadline:
+            with suppress(Error):  # which may be why the daemon stops
+                self.tick()
+            time.sleep(_PARTING_TICK)
 
     def _reload(self) -> None:
         notify("RELOADING=1")
@@ -153,6 +176,14 @@ class Service(ABC):
 
     def _report(self, limit: int) -> Report:
         return {"daemon": self.name, "version": __version__, "pid": os.getpid(), **self.status(limit)}
+
+    def _greeting(self) -> Greeting:
+        return self.greeting(Greeting(daemon=self.name, version=__version__, host=socket.gethostname()))
+
+    def _standing(self) -> Standing:
+        lately, span = self._lately.figures
+        with self._taking_stock:
+            return self.standing().model_copy(update={"lately": lately, "lately_span": span})
 
     def _collect(self) -> Iterator[Metric]:
         make = Families(self.name)

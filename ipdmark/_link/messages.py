@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from pydantic import Field, SecretStr, field_serializer
 
 from .._mark.challenge.terms import MAX_HOLD, MIN_HOLD
-from .terms import MOST_FLOWS, MOST_HELD, MOST_PACKETS, MOST_PREFIXES, PROTOCOL, Daemon
+from .terms import MOST_FLOWS, MOST_HELD, MOST_PACKETS, MOST_PREFIXES, PROTOCOL, Daemon, Refused
 from .values import Address, CaseId, Count, FlowName, Leg, Moment, Prefix, Record, Tag, Target, Text
 
 Per = Literal["host", "flow"]
@@ -29,7 +29,7 @@ class Hello(Record):
 
 
 class Refusal(Record):
-    refused: Literal["other_daemon", "no_daemon", "permission", "protocol", "busy", "request"]
+    refused: Refused
     detail: Text
 
 

@@ -5,10 +5,12 @@ from typing import Literal
 from .._text.units import SECOND
 
 PROTOCOL = 1
+GROUP = "ipdmark"  # whose members may open links
 
 LONGEST_REQUEST = 256 << 10  # bytes in a line, which has room for MOST_HELD
 LONGEST_ANSWER = 4 << 20  # and for MOST_PACKETS with MOST_FLOWS
 LEASE = 6 * SECOND  # after a console's last request, in which all that it began ends
+GREETING_PATIENCE = 20 * SECOND  # for SSH to log in, and the daemon to greet
 LONGEST_CASE = 3600 * SECOND
 
 MOST_PREFIXES = 256  # of suspects
@@ -17,3 +19,4 @@ MOST_FLOWS = 1024  # of a target, that a detector tells apart for one case
 MOST_PACKETS = 100_000  # that wait at a detector for the console's next request
 
 Daemon = Literal["embedder", "detector"]
+Refused = Literal["other_daemon", "no_daemon", "older_daemon", "permission", "protocol", "busy", "request", "lapsed"]
