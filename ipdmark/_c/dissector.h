@@ -47,6 +47,8 @@ static inline int read_packet(Dissector *dissector, Frame *frame, uint64_t tunne
     if (!names_a_flow(kind)) return kind;
 
     size_t length = ip_length(ip);
+    bool is_merged = length <= header && packet->flow.protocol == IPPROTO_TCP; /* beyond what a length can state */
+    packet->size = is_merged || length > UINT16_MAX ? UINT16_MAX : length;
     if (length <= header) length = size; /* segmentation offload leaves a length of 0 */
     *cut = size < length;
     if (header > size) header = size;
@@ -57,8 +59,10 @@ static inline int read_packet(Dissector *dissector, Frame *frame, uint64_t tunne
     uint64_t stream = stream_of(dissector->stream_key, ip, flow, tunnel);
     note_place(frame, ip[flow->version == 4 ? IPV4_TTL_AT : IPV6_HOP_LIMIT_AT]);
     packet->network = frame->vlans[0] ? vlans_id(dissector, frame, tunnel) : tunnel;
-    packet->print = stream + print_of(dissector->print_key, ip, flow, here(frame), bytes_left(frame), length - header);
+    uint64_t print = stream + print_of(dissector->print_key, ip, flow, here(frame), bytes_left(frame), length - header);
+    packet->print = print;
     /* The upper bits of a digest are the well stirred ones. */
+    packet->print_top = print >> (64 - 8 * sizeof packet->print_top);
     packet->stream = stream >> (64 - 8 * sizeof packet->stream);
     packet->vantage = frame->place >> (64 - 8 * sizeof packet->vantage);
     packet->tap = 0;

@@ -30,7 +30,7 @@ enum { CACHE_LINE = 64 };
 
 /* A packet that was passed on. */
 typedef struct {
-    uint32_t check; /* the lower half of its print; the upper half chooses the set */
+    uint32_t check; /* its `print`; `print_top` chooses the set */
     Moment time;    /* of the first, or for a common one of the latest */
     uint16_t vantage;
     uint8_t count; /* of times that it has come, up to MAX_COPIES; 0 while the way is free */
@@ -71,7 +71,7 @@ static inline Moment apart(Moment one, Moment other) {
 }
 
 static inline Sighting *sighting_set(Copies *copies, const Packet *packet) {
-    return copies->sightings[packet->print >> (64 - SIGHTING_SET_BITS)].ways;
+    return copies->sightings[packet->print_top >> (16 - SIGHTING_SET_BITS)].ways;
 }
 
 static inline Stream *stream_set(Copies *copies, const Packet *packet) {
@@ -208,6 +208,7 @@ static inline size_t drop_copies(Copies *copies, Packet *packets, size_t count, 
             continue;
         }
         if (kept < i) packets[kept] = packets[i];
+        packets[kept].print_top = 0;
         packets[kept].print = 0;
         kept++;
     }

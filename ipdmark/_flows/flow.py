@@ -14,7 +14,9 @@ PACKET = np.dtype(
     [
         *NAMED.descr,
         ("network", "u8"),
-        ("print", "u8"),
+        ("size", "u2"),
+        ("print_top", "u2"),
+        ("print", "u4"),
         ("stream", "u4"),
         ("vantage", "u2"),
         ("tap", "u1"),
