@@ -1,9 +1,7 @@
 """The live detector's main process. It logs and serves what its workers find."""
 
-import multiprocessing
 import queue
 import select
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
@@ -15,61 +13,28 @@ from ipdmark._daemon.metrics import Families
 from ipdmark._daemon.outlet import log
 from ipdmark._daemon.service import Service, check_unchanged
 from ipdmark._daemon.status import Report
+from ipdmark._link.messages import Greeting, Standing
+from ipdmark._link.session import Caller, Session
 from ipdmark._text.errors import Error, UsageError
 
 from . import _metrics
 from ._digest import Digest
+from ._handle import Handle
 from ._live.filter import user_filter
 from ._live.interfaces import look_up
-from ._live.share import Share, shares
+from ._live.share import shares
+from ._messages import Hauls, ListFlows, Stop
 from ._metrics import Figures
 from ._reports import summary_event
-from ._setup import Flags, Setup, interfaces_of, read_setup
-from ._worker import Listing, work
+from ._setup import Flags, interfaces_of, read_setup
+from ._watch.session import WatchSession
+from ._watch.watches import Watches
 
 _FIXED = ("interface", "filter", "tunnel_ports", "promiscuous", "buffer_mib")
 _PATIENCE = 20  # seconds that a worker may take to start or stop
 _STATUS_PATIENCE = 4  # and to list its flows
 _ENOUGH_PACKETS = 1000  # to tell that most are skipped; a quiet link has little but its own chatter
 _PACKETS_GROWTH = 10  # the count must grow by this factor before that is said again
-
-
-class _Handle:
-    """The main process's end of one worker."""
-
-    def __init__(self, setup: Setup, share: Share, others: Sequence["_Handle"]) -> None:
-        context = multiprocessing.get_context("fork")
-        self.pipe, theirs = context.Pipe()
-        self.figures = Figures()
-        self.flows = queue.SimpleQueue[Listing]()
-        self._sending = threading.Lock()
-        inherited = [self.pipe, *(other.pipe for other in others)]
-        self._process = context.Process(target=work, args=(theirs, setup, inherited, share))
-        self._process.start()
-        theirs.close()
-
-    def order(self, order: Setup | int | None) -> None:
-        with self._sending, suppress(ConnectionError):
-            self.pipe.send(order)
-
-    def receive(self) -> Iterator[str]:
-        """Takes in what has been sent, and yields the events among it. EOFError says that the worker is gone."""
-        while self.pipe.poll():
-            message = self.pipe.recv()
-            if isinstance(message, Error):
-                raise message
-            if isinstance(message, Figures):
-                self.figures = message
-            elif isinstance(message, Warning):
-                log.warning("%s", message)
-            elif isinstance(message, Listing):
-                self.flows.put(message)
-            else:
-                yield message
-
-    def close(self) -> None:
-        self._process.kill()
-        self._process.join()
 
 
 class Detector(Service):
@@ -83,12 +48,13 @@ class Detector(Service):
         self._judged_at = _ENOUGH_PACKETS
         self._by_ports = not self._setup.settings.challenge  # or else one worker reads all of a group's connections
         self._digest = Digest()
-        self._workers: list[_Handle] = []
+        self._workers: list[Handle] = []
+        self._watches = Watches(self._workers)
 
     def prepare(self, stack: ExitStack) -> None:
         user_filter(self._setup.settings.filter, look_up(self._interfaces))  # so that its faults show at once
         for share in shares(self._setup.settings.workers, self._by_ports):
-            self._workers.append(worker := _Handle(self._setup, share, self._workers))
+            self._workers.append(worker := Handle(self._setup, share, self._workers))
             stack.callback(worker.close)
 
     def start(self, stack: ExitStack) -> Sequence[int]:
@@ -104,13 +70,19 @@ class Detector(Service):
     def tick(self) -> list[int]:
         try:
             for worker in self._workers:
-                for line in worker.receive():
-                    self._log(line)
+                self._receive(worker)
         except (EOFError, ConnectionError):
             raise Error("a worker has died") from None
-        if sum(worker.figures.counts["packets"] for worker in self._workers) >= self._judged_at:
+        if self.packets_seen() >= self._judged_at:
             self._warn_of_skips()
         return [worker.figures.counts["turns"] for worker in self._workers]
+
+    def _receive(self, worker: Handle, wait: bool = False) -> None:
+        for message in worker.receive():
+            if isinstance(message, Hauls):
+                self._watches.take(worker, message)
+            else:
+                self._log(message.line, wait)
 
     def _figures(self) -> list[Figures]:
         return [worker.figures for worker in self._workers]
@@ -144,7 +116,7 @@ class Detector(Service):
         for worker in self._workers:
             while not worker.flows.empty():
                 worker.flows.get()  # an answer that came too late
-            worker.order(limit)
+            worker.order(ListFlows(limit))
             with suppress(queue.Empty):
                 listing = worker.flows.get(timeout=_STATUS_PATIENCE)
                 flows += listing.flows
@@ -155,14 +127,29 @@ class Detector(Service):
         report = {"flow_count": count, "flows": flows[:limit], "challenges": challenges[:limit]}
         return report | {"warnings": list(dict.fromkeys(warnings))}
 
+    def greeting(self, greeting: Greeting) -> Greeting:
+        settings = self._setup.settings
+        own = {"sensor": settings.sensor, "interfaces": self._interfaces, "filtered": bool(settings.filter)}
+        return greeting.model_copy(update=own)
+
+    def standing(self) -> Standing:
+        key_ids = tuple(dict.fromkeys(key.id for key, _ in self._setup.search.marks))
+        drops = sum(figures.counts["drops"] for figures in self._figures())
+        return Standing(key_ids=key_ids, packets=self.packets_seen(), drops=drops, holding=self._watches.holdings())
+
+    def open_session(self, caller: Caller) -> Session:
+        return WatchSession(caller, self._watches, self._interfaces, self.events.put)
+
+    def packets_seen(self) -> int:
+        return sum(figures.counts["packets"] for figures in self._figures())
+
     def _stop(self) -> None:
         for worker in self._workers:
-            worker.order(None)
+            worker.order(Stop())
         for worker in self._workers:
             with suppress(EOFError, ConnectionError, Error):
                 while select.select([worker.pipe], [], [], _PATIENCE)[0]:
-                    for line in worker.receive():
-                        self._log(line, wait=True)
+                    self._receive(worker, wait=True)
         figures = self._figures()
         counts, skipped = _metrics.total(figures), _metrics.total_skips(figures)
         summary = summary_event(time.time_ns(), counts["packets"], counts["flows"], skipped, counts, counts["drops"])

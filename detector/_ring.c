@@ -19,6 +19,7 @@ typedef struct {
 /* What a block has given so far. */
 typedef struct {
     long frames;        /* that count as this worker's */
+    long long latest;   /* the time of the last frame, whoever's it is */
     Packet *next_kept;  /* behind this worker's packets */
     int32_t *next_skip; /* behind the problems that those frames have */
 } Harvest;
@@ -49,6 +50,10 @@ static int past_device(Frame *frame, const struct tpacket3_hdr *header) {
     return past_bytes(frame, length, type_of_protocol(ntohs(link_of(header)->sll_protocol)));
 }
 
+static int64_t time_of(const struct tpacket3_hdr *header) {
+    return header->tp_sec * NS_PER_SECOND + header->tp_nsec;
+}
+
 static Contents read_frame(Dissector *dissector, const struct tpacket3_hdr *header, Packet *packets) {
     const struct sockaddr_ll *link = link_of(header);
     Frame frame = {.data = (const uint8_t *)header + header->tp_mac, .size = header->tp_snaplen};
@@ -56,8 +61,7 @@ static Contents read_frame(Dissector *dissector, const struct tpacket3_hdr *head
     note_place(&frame, (uint64_t)link->sll_ifindex << 1 | outgoing);
     if (header->tp_status & TP_STATUS_VLAN_VALID) /* the kernel has taken the tag off */
         note_vlan(&frame, header->hv1.tp_vlan_tci);
-    int64_t time = header->tp_sec * NS_PER_SECOND + header->tp_nsec;
-    return dissect(dissector, &frame, past_device(&frame, header), time, packets);
+    return dissect(dissector, &frame, past_device(&frame, header), time_of(header), packets);
 }
 
 /* The loopback device shows each frame twice: going out, and coming in. */
@@ -108,15 +112,30 @@ static PyObject *read_block(PyObject *module UNUSED, PyObject *args) {
     for (uint32_t i = 0; i < block->num_pkts; i++) {
         const struct tpacket3_hdr *header = (const void *)at;
         at += header->tp_next_offset;
+        harvest.latest = time_of(header);
         if (!is_loopback_echo(header)) harvest_frame(&harvest, dissector.buf, share, header);
     }
     __atomic_store_n(&block->block_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
     long kept_count = harvest.next_kept - (Packet *)kept.buf;
     long skipped_count = harvest.next_skip - (int32_t *)skipped.buf;
-    return Py_BuildValue("lll", harvest.frames, kept_count, skipped_count);
+    return Py_BuildValue("lllL", harvest.frames, kept_count, skipped_count, harvest.latest);
 }
 
-static PyMethodDef methods[] = {{"read_block", read_block, METH_VARARGS, NULL}, {0}};
+static PyObject *is_empty(PyObject *module UNUSED, PyObject *args) {
+    BUFFER(memory);
+    if (!PyArg_ParseTuple(args, "w*", &memory)) return NULL;
+    if (!COUNT(memory, struct tpacket_block_desc)) return value_error("not a block");
+    const struct tpacket_hdr_v1 *block = &((struct tpacket_block_desc *)memory.buf)->hdr.bh1;
+    uint32_t frames = __atomic_load_n(&block->num_pkts, __ATOMIC_ACQUIRE);
+    uint32_t status = __atomic_load_n(&block->block_status, __ATOMIC_ACQUIRE);
+    return PyBool_FromLong(!frames && !(status & TP_STATUS_USER));
+}
+
+static PyMethodDef methods[] = {
+    {"read_block", read_block, METH_VARARGS, NULL},
+    {"is_empty", is_empty, METH_VARARGS, NULL},
+    {0},
+};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_ring", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__ring(void) {

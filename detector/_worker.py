@@ -7,7 +7,9 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ipdmark._decode.findings import Finding
 from ipdmark._text.errors import Error
@@ -16,22 +18,17 @@ from ipdmark._text.units import MILLISECOND, SECOND
 from ._expect import GrowingLogs
 from ._live.capture import BLOCK_MILLISECONDS, Capture
 from ._live.share import Share
+from ._messages import Concern, Event, Hauls, ListFlows, Listing, Order, Pick, Stop, Unpick
 from ._metrics import Figures
 from ._reports import describe, describe_challenge, finding_event
 from ._setup import Setup
 from ._shortfalls import Shortfalls
+from ._watch.picker import Counts, Picker
 
 _REPORT = 0.1  # seconds between sendings of the figures, and between looks at the logs
+_HAUL = 0.01  # the least between sendings of targets' packets, and the most that a worker sleeps while it has a target
 _IN_RING = 2 * BLOCK_MILLISECONDS * MILLISECOND  # how long a packet may wait unseen
 _LAST_READING = 2  # seconds for which a worker that is told to stop goes on emptying its ring
-
-
-class Listing(NamedTuple):
-    """One worker's part of the status."""
-
-    flows: list[dict[str, object]]
-    challenges: list[dict[str, object]]
-    warnings: list[str]
 
 
 def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection], share: Share) -> None:
@@ -48,10 +45,7 @@ def work(pipe: Connection, setup: Setup, inherited: Iterable[Connection], share:
 
 
 class _Worker:
-    """It sends events as text, Figures, a Warning, and status as a Listing.
-
-    It takes a Setup, a status limit, or None to stop.
-    """
+    """`_messages.py` has what it takes and sends."""
 
     def __init__(self, pipe: Connection, setup: Setup, share: Share) -> None:
         self._pipe, self._setup = pipe, setup
@@ -62,32 +56,39 @@ class _Worker:
         self._shortfalls = Shortfalls(self._warn)
         self._figures = Figures()
         self._earlier = Counter[str]()  # the counts of decoders that a reload has replaced
-        self._sent_at = self._polled_at = 0.0
+        self._pickers: dict[int, Picker] = {}  # by the number of their watch
+        self._counts = Counts()  # as of the last time that no order was waiting
+        self._sent_at = self._polled_at = self._hauled_at = 0.0
+        self._is_stopping = False
 
     def run(self) -> None:
         self._send_figures()
         behind = reading = False
-        while True:
-            patience = 0 if behind or reading else _REPORT
+        while not self._is_stopping:
+            patience = 0 if behind or reading else _HAUL if self._pickers else _REPORT
             select.select([self._pipe.fileno(), self._capture.channel.fileno()], [], [], patience)
             if reading or time.monotonic() - self._polled_at >= _REPORT:
                 reading = self._logs.poll(time.time_ns())
                 self._polled_at = time.monotonic()
-            behind = self._decode()
-            if self._pipe.poll():
-                order = self._pipe.recv()
-                if order is None:
-                    return self._stop()
-                self._obey(order)
+            behind = self._turn()
             if time.monotonic() - self._sent_at >= _REPORT:
                 self._count_lost_links()
                 self._capture.follow_interfaces()
                 self._shortfalls.check(self._decoder)
                 self._send_figures()
+        self._stop()
 
-    def _decode(self) -> bool:
+    def _turn(self) -> bool:
+        """Says whether more packets are waiting."""
+        capture = self._capture
         now = time.time_ns() - _IN_RING
-        packets, behind = self._capture.read()
+        packets, behind = capture.read()
+        counts = Counts(capture.packets, capture.drops(), capture.renewals)
+        # Only now, so that a watch misses no packet and no drop that came after its order was sent.
+        while self._pipe.poll():
+            self._obey(self._pipe.recv())
+        self._counts = counts
+        self._pick(packets)
         if not len(packets):  # an error on the socket would keep it ready for ever
             self._count_lost_links()
         if not self._setup.search.is_idle:
@@ -95,18 +96,36 @@ class _Worker:
             self._report(self._decoder.feed(packets, None if behind else now))
         return behind
 
+    def _pick(self, packets: NDArray[np.void]) -> None:
+        for picker in self._pickers.values():
+            picker.take(packets)
+        if self._pickers and time.monotonic() - self._hauled_at >= _HAUL:
+            hauls = {number: picker.haul(self._counts) for number, picker in self._pickers.items()}
+            self._pipe.send(Hauls(self._capture.read_until, hauls))
+            self._hauled_at = time.monotonic()
+
     def _count_lost_links(self) -> None:
         lost = self._capture.links_lost()  # every worker asks, which clears its socket's error
         if self._first:
             self._figures.counts["link_down"] += lost
 
-    def _obey(self, order: Setup | int) -> None:
-        if isinstance(order, int):
-            flows = [describe(state) for state in self._decoder.flows(order)]
-            states = self._decoder.challenges.states(order) if self._decoder.challenges else []
-            self._pipe.send(Listing(flows, list(map(describe_challenge, states)), self._shortfalls.present))
-        else:
-            self._reload(order)
+    def _obey(self, order: Order) -> None:
+        match order:
+            case Setup():
+                self._reload(order)
+            case ListFlows(limit):
+                self._list(limit)
+            case Pick(number, address, port):
+                self._pickers[number] = Picker(address, port, self._capture.dissector.flow, self._counts)
+            case Unpick(number):
+                self._pickers.pop(number, None)
+            case Stop():
+                self._is_stopping = True
+
+    def _list(self, limit: int) -> None:
+        flows = [describe(state) for state in self._decoder.flows(limit)]
+        states = self._decoder.challenges.states(limit) if self._decoder.challenges else []
+        self._pipe.send(Listing(flows, list(map(describe_challenge, states)), self._shortfalls.present))
 
     def _reload(self, setup: Setup) -> None:
         """Flows keep their evidence unless the search changes, and the logs are read anew only if they must be."""
@@ -122,12 +141,12 @@ class _Worker:
 
     def _warn(self, message: str) -> None:
         if self._first:
-            self._pipe.send(Warning(message))
+            self._pipe.send(Concern(message))
 
     def _stop(self) -> None:
         time.sleep(_IN_RING / SECOND)
         deadline = time.monotonic() + _LAST_READING
-        while self._decode() and time.monotonic() < deadline:
+        while self._turn() and time.monotonic() < deadline:
             pass
         self._decoder.behind = False
         self._report(self._decoder.finish())
@@ -136,7 +155,7 @@ class _Worker:
     def _report(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
             self._figures.add(finding)
-            self._pipe.send(finding_event(finding, self._setup.settings.sensor))
+            self._pipe.send(Event(finding_event(finding, self._setup.settings.sensor)))
 
     def _decoder_counts(self) -> Counter[str]:
         table, tally = self._decoder.table, self._decoder.tally
@@ -150,7 +169,7 @@ class _Worker:
         capture, figures = self._capture, self._figures
         figures.counts["turns"] += 1
         latest = {
-            "packets": capture.frames - capture.skips.reasons["duplicate"],
+            "packets": capture.packets,
             "drops": capture.drops(),
             "expected": len(self._decoder.expected),
             "unreadable": self._logs.unreadable,

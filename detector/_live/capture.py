@@ -3,6 +3,7 @@
 import mmap
 import socket
 import struct
+import time
 from contextlib import suppress
 
 import numpy as np
@@ -55,6 +56,8 @@ class Capture:
         self._sieve = Sieve()
         self.skips = Skips()
         self.frames = self._drops = 0
+        self.read_until = 0  # all that the kernel had put in the ring by this time has been read
+        self.renewals = 0  # of the socket, each of which loses what its ring still held
         self._packets = np.empty(_BATCH_BLOCKS * _BLOCK_FRAMES * _ring.MAX_PACKETS_IN_FRAME, PACKET)
         self._skipped = np.empty(_BATCH_BLOCKS * _BLOCK_FRAMES, np.int32)
         interfaces = look_up(settings.interface)
@@ -107,11 +110,15 @@ class Capture:
             room = self._packets[kept:], self._skipped[skipped:]
             if not (found := _ring.read_block(self._blocks[self._next], self.dissector.memory, self._share, *room)):
                 break
-            frames, keeps, skips = found
+            frames, keeps, skips, latest = found
+            self.read_until = latest or self.read_until
             self.frames += frames
             kept += keeps
             skipped += skips
             self._next = (self._next + 1) % len(self._blocks)
+        now = time.time_ns()
+        if _ring.is_empty(self._blocks[self._next]):
+            self.read_until = now
         self.skips.add(self._skipped[:skipped])
         kept = self._sieve.sift(self._packets[:kept])
         self.skips.reasons["duplicate"] = self._sieve.dropped
@@ -138,7 +145,13 @@ class Capture:
         self.drops()  # while they can still be asked for
         with suppress(Error, OSError):  # the next call tries again
             self._open([look_up([each.name])[0] if unbound or each.name in renewed else each for each in known])
+            self.renewals += 1
             old.close()
+
+    @property
+    def packets(self) -> int:
+        """Each counted once."""
+        return self.frames - self._sieve.dropped
 
     def drops(self) -> int:
         self._drops += _take_drops(self.channel)

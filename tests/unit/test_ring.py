@@ -31,7 +31,8 @@ def read(frames, device=ETHER, direction=HOST, vlan=None, share=Share(), ready=T
     assert block[8] == 0, "the block must go back to the kernel"
     if not found:
         return None
-    count, kept, skipped = found
+    count, kept, skipped, latest = found
+    assert latest == 5 * 10**9 + len(frames) - 1
     skips.add(kinds[:skipped])
     return count, [(each["time"] - 5 * 10**9, flow_of(each, dissector)) for each in packets[:kept]], skips.reasons
 
