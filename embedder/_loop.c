@@ -1,27 +1,9 @@
 /* The native engine, as Python steers it. `Scheduler` in _engine/__init__.py says what each method does. */
-#include "module.h"
+#include "loop_object.h"
 
-#include "loop.h"
+#include "challenge_methods.h"
 
-enum { CHUNK = 64 };              /* flows that Python handles per taking of the lock */
 enum { HIGHEST_LIMIT = 1 << 30 }; /* on flows and on held packets, so that twice an index still fits 32 bits */
-
-typedef struct {
-    PyObject_HEAD
-    Loop loop;
-} LoopObject;
-
-static inline Loop *lock(Loop *loop) {
-    pthread_mutex_lock(&loop->lock);
-    return loop;
-}
-
-static inline void unlock(Loop **loop) {
-    pthread_mutex_unlock(&(*loop)->lock);
-}
-
-/* Holds the loop's lock until the end of the scope. */
-#define LOCKED(loop) __attribute__((cleanup(unlock))) Loop *locked UNUSED = lock(loop)
 
 /* Python's array, as it is filled. */
 typedef struct {
@@ -88,12 +70,6 @@ static PyObject *Loop_turn(LoopObject *self, PyObject *args) {
     Ticket leaving[VERDICT_BATCH];
     Py_ssize_t size = take_leaving(&schedule->queues, leaving, VERDICT_BATCH) * sizeof(Ticket);
     return Py_BuildValue("y#L", leaving, size, schedule->queues.leaving_count ? now : deadline);
-}
-
-/* Sets MemoryError if it gives NULL. */
-static void *copy_of(Py_buffer buffer) {
-    void *copy = malloc(buffer.len + 1); /* for an empty buffer, malloc(0) might give NULL */
-    return copy ? memcpy(copy, buffer.buf, buffer.len) : PyErr_NoMemory();
 }
 
 /* Copies one (start, words) pair from Python. On failure an exception is set. */
@@ -254,107 +230,6 @@ static PyObject *Loop_end(LoopObject *self, PyObject *args) {
     return PyLong_FromSsize_t(ended);
 }
 
-/* From `Matcher.packed`. On failure an exception is set. The matcher must be closed even then. */
-static bool copy_matcher(PyObject *packed, Matcher *matcher) {
-    BUFFER(contents);
-    BUFFER(matches);
-    BUFFER(ranges);
-    BUFFER(filed);
-    if (!PyArg_Parse(packed, "(y*y*y*y*)", &contents, &matches, &ranges, &filed)) return false;
-    *matcher = (Matcher){
-        .matches = copy_of(matches),
-        .ranges = copy_of(ranges),
-        .filed = copy_of(filed),
-        .match_count = COUNT(matches, Match),
-        .range_count = COUNT(ranges, Range),
-        .filed_count = COUNT(filed, Filed),
-    };
-    if (PyErr_Occurred()) return false;
-    if (contents.len == sizeof(Contents)) {
-        memcpy(&matcher->contents, contents.buf, contents.len);
-        if (matcher_is_sound(matcher)) return true;
-    }
-    return value_error("the tables make no matcher");
-}
-
-static PyObject *Loop_set_matcher(LoopObject *self, PyObject *args) {
-    PyObject *source;
-    BUFFER(disturbed);
-    long long now;
-    if (!PyArg_ParseTuple(args, "Oy*L", &source, &disturbed, &now)) return NULL;
-    PyObject *packed = PyObject_GetAttrString(source, "packed");
-    __attribute__((cleanup(matcher_close))) Matcher matcher = {0};
-    bool copied = packed && copy_matcher(packed, &matcher);
-    Py_XDECREF(packed);
-    if (!copied) return NULL;
-    {
-        LOCKED(&self->loop);
-        swap_matcher(&self->loop.schedule.challenges, &matcher, disturbed.buf, COUNT(disturbed, uint32_t), now);
-    }
-    loop_wake(&self->loop); /* to send what was let go */
-    Py_RETURN_NONE;
-}
-
-static PyObject *Loop_challenge_news(LoopObject *self, PyObject *args UNUSED) {
-    LOCKED(&self->loop);
-    return PyLong_FromUnsignedLong(take_news(&self->loop.schedule.challenges));
-}
-
-static PyObject *Loop_set_gates(LoopObject *self, PyObject *args) {
-    uint32_t index;
-    BUFFER(gates);
-    long long now;
-    if (!PyArg_ParseTuple(args, "Iy*L", &index, &gates, &now)) return NULL;
-    if (COUNT(gates, int64_t) > MAX_GATES) return value_error("too many gates");
-    Challenges *challenges = &self->loop.schedule.challenges;
-    {
-        LOCKED(&self->loop);
-        Challenge *challenge = challenge_at(challenges, index);
-        if (!challenge) return value_error("no such challenge");
-        set_gates(challenges, challenge, gates.buf, COUNT(gates, int64_t), now);
-    }
-    loop_wake(&self->loop); /* the next release may be sooner now */
-    Py_RETURN_NONE;
-}
-
-/* In the order of `Tally` in _engine/__init__.py. */
-static PyObject *tally_as_tuple(const Tally *tally) {
-    const Account *account = &tally->account;
-    return Py_BuildValue("y#illllllOO", &tally->name, (Py_ssize_t)sizeof tally->name, account->selector,
-                         account->packets, account->dwell, account->max_dwell, account->overflows, tally->first,
-                         tally->arrival, tally->is_own ? Py_True : Py_False, tally->enters_tunnel ? Py_True : Py_False);
-}
-
-static PyObject *Loop_tally(LoopObject *self, PyObject *args) {
-    uint32_t index;
-    if (!PyArg_ParseTuple(args, "I", &index)) return NULL;
-    Tally tally;
-    {
-        LOCKED(&self->loop);
-        const Challenge *challenge = challenge_at(&self->loop.schedule.challenges, index);
-        if (!challenge) Py_RETURN_NONE;
-        tally = challenge->tally;
-    }
-    return tally_as_tuple(&tally);
-}
-
-static PyObject *Loop_end_challenge(LoopObject *self, PyObject *args) {
-    uint32_t index;
-    long long before;
-    long long now;
-    if (!PyArg_ParseTuple(args, "ILL", &index, &before, &now)) return NULL;
-    Challenges *challenges = &self->loop.schedule.challenges;
-    Tally tally;
-    {
-        LOCKED(&self->loop);
-        const Challenge *challenge = challenge_at(challenges, index);
-        if (!challenge || !is_idle_since(challenge, before)) Py_RETURN_NONE;
-        tally = end_challenge(challenges, index, now);
-    }
-    loop_wake(&self->loop); /* to send what it still held */
-    return tally_as_tuple(&tally);
-}
-
 static PyObject *Loop_count(LoopObject *self, PyObject *args) {
     BUFFER(counts);
     if (!PyArg_ParseTuple(args, "w*", &counts)) return NULL;
@@ -400,6 +275,9 @@ static PyMethodDef loop_methods[] = {
     METHOD_OF(Loop, set_gates),
     METHOD_OF(Loop, tally),
     METHOD_OF(Loop, end_challenge),
+    METHOD_OF(Loop, hold_sender),
+    METHOD_OF(Loop, release_sender),
+    METHOD_OF(Loop, senders),
     METHOD_OF(Loop, count),
     METHOD_OF(Loop, stop),
     METHOD_OF(Loop, resume),

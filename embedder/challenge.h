@@ -27,6 +27,8 @@ typedef struct {
     int64_t arrival; /* the latest */
     bool is_own;     /* the router sends its packets */
     bool enters_tunnel;
+    int64_t came;   /* packets, whether they have left or not */
+    int64_t missed; /* those that left before their gate, for whatever reason */
 } Tally;
 
 typedef struct {
@@ -40,6 +42,8 @@ typedef struct {
     uint32_t gate_count;
     bool decided; /* Python has given it gates, or has refused it with none */
     bool has_news;
+    bool is_counted; /* it is a case's sender, and is not held */
+    bool is_untold;  /* it has sent, or missed a gate, since `tell_of` */
     Way way;
     int64_t gates[MAX_GATES];
 } Challenge;
@@ -92,6 +96,11 @@ static inline void let_oldest_go(Challenge *self, Queues *queues, int64_t due, i
     self->released = now;
 }
 
+static inline void note_miss(Challenge *self) {
+    self->tally.missed++;
+    self->is_untold = true;
+}
+
 /* Lets go of the packets that are due. Returns when the next one is, or FOREVER. */
 static inline int64_t release_challenge(Challenge *self, Queues *queues, int64_t now) {
     Release *release = &self->release;
@@ -104,6 +113,7 @@ static inline int64_t release_challenge(Challenge *self, Queues *queues, int64_t
             release->left--;
             release->place += packet->segments;
         } else {
+            note_miss(self);
             count_overflow(queues, &self->tally.account);
         }
         let_oldest_go(self, queues, due, due, now);
@@ -114,6 +124,7 @@ static inline int64_t release_challenge(Challenge *self, Queues *queues, int64_t
 /* Every packet leaves now. With `overflows`, those whose gate has not come count as such. */
 static inline void empty_challenge(Challenge *self, Queues *queues, bool overflows, int64_t now) {
     for (uint32_t place = 0; self->held.count; place++) {
+        if (place >= self->release.left) note_miss(self);
         if (overflows && place >= self->release.left) count_overflow(queues, &self->tally.account);
         int64_t end_of_hold = oldest(&queues->pool, &self->held)->time + self->hold;
         let_oldest_go(self, queues, FOREVER, sooner(now, end_of_hold), now);

@@ -1,5 +1,6 @@
 /* The challenge's release rule: find a packet's challenge, and hold it there. A new one holds packets at once, while
- * Python draws its tag and gates. _engine/challenges.py is the readable twin. */
+ * Python draws its tag and gates. A case's senders are only counted, until Python asks for one to be held.
+ * _engine/challenges.py is the readable twin. */
 #pragma once
 #include "challenge.h"
 #include "matcher.h"
@@ -58,29 +59,27 @@ static inline uint32_t take_news(Challenges *self) {
     return 0;
 }
 
-/* The packet's challenge, which begins with it if need be. NULL if there is none, and none can begin. */
-static inline Challenge *challenge_for(Challenges *self, const Match *match, const Arrival *arrival, int64_t now) {
-    FlowName name = arrival->name;
+/* The index of a flow's challenge, which begins now if need be. 0 if there is none, and none can begin. */
+static inline uint32_t index_for(Challenges *self, const Match *match, const FlowName *flow, bool may_begin,
+                                 int64_t now) {
+    FlowName name = *flow;
     if (!match->per_flow) {
         name = (FlowName){.version = name.version};
-        memcpy(name.source, arrival->name.source, sizeof name.source);
+        memcpy(name.source, flow->source, sizeof name.source);
     }
     FlowKey key = {.name = &name, .network = match->selector, .hash = flow_hash(&self->table.seed, &name)};
     uint32_t index = table_find_key(&self->table, key);
-    if (index || self->queues->stopping) return challenge_at(self, index);
+    if (index || !may_begin) return index;
 
-    Challenge *challenge = challenge_at(self, table_add_key(&self->table, key));
-    if (!challenge) return NULL;
-    challenge->tally = (Tally){
-        .name = arrival->name,
-        .account.selector = match->selector,
-        .first = now,
-        .is_own = !arrival->route.in_interface,
-    };
+    index = table_add_key(&self->table, key);
+    Challenge *challenge = challenge_at(self, index);
+    if (!challenge) return 0;
+    challenge->tally = (Tally){.name = *flow, .account.selector = match->selector, .first = now, .arrival = now};
     challenge->hold = match->hold;
     challenge->released = now;
-    note_news(self, challenge);
-    return challenge;
+    challenge->is_counted = match->selector >= FIRST_CASE;
+    if (!challenge->is_counted) note_news(self, challenge);
+    return index;
 }
 
 static inline void interrupt(Challenges *self, Challenge *challenge, bool overflows, int64_t now) {
@@ -119,18 +118,26 @@ INLINE Claim claim_of(const Matcher *matcher, const Arrival *arrival) {
 
 INLINE void challenge_arrive(Challenges *self, Claim claim, const Arrival *arrival, Ticket ticket, int64_t now) {
     Queues *queues = self->queues;
-    Challenge *challenge = challenge_for(self, claim.match, arrival, now);
+    Challenge *challenge = challenge_at(self, index_for(self, claim.match, &arrival->name, !queues->stopping, now));
     if (!challenge) return pass(queues, ticket, queues->stopping ? STOPPING : CHALLENGE_LIMIT);
-    if (claim.enters_tunnel && !challenge->tally.enters_tunnel) {
+    if (claim.enters_tunnel && !challenge->tally.enters_tunnel && !challenge->is_counted) {
         challenge->tally.enters_tunnel = true;
         note_news(self, challenge);
     }
     if (comes_round(&challenge->way, arrival->route, now - challenge->released))
         return pass(queues, ticket, SECOND_PASS);
     challenge->tally.arrival = now;
+    challenge->is_untold = true;
+    if (challenge->is_counted) {
+        challenge->released = now;
+        return pass(queues, ticket, COUNTED);
+    }
+    challenge->tally.is_own |= !arrival->route.in_interface;
+    challenge->tally.came++;
 
     int reason = hindrance(self, challenge, claim.strays, now);
     if (reason != NO_REASON) {
+        note_miss(challenge);
         interrupt(self, challenge, reason != STOPPING, now);
         count_dwell(queues, &challenge->tally.account, 0);
         challenge->released = now;
@@ -191,7 +198,7 @@ static inline void swap_matcher(Challenges *self, Matcher *matcher, const uint32
     }
     for (uint32_t index = 1; index <= self->table.used; index++) {
         const Challenge *challenge = challenge_at(self, index);
-        if (challenge && !challenge->decided) end_challenge(self, index, now);
+        if (challenge && !challenge->decided && !challenge->is_counted) end_challenge(self, index, now);
     }
     Matcher old = self->matcher;
     self->matcher = *matcher;

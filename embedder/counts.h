@@ -2,8 +2,9 @@
 #pragma once
 #include "netlink.h"
 
-enum { BOUNDS = 18 };      /* between a histogram's buckets */
-enum { SELECTORS = 3072 }; /* the config's, and those of `ipdmark select` */
+enum { BOUNDS = 18 };       /* between a histogram's buckets */
+enum { SELECTORS = 3072 };  /* the config's, those of `ipdmark select`, and those of cases */
+enum { FIRST_CASE = 3056 }; /* the last have the numbers from this on */
 
 /* Why a packet passed with no delay. */
 enum {
@@ -21,6 +22,7 @@ enum {
     SECOND_PASS,
     TUNNEL,
     CHALLENGE_LIMIT,
+    COUNTED,
     REASONS,
     NO_REASON = -1
 };
@@ -48,6 +50,7 @@ typedef struct {
     int64_t flows; /* in the table, at present */
     int64_t errors;
     int64_t flushed; /* packets that the kernel dropped while they were held */
+    int64_t seen;    /* packets that came from the queue */
     int64_t unmarked[REASONS];
     Histogram lateness;
     struct {

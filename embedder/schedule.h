@@ -39,6 +39,7 @@ static inline Ticket ticket_for(const Schedule *self, const Arrival *arrival) {
 
 INLINE void arrive(Schedule *self, Arrival *arrival, int64_t now) {
     count_missed(self, arrival->id);
+    self->queues.counts.seen++;
     bool is_our_own = self->own_rules && arrival->hook == NF_INET_POST_ROUTING;
     if (is_our_own) arrival->route.in_interface = 0;
     Ticket ticket = ticket_for(self, arrival);

@@ -2,7 +2,7 @@
 
 An engine moves packets, and knows no key. Its matcher picks out those of challenges, and the rest are the lattice's.
 It passes a new flow's packets until Python has decided on the flow, and holds a new challenge's. It keeps both until
-Python ends them, so no mark goes unlogged.
+Python ends them, so no mark goes unlogged. A case's senders it only counts, until Python asks for one to be held.
 """
 
 from enum import IntEnum
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ipdmark._flows.flow import IDENTITY
+from ipdmark._flows.flow import IDENTITY, NAME
 from ipdmark._mark.rules import Compiled, Ladder
 from ipdmark._text.units import MICROSECOND, MILLISECOND, SECOND
 
@@ -44,11 +44,13 @@ RECORD = np.dtype(
         ("rung", "u4"),
     ]
 )
+SENDER = np.dtype([("name", f"V{NAME}"), ("came", "i8"), ("missed", "i8")])  # as in its `Tally`
 UNDECIDED, DECLINED = -1, -2
 OUTER = -3  # declined as a tunnel's outer flow
 ACCEPT, STOP = 1, 5  # netfilter's verdicts
 SELECTORS = 3072
-FIRST_REQUESTED = 1024  # the config's selectors have the numbers below this, and those of `ipdmark select` the rest
+FIRST_REQUESTED = 1024  # the config's selectors have the numbers below this, and those of `ipdmark select` the next
+FIRST_CASE = 3056  # from which on they are the selectors of cases
 MAX_CHALLENGES = 4096  # that are live at once
 MAX_GATES = 128  # that a challenge is given at a time
 FOREVER = 2**63 - 1
@@ -88,6 +90,7 @@ class Unmarked(IntEnum):
     SECOND_PASS = 11
     TUNNEL = 12
     CHALLENGE_LIMIT = 13
+    COUNTED = 14
 
 
 UNSELECTED = {UNDECIDED: Unmarked.NEW_FLOW, DECLINED: Unmarked.NOT_SELECTED, OUTER: Unmarked.TUNNEL}
@@ -106,16 +109,18 @@ class Tally(NamedTuple):
     arrival: int  # the latest
     is_own: bool  # the router sends its packets
     enters_tunnel: bool
+    came: int  # packets, whether they have left or not
+    missed: int  # those that left before their gate, for whatever reason
 
 
-TallyFields = tuple[bytes, int, int, int, int, int, int, int, bool, bool]
+TallyFields = tuple[bytes, int, int, int, int, int, int, int, bool, bool, int, int]
 
 
 class Counts:
     """Named views of one flat array. A histogram is its buckets, the count beyond them, and the sum."""
 
-    _SINGLES = 5
-    TURNS, HELD, FLOWS, ERRORS, FLUSHED = range(_SINGLES)
+    _SINGLES = 6
+    TURNS, HELD, FLOWS, ERRORS, FLUSHED, SEEN = range(_SINGLES)
 
     def __init__(self, selectors: int) -> None:
         histogram = len(DWELL_BOUNDS) + 2
@@ -172,6 +177,18 @@ class Scheduler(Protocol):
 
     def end_challenge(self, index: int, before: int, now: int, /) -> TallyFields | None:
         """Ends it if it holds nothing and let nothing go after `before`, or if that is FOREVER."""
+
+    def hold_sender(self, name: bytes, selector: int, per_flow: bool, hold: int, now: int, /) -> int:
+        """Makes a challenge of a case's host or flow, seen yet or not. Returns its index, or 0 if there is no room."""
+
+    def release_sender(self, index: int, now: int, /) -> TallyFields:
+        """Its packets leave, and it is only counted again. Gives the tally of its hold."""
+
+    def senders(self, told: Records, selector: int, before: int, /) -> int:
+        """Fills in those of a case that have sent, or missed a gate, since the last call, and returns how many.
+
+        `told` has room for MAX_CHALLENGES. Then it forgets the counted ones that have sent nothing after `before`.
+        """
 
     def count(self, counts: NDArray[np.int64], /) -> None:
         """Fills in `Counts.flat`."""

@@ -6,7 +6,7 @@ from itertools import takewhile
 
 from ipdmark._mark.challenge.release import release_of, spacing_of
 
-from . import FOREVER, Tally
+from . import FIRST_CASE, FOREVER, Tally
 from .flow import SAME_ROUTE, Arrival
 from .queues import Account, DelayQueue, Queues
 
@@ -46,20 +46,31 @@ class _Release:
 
 
 class ChallengeState:
-    def __init__(self, queues: Queues, name: bytes, is_own: bool, selector: int, hold: int, now: int) -> None:
+    def __init__(self, queues: Queues, name: bytes, selector: int, hold: int, now: int) -> None:
         self.held = DelayQueue()  # with their arrivals
-        self.account = Account(selector)
         self.gates: list[int] | None = None  # until Python decides. Empty if it has refused the challenge.
         self.way = Way()
-        self.arrival = self.released = now  # of the latest packets
-        self.enters_tunnel = False
-        self._queues, self._name, self._hold, self._first = queues, name, hold, now
-        self._is_own = is_own
+        self.name, self.hold = name, hold
+        self.released = now  # when a packet last left
+        self.is_counted = selector >= FIRST_CASE  # it is a case's sender, and is not held
+        self.is_untold = False  # it has sent, or missed a gate, since `Senders.tell_of`
+        self._queues = queues
         self._release = _Release()
+        self.begin_tally(selector, now)
+
+    def begin_tally(self, selector: int, now: int) -> None:
+        self.account = Account(selector)
+        self._first = self.arrival = now
+        self.is_own = self.enters_tunnel = False
+        self.came = self.missed = 0
 
     def tally(self) -> Tally:
-        times = self._first, self.arrival
-        return Tally(self._name, self.account.selector, *self.account.costs(), *times, self._is_own, self.enters_tunnel)
+        times, ways = (self._first, self.arrival), (self.is_own, self.enters_tunnel)
+        return Tally(self.name, self.account.selector, *self.account.costs(), *times, *ways, self.came, self.missed)
+
+    def note_miss(self) -> None:
+        self.missed += 1
+        self.is_untold = True
 
     def due(self) -> int:
         """When the oldest packet is to leave, or FOREVER. With no gate in time, that is at the end of its hold."""
@@ -67,8 +78,8 @@ class ChallengeState:
             return FOREVER
         release, arrival = self._release, self.held[0].time
         if not release.left:
-            return min(self._gate_for(arrival), arrival + self._hold)
-        return release_of(release.gate, release.place, release.spacing, arrival, self._hold)
+            return min(self._gate_for(arrival), arrival + self.hold)
+        return release_of(release.gate, release.place, release.spacing, arrival, self.hold)
 
     def release(self, now: int) -> None:
         """Lets go of the packets that are due."""
@@ -80,15 +91,18 @@ class ChallengeState:
                 self._release.left -= 1
                 self._release.place += packet.segments
             else:
+                self.note_miss()
                 self._queues.count_overflow(self.account)
             self._let_oldest_go(due, due, now)
 
     def interrupt(self, now: int, overflows: bool = False) -> None:
         """Every packet leaves now. With `overflows`, those whose gate has not come count as such."""
         for place in range(len(self.held)):
+            if place >= self._release.left:
+                self.note_miss()
             if overflows and place >= self._release.left:
                 self._queues.count_overflow(self.account)
-            self._let_oldest_go(FOREVER, min(now, self.held[0].time + self._hold), now)
+            self._let_oldest_go(FOREVER, min(now, self.held[0].time + self.hold), now)
         self._release.left = 0
 
     def _gate_for(self, arrival: int) -> int:
@@ -98,7 +112,7 @@ class ChallengeState:
 
     def _open_gate(self, gate: int) -> None:
         segments = [packet.segments for packet in takewhile(lambda packet: packet.time <= gate, self.held)]
-        self._release = _Release(gate, spacing_of(self._hold, sum(segments)), left=len(segments))
+        self._release = _Release(gate, spacing_of(self.hold, sum(segments)), left=len(segments))
 
     def _let_oldest_go(self, due: int, until: int, now: int) -> None:
         """It counts as held until `until`."""

@@ -1,6 +1,7 @@
 """The challenge's release rule: find a packet's challenge, and hold it there. `challenges.h` is the compiled twin.
 
-A new challenge holds packets at once, while the main thread draws its tag and gates.
+A new challenge holds packets at once, while the main thread draws its tag and gates. A case's senders are only
+counted, until the main thread asks for one to be held.
 """
 
 import heapq
@@ -57,18 +58,26 @@ class Challenges:
 
     def arrive(self, claim: Claim, arrival: Arrival, name: bytes, ticket: Ticket, now: int) -> None:
         queues = self._queues
-        index = self._indexes.get((claim.match.selector, claim.subject)) or self._start(claim, arrival, name, now)
+        key = claim.match.selector, claim.subject
+        index = self.index_for(key, name, claim.match.hold, not queues.stopping, now)
         if not index:
             return queues.pass_on(ticket, Unmarked.STOPPING if queues.stopping else Unmarked.CHALLENGE_LIMIT)
         challenge = self.live[index]
-        if claim.enters_tunnel and not challenge.enters_tunnel:
+        if claim.enters_tunnel and not challenge.enters_tunnel and not challenge.is_counted:
             challenge.enters_tunnel = True
             self._note_news(index)
         if challenge.way.comes_round(arrival, now - challenge.released):
             return queues.pass_on(ticket, Unmarked.SECOND_PASS)
         challenge.arrival = now
+        challenge.is_untold = True
+        if challenge.is_counted:
+            challenge.released = now
+            return queues.pass_on(ticket, Unmarked.COUNTED)
+        challenge.is_own |= not arrival.in_interface
+        challenge.came += 1
 
         if (reason := self._hindrance(challenge, claim.strays, now)) is not None:
+            challenge.note_miss()
             challenge.interrupt(now, overflows=reason is not Unmarked.STOPPING)
             queues.count_dwell(challenge.account, 0)
             challenge.released = now
@@ -120,20 +129,19 @@ class Challenges:
     def set_matcher(self, matcher: Matcher, disturbed: Iterable[int], now: int) -> None:
         for index in disturbed:
             self.live[index].interrupt(now)
-        for index in [index for index, each in self.live.items() if each.gates is None]:
+        for index in [index for index, each in self.live.items() if each.gates is None and not each.is_counted]:
             self.end(index, FOREVER, now)
         self._matcher = matcher
 
-    def _start(self, claim: Claim, arrival: Arrival, name: bytes, now: int) -> int:
-        """Returns the new challenge's index, or 0 if none can begin."""
-        if self._queues.stopping or len(self.live) == MAX_CHALLENGES:
-            return 0
-        index = next(self._unused)
-        key = self._keys[index] = claim.match.selector, claim.subject
-        self._indexes[key] = index
-        is_own = not arrival.in_interface
-        self.live[index] = ChallengeState(self._queues, name, is_own, claim.match.selector, claim.match.hold, now)
-        self._note_news(index)
+    def index_for(self, key: tuple[int, object], name: bytes, hold: int, may_begin: bool, now: int) -> int:
+        """Of the challenge with this selector and subject, which begins now if need be. 0 if none can begin."""
+        if (index := self._indexes.get(key, 0)) or not may_begin or len(self.live) == MAX_CHALLENGES:
+            return index
+        index = self._indexes[key] = next(self._unused)
+        self._keys[index] = key
+        challenge = self.live[index] = ChallengeState(self._queues, name, key[0], hold, now)
+        if not challenge.is_counted:
+            self._note_news(index)
         return index
 
     def _note_news(self, index: int) -> None:

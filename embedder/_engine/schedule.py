@@ -20,6 +20,7 @@ from .flow import FIRST_FRAGMENT, LATER_FRAGMENT, Arrival
 from .lattice import Lattice
 from .matcher import Matcher
 from .queues import Queues
+from .senders import Senders
 from .turns import Turns
 
 _NUMBERS = 2**32  # after which the kernel numbers packets from 0 again
@@ -35,6 +36,7 @@ class Schedule:
         self.closing = False
         self._lattice = Lattice(self.queues, max_flows)
         self._challenges = Challenges(self.queues)
+        self._senders = Senders(self._challenges)
         self._own_rules = self._last = False  # see `Scheduler.use_own_rules`
         self._last_id = 0  # the latest packet's number
 
@@ -42,6 +44,7 @@ class Schedule:
         if missed := (arrival.number - self._last_id - 1) % _NUMBERS:  # the kernel numbers those too
             self.queues.counts.unmarked[Unmarked.QUEUE_FULL] += missed
         self._last_id = arrival.number
+        self.queues.counts.flat[Counts.SEEN] += 1
         if self._own_rules and arrival.hook == POSTROUTING:
             arrival = arrival._replace(in_interface=0)
         verdict = STOP if self._last and arrival.hook in (FORWARD, OUTPUT) else ACCEPT
@@ -128,6 +131,26 @@ class Schedule:
     def end_challenge(self, index: int, before: int, now: int) -> Tally | None:
         with self.lock:
             return self._challenges.end(index, before, now)
+
+    def hold_sender(self, name: bytes, selector: int, per_flow: bool, hold: int, now: int) -> int:
+        with self.lock:
+            return self._senders.hold(name, selector, per_flow, hold, now)
+
+    def release_sender(self, index: int, now: int) -> Tally:
+        with self.lock:
+            return self._senders.release(index, now)
+
+    def senders(self, told: Records, selector: int, before: int) -> int:
+        with self.lock:
+            indexes = list(self._challenges.live)
+        count = 0
+        for index in indexes:
+            with self.lock:
+                sender = self._senders.tell_of(index, selector, before)
+            if sender:
+                told[count] = sender
+                count += 1
+        return count
 
     def count(self, counts: NDArray[np.int64]) -> None:
         own = self.queues.counts.flat
