@@ -3,6 +3,7 @@
 import secrets
 import socket
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
@@ -15,7 +16,7 @@ from ipdmark._mark.challenge.gates import Gates
 from ipdmark._mark.key import Key
 from ipdmark._text.units import MILLISECOND, SECOND, format_tag
 
-from ._engine import FOREVER, MAX_CHALLENGES, MAX_GATES, Scheduler, Tally, TallyFields
+from ._engine import FIRST_CASE, FOREVER, MAX_CHALLENGES, MAX_GATES, Scheduler, Tally, TallyFields
 from ._engine.challenges import subject_of
 from ._engine.matcher import NO_TUNNELS, Matcher, TunnelSigns
 from ._engine.worker import Crew
@@ -24,7 +25,7 @@ from ._selectors.roster import Roster
 from ._tunnels import Tunnels
 
 _TAG_BITS = 32
-_HOLDS_AHEAD = MAX_GATES // 3 - 2  # of gates, which lie a third of a hold apart or more; renewed when half is used
+HOLDS_AHEAD = MAX_GATES // 3 - 2  # of gates, which lie a third of a hold apart or more; renewed when half is used
 _UPKEEP = 100 * MILLISECOND  # between looks at the gates that are left, and at the interfaces
 _BATCH = 64  # new challenges at a time, so that the main thread's other work goes on
 
@@ -63,7 +64,7 @@ def _identity(number: int, selector: Selector, flow: Flow) -> tuple[int, object]
     return number, subject_of(flow, selector.per == "flow")
 
 
-def _sum(tallies: Iterable[TallyFields | None]) -> Tally | None:
+def sum_of(tallies: Iterable[TallyFields | None]) -> Tally | None:
     parts = [Tally(*each) for each in tallies if each]
     if not parts:
         return None
@@ -73,10 +74,14 @@ def _sum(tallies: Iterable[TallyFields | None]) -> Tally | None:
         max_dwell=max(each.max_dwell for each in parts),
         overflows=sum(each.overflows for each in parts),
         arrival=max(each.arrival for each in parts),
+        is_own=any(each.is_own for each in parts),
+        enters_tunnel=any(each.enters_tunnel for each in parts),
+        came=sum(each.came for each in parts),
+        missed=sum(each.missed for each in parts),
     )
 
 
-def _costs(tally: Tally) -> dict[str, object]:
+def costs_of(tally: Tally) -> dict[str, object]:
     return {
         "packets": tally.packets,
         "mean_dwell_seconds": tally.dwell // max(tally.packets, 1) / SECOND,
@@ -85,8 +90,16 @@ def _costs(tally: Tally) -> dict[str, object]:
     }
 
 
+def supply(parts: Iterable[Part], gates: Gates, ahead: int, wall: int) -> None:
+    """From a hold ago, since packets that came then may still be waiting."""
+    now = time.monotonic_ns()
+    times = gates.around(now + wall - gates.hold, now + wall + ahead)[:MAX_GATES] - wall
+    for scheduler, index in parts:
+        scheduler.set_gates(index, times, now)
+
+
 class Challenges:
-    """`describe` and `len` may be called from any thread, and the rest from the main one.
+    """`describe`, `by_selector` and `len` may be called from any thread, and the rest from the main one.
 
     `log` takes a line, and whether it may wait for room. `wall` turns monotonic time into wall-clock time.
     """
@@ -102,9 +115,14 @@ class Challenges:
         self._tags: set[int] = set()  # of those, and of the selectors that fix theirs
         self._refused: set[Part] = set()  # beyond the limit, which a worker by itself may not have reached
         self._upkeep_at = 0
+        self.held_by_cases: Callable[[], Iterable[Part]] = tuple  # of the router's own packets
 
     def __len__(self) -> int:
         return len(self._live)
+
+    def by_selector(self) -> Counter[int]:
+        """How many are live."""
+        return Counter(each.number for each in list(self._live.values()))
 
     @property
     def enter_tunnel(self) -> bool:
@@ -139,7 +157,7 @@ class Challenges:
             self.use(self._roster, self._key, "tunnel")
 
     def use(self, roster: Roster, key: Key | None, reason: str) -> bool:
-        """Ends the challenges that would differ, and no others. Says whether any had to let go of its packets."""
+        """Ends the challenges that would differ, and no others. Says whether any packets may go elsewhere now."""
         interfaces, signs, _ = self._surroundings = self._look_around(roster)
         matcher = Matcher(matches_of(roster, interfaces, self._tunnels.may_mark), signs)
         handover = Handover(self._matcher, matcher)
@@ -154,13 +172,15 @@ class Challenges:
             or (each.selector.tag is None and each.tag in fixed)
         }
         moving = [each for each in self._live.values() if handover.disturbs(each.number, each.flow.source, each.is_own)]
-        self._set_matcher(matcher, [part for each in (*ending, *moving) for part in each.parts])
+        disturbed = [part for each in (*ending, *moving) for part in each.parts]
+        self._set_matcher(matcher, [*disturbed, *(self.held_by_cases() if handover.outer_differs else ())])
+        case_ends = any(roster.cases.get(number) != each for number, each in self._roster.cases.items())
         for challenge in ending:
             self._end(challenge, FOREVER, reason)
         self._forget_refused()
         self._roster, self._key = roster, key
         self._tags = fixed | {each.tag for each in self._live.values()}
-        return bool(ending or moving)
+        return bool(ending or moving or case_ends)
 
     def end_idle(self, before: int) -> None:
         """Those that have let no packet go after this time."""
@@ -173,8 +193,8 @@ class Challenges:
         described = []
         for challenge in list(self._live.values())[:limit]:
             tallies = [scheduler.tally(index) for scheduler, index in challenge.parts]
-            if total := _sum([challenge.ended, *tallies]):
-                described.append(flow_fields(challenge.flow) | challenge.details | _costs(total))
+            if total := sum_of([challenge.ended, *tallies]):
+                described.append(flow_fields(challenge.flow) | challenge.details | costs_of(total))
         return described
 
     def _look_around(self, roster: Roster) -> Surroundings:
@@ -190,8 +210,8 @@ class Challenges:
 
     def _attend(self, part: Part) -> None:
         scheduler, index = part
-        tally = _sum([scheduler.tally(index)])
-        if not tally or part in self._refused:
+        tally = sum_of([scheduler.tally(index)])
+        if not tally or part in self._refused or tally.selector >= FIRST_CASE:
             return
         flow, selector = Flow.unpack(tally.name), self._roster.selectors[tally.selector]
         challenge = self._live.get(_identity(tally.selector, selector, flow))
@@ -224,12 +244,9 @@ class Challenges:
         return tag
 
     def _supply(self, challenge: _Challenge) -> None:
-        """From a hold ago, since packets that came then may still be waiting."""
-        now, hold = time.monotonic_ns(), challenge.gates.hold
-        gates = challenge.gates.around(now + self._wall - hold, now + self._wall + _HOLDS_AHEAD * hold) - self._wall
-        for scheduler, index in challenge.parts:
-            scheduler.set_gates(index, gates[:MAX_GATES], now)
-        challenge.renew_at = now + _HOLDS_AHEAD * hold // 2
+        ahead = HOLDS_AHEAD * challenge.gates.hold
+        challenge.renew_at = time.monotonic_ns() + ahead // 2
+        supply(challenge.parts, challenge.gates, ahead, self._wall)
 
     def _end(self, challenge: _Challenge, before: int, reason: str) -> None:
         """Its parts that have let no packet go after `before`. With the last one it ends."""
@@ -237,7 +254,7 @@ class Challenges:
         tallies = {
             (scheduler, index): scheduler.end_challenge(index, before, now) for scheduler, index in challenge.parts
         }
-        if not (total := _sum([challenge.ended, *tallies.values()])):
+        if not (total := sum_of([challenge.ended, *tallies.values()])):
             return
         challenge.parts, challenge.ended = [part for part, tally in tallies.items() if not tally], total
         if challenge.parts:
@@ -246,7 +263,7 @@ class Challenges:
         if challenge.selector.tag is None:
             self._tags.discard(challenge.tag)
         times = {"start": timestamp(challenge.started), "last_packet": timestamp(total.arrival + self._wall)}
-        details = challenge.details | {"reason": reason, **times} | _costs(total)
+        details = challenge.details | {"reason": reason, **times} | costs_of(total)
         self._log(event("mark_end", time.time_ns(), challenge.flow, **details), reason == "stop")
 
     def _forget_refused(self) -> None:

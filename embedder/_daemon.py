@@ -16,10 +16,16 @@ from ipdmark._daemon.metrics import Families
 from ipdmark._daemon.outlet import log
 from ipdmark._daemon.service import TICK, Service, check_unchanged, notify
 from ipdmark._daemon.status import Report
+from ipdmark._link.messages import Greeting, Standing
+from ipdmark._link.session import Caller, Session
 from ipdmark._text.errors import Error
 from ipdmark._text.units import SECOND
 
 from . import _metrics, _warnings
+from ._cases.docket import Docket
+from ._cases.leaks import Leaks
+from ._cases.session import RouterSession
+from ._cases.standing import standing_of
 from ._challenges import Challenges
 from ._engine import DECLINED, FOREVER, UNDECIDED, Counts, Records
 from ._engine.turns import rest_ends
@@ -66,6 +72,8 @@ class Embedder(Service):
         self._workers: list[Worker] = []
         self._crew = Crew(self._workers)
         self._challenges = Challenges(self._crew, self._tunnels, setup.key, self._supply.wall, self._record)
+        self._docket = Docket(self, self._crew, self._record)
+        self._challenges.held_by_cases = self._docket.own_parts
         self._firewall: Firewall | None = None
         self._rests: Rests | None = None
         self._warnings: list[str] = []
@@ -113,11 +121,12 @@ class Embedder(Service):
         stack.callback(self._crew.release)
         warn_about_host(settings.ways_in(), has_key=bool(self._marks.setup.key))
         self._warn()
-        return [self._new_flows, self._desk.waker]
+        return [self._new_flows, self._desk.waker, self._docket.waker]
 
     def tick(self) -> list[int]:
         with suppress(BlockingIOError):
             os.eventfd_read(self._new_flows)
+        self._docket.tick()
         self._desk.tick()
         if self._challenges.start():
             os.eventfd_write(self._new_flows, 1)  # more may be waiting
@@ -138,13 +147,38 @@ class Embedder(Service):
         setup = read_setup(self._path)
         check_unchanged(self._marks.setup.settings, setup.settings, _FIXED)
         _check_requested(setup, self._desk.requests.selectors)
-        self._change(setup, self._desk.requests.selectors, "reload")
+        self._change(setup, Roster(setup.settings.select, self._desk.requests.selectors, self._marks.roster), "reload")
         self._supply = Supply(setup, self._supply.wall)
         self._supply.refresh(self._crew.schedulers())
+        self._docket.follow_budget()
         self._warn()
 
     def obey(self, command: object, uid: int) -> Report:
         return self._desk.submit(command, uid)
+
+    def greeting(self, greeting: Greeting) -> Greeting:
+        return greeting.model_copy(update={"challenge_budget": self.challenge_budget})
+
+    def standing(self) -> Standing:
+        marked, challenges = self._census.by_rule.total(), self._challenges.by_selector()
+        return standing_of(self._marks, self._crew.counts(), marked, self._docket.cases, challenges)
+
+    def open_session(self, caller: Caller) -> Session:
+        return RouterSession(caller, self._docket, Leaks(self._crew, self._firewall, self._lookout))
+
+    def packets_seen(self) -> int:
+        return int(self._crew.counts().flat[Counts.SEEN])
+
+    @property
+    def wall(self) -> int:
+        return self._supply.wall
+
+    @property
+    def challenge_budget(self) -> int:
+        return self._marks.setup.settings.challenge_budget
+
+    def listed_cases(self) -> list[Report]:
+        return [case.listed() for case in self._docket.cases]
 
     def configured_names(self) -> list[str]:
         return [selector.name for selector in self._marks.setup.settings.select]
@@ -153,18 +187,20 @@ class Embedder(Service):
         _check_requested(self._marks.setup, selectors)
 
     def warnings_for(self, selector: Selector) -> list[str]:
-        general = {_warnings.OFFLOADING: self._lookout.offloading, _warnings.OWN_RULES: not self._firewall}
-        general[self._first_packet_warning()] = bool(selector.challenge) and self._lookout.varying
-        own = _warnings.of_selectors([selector], self._marks.setup.policy)
-        return [*own, *(warning for warning, holds in general.items() if holds)]
+        return list(_warnings.of_request(selector, self._marks.setup.policy, bool(self._firewall), self._lookout))
 
     def use_requested(self, selectors: list[Selector], insist: bool) -> None:
-        self._change(self._marks.setup, selectors, "selector", insist)
+        setup = self._marks.setup
+        self._change(setup, Roster(setup.settings.select, selectors, self._marks.roster), "selector", insist)
 
-    def _change(self, setup: Setup, requested: list[Selector], reason: str, insist: bool = False) -> None:
+    def use_cases(self, selectors: dict[int, Selector], insist: bool) -> None:
+        setup, old = self._marks.setup, self._marks.roster
+        self._change(setup, Roster(setup.settings.select, old.requested.values(), old, selectors), "selector", insist)
+
+    def _change(self, setup: Setup, roster: Roster, reason: str, insist: bool = False) -> None:
         """Ends the marks that would differ, and no others. With `insist`, it goes on though the firewall refuses."""
         old = self._marks
-        new = Marks(setup, Roster(setup.settings.select, requested, old.roster), self._tunnels)
+        new = Marks(setup, roster, self._tunnels)
         rules_change = not new.roster.is_same(old.roster)
         wake = reason == "reload"
         handed_over = self._challenges.use(new.roster, setup.key, reason)
@@ -204,7 +240,7 @@ class Embedder(Service):
     def metrics(self, families: Families) -> Iterator[Metric]:
         marks = self._marks  # once, since the main thread may replace it
         counts, in_kernel = _metrics.totals(self._workers, self._firewall, marks.roster)
-        challenges = len(self._challenges)
+        challenges = len(self._challenges) + self._docket.held_count
         return _metrics.collect(
             families, counts, in_kernel, marks, self._census, challenges, self._firewall, self._lookout
         )
@@ -219,8 +255,9 @@ class Embedder(Service):
             "unmarked_packets": _metrics.unmarked(counts, in_kernel),
             "warnings": self._warnings,
             "flows": flows,
-            "challenge_count": len(self._challenges),
-            "challenges": self._challenges.describe(limit),
+            "challenge_count": len(self._challenges) + self._docket.held_count,
+            "challenges": [*self._docket.describe(limit), *self._challenges.describe(limit)][:limit],
+            "cases": self.listed_cases(),
         }
 
     def _record(self, line: str, wait: bool = False) -> None:
@@ -235,20 +272,12 @@ class Embedder(Service):
     def _warn(self) -> None:
         """Logs each warning when it begins to hold."""
         warnings = list(_warnings.of_selectors(self._marks.roster.selectors.values(), self._marks.setup.policy))
-        if self._lookout.offloading:
-            warnings.append(_warnings.OFFLOADING)
-        if self._firewall and self._firewall.redirected:
-            warnings.append(_warnings.REDIRECTED)
-        if self._lookout.varying and self._marks.roster.has_challenges:
-            warnings.append(self._first_packet_warning())
+        warnings += _warnings.of_firewall(self._marks.roster, self._firewall, self._lookout)
         known = set(self._warnings)
         for warning in warnings:
             if warning not in known:
                 log.warning("%s", warning)
         self._warnings = warnings
-
-    def _first_packet_warning(self) -> str:
-        return _warnings.FIRST_PASSES if self._firewall else _warnings.FIRST_MUST_PASS
 
     def _mind_tunnels(self, records: Records) -> None:
         """Takes in flows that are marked, or are about to be."""
@@ -256,7 +285,7 @@ class Embedder(Service):
             self._review_own_flows()
 
     def _mind_challenges(self) -> None:
-        if self._challenges.enter_tunnel and self._tunnels.note_entry():
+        if (self._challenges.enter_tunnel or self._docket.tunnelled()) and self._tunnels.note_entry():
             self._review_own_flows()
 
     def _review_own_flows(self) -> None:
@@ -309,6 +338,7 @@ class Embedder(Service):
             firewall.withdraw()
 
     def _end_challenges(self) -> None:
+        self._docket.stop()
         if self._challenges.use(Roster(), self._marks.setup.key, "stop") and self._firewall:
             time.sleep(_SHOWING)  # for `_withdraw`
 

@@ -57,6 +57,8 @@ class Marks:
             if outer and not self._tunnels.may_mark(selector):
                 refusal = OUTER
                 continue
+            if selector.challenge:
+                return number, 0
             assert self.setup.key
             tag = flow_tag(self.setup.key, row["flow"]) if selector.tag is None else selector.tag
             return number, tag

@@ -7,6 +7,9 @@ from ipdmark._config.selector import Selector, is_called
 from ipdmark._mark.rules import Policy
 
 from ._engine.turns import short_turns
+from ._firewall.keeper import Firewall
+from ._firewall.lookout import Lookout
+from ._selectors.roster import Roster
 
 OFFLOADING = (
     "the firewall offloads flows to a flowtable, where they skip the embedder; "
@@ -25,6 +28,26 @@ FIRST_MUST_PASS = (
     "packet pass, also for a challenge; `ipdmark-embedder --check` prints rules that do"
 )
 OWN_RULES = "manage_firewall is false, so only flows that your own rules send to the queue can be marked"
+
+
+def of_firewall(roster: Roster, firewall: Firewall | None, lookout: Lookout) -> Iterator[str]:
+    if lookout.offloading:
+        yield OFFLOADING
+    if firewall and firewall.redirected:
+        yield REDIRECTED
+    if lookout.varying and roster.has_challenges:
+        yield FIRST_PASSES if firewall else FIRST_MUST_PASS
+
+
+def of_request(selector: Selector, policy: Policy | None, has_rules: bool, lookout: Lookout) -> Iterator[str]:
+    """For whoever adds this selector."""
+    yield from of_selectors([selector], policy)
+    if lookout.offloading:
+        yield OFFLOADING
+    if not has_rules:
+        yield OWN_RULES
+    if lookout.varying and selector.challenge:
+        yield FIRST_PASSES if has_rules else FIRST_MUST_PASS
 
 
 def of_selectors(selectors: Collection[Selector], policy: Policy | None) -> Iterator[str]:

@@ -142,8 +142,8 @@ static PyObject *Loop_senders(LoopObject *self, PyObject *args) {
     int selector;
     long long before;
     if (!PyArg_ParseTuple(args, "w*iL", &buffer, &selector, &before)) return NULL;
-    if (COUNT(buffer, Sender) < MAX_CHALLENGES) return value_error("no room");
-    Sender *senders = buffer.buf;
+    if (COUNT(buffer, FlowName) < MAX_CHALLENGES) return value_error("no room");
+    FlowName *senders = buffer.buf;
     Challenges *challenges = &self->loop.schedule.challenges;
     Py_ssize_t count = 0;
     for (uint32_t first = 1; first <= MAX_CHALLENGES; first += CHUNK) {

@@ -1,14 +1,7 @@
 /* A case's senders: hosts or flows that are counted, and held when Python says so.
- * Each has a challenge's entry. `Senders` in _engine/senders.py is the readable twin. */
+ * Each has a challenge's entry. _engine/senders.py is the readable twin. */
 #pragma once
 #include "challenges.h"
-
-/* What is told of one. */
-typedef struct {
-    FlowName name; /* of its first packet */
-    int64_t came;
-    int64_t missed;
-} Sender;
 
 static inline Tally fresh_tally(const Tally *old, int64_t now) {
     return (Tally){.name = old->name, .account.selector = old->account.selector, .first = now, .arrival = now};
@@ -39,11 +32,11 @@ static inline Tally release_sender(Challenges *self, Challenge *sender, int64_t 
 }
 
 /* Fills in `told` if this is a sender of the selector, with something to tell. Forgets it if it is counted and idle. */
-static inline bool tell_of(Challenges *self, uint32_t index, int32_t selector, int64_t before, Sender *told) {
+static inline bool tell_of(Challenges *self, uint32_t index, int32_t selector, int64_t before, FlowName *told) {
     Challenge *sender = challenge_at(self, index);
     if (!sender || sender->tally.account.selector != selector) return false;
     bool is_untold = sender->is_untold;
-    if (is_untold) *told = (Sender){sender->tally.name, sender->tally.came, sender->tally.missed};
+    if (is_untold) *told = sender->tally.name;
     sender->is_untold = false;
     if (sender->is_counted && is_idle_since(sender, before)) end_challenge(self, index, before);
     return is_untold;

@@ -44,7 +44,7 @@ RECORD = np.dtype(
         ("rung", "u4"),
     ]
 )
-SENDER = np.dtype([("name", f"V{NAME}"), ("came", "i8"), ("missed", "i8")])  # as in its `Tally`
+SENDER = np.dtype(f"V{NAME}")  # its `Tally.name`
 UNDECIDED, DECLINED = -1, -2
 OUTER = -3  # declined as a tunnel's outer flow
 ACCEPT, STOP = 1, 5  # netfilter's verdicts
@@ -185,7 +185,7 @@ class Scheduler(Protocol):
         """Its packets leave, and it is only counted again. Gives the tally of its hold."""
 
     def senders(self, told: Records, selector: int, before: int, /) -> int:
-        """Fills in those of a case that have sent, or missed a gate, since the last call, and returns how many.
+        """Names those of a case that have sent, or missed a gate, since the last call, and returns how many.
 
         `told` has room for MAX_CHALLENGES. Then it forgets the counted ones that have sent nothing after `before`.
         """

@@ -30,12 +30,12 @@ class Senders:
         sender.is_counted, sender.is_untold, sender.gates = True, has_sent, None
         return tally
 
-    def tell_of(self, index: int, selector: int, before: int) -> tuple[bytes, int, int] | None:
-        """If this is a sender of the selector, with something to tell. Forgets it if it is counted and idle."""
+    def tell_of(self, index: int, selector: int, before: int) -> bytes | None:
+        """Its name, if it is a sender of the selector, with something to tell. Forgets it if counted and idle."""
         sender = self._challenges.live.get(index)
         if not sender or sender.account.selector != selector:
             return None
-        told = (sender.name, sender.came, sender.missed) if sender.is_untold else None
+        told = sender.name if sender.is_untold else None
         sender.is_untold = False
         if sender.is_counted:
             self._challenges.end(index, before, before)

@@ -150,11 +150,17 @@ class Crew:
         drained = [worker.drain() for worker in self._workers]  # each, even after one has failed
         return all(drained)
 
+    def counts(self) -> Counts:
+        """Of all together, with no selector's."""
+        total = Counts(0)
+        for worker in self._workers:
+            total.flat += worker.counts().flat
+        return total
+
     def released_and_held(self) -> tuple[int, int]:
         """Packets that have been held until their time, and those that are held now."""
-        counts = [worker.counts() for worker in self._workers]
-        released = sum(int(each.lateness[:-1].sum()) for each in counts)
-        return released, sum(int(each.flat[Counts.HELD]) for each in counts)
+        counts = self.counts()
+        return int(counts.lateness[:-1].sum()), int(counts.flat[Counts.HELD])
 
     def release(self) -> None:
         """From its return on, no packet is held."""

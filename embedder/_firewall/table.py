@@ -142,7 +142,7 @@ def plan(queue: int, roster: Roster, version: int, around: Surroundings, all_res
     table = table_of(queue, version)
     own = own_hook(roster)
     configured = [(number, each) for number, each in roster.configured.items() if version in each.versions]
-    requested = [each for each in roster.requested.values() if version in each.versions]
+    requested = [each for each in roster.on_demand.values() if version in each.versions]
     # Groups have no order of precedence. Challenges come first, lest another's chain pass their first packets.
     groups = [(_group_number(each), each) for each in sorted(merged(requested), key=lambda each: not each.challenge)]
     if not (selectors := dict([*groups, *configured])):

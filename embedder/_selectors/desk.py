@@ -2,10 +2,8 @@
 
 import os
 import pwd
-import queue
 import time
 from collections.abc import Callable, Collection, Sequence
-from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any, Literal, Protocol
@@ -21,6 +19,7 @@ from ipdmark._text.errors import Error, UsageError
 from ipdmark._text.units import SECOND
 
 from . import state
+from .errands import Errands
 from .requests import Action, Asker, Now, Request, Requests
 
 
@@ -28,6 +27,7 @@ class Marker(Protocol):
     """What the desk needs of the daemon."""
 
     def configured_names(self) -> Collection[str]: ...
+    def listed_cases(self) -> list[Report]: ...
     def check_requested(self, selectors: Sequence[Selector], /) -> None: ...
     def warnings_for(self, selector: Selector, /) -> list[str]: ...
     def use_requested(self, selectors: list[Selector], insist: bool) -> None: ...
@@ -61,8 +61,8 @@ class Desk:
 
     def __init__(self, path: str, marker: Marker, record: Callable[[str], None]) -> None:
         self._path, self._marker, self._record = path, marker, record
-        self._waiting = queue.SimpleQueue[tuple[Callable[[], Report], Future[Report]]]()
-        self.waker = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._errands = Errands()
+        self.waker = self._errands.waker
         self.requests = Requests()
 
     def restore(self) -> None:
@@ -96,7 +96,8 @@ class Desk:
             command = _Command.model_validate(fields)
             asker = Asker(uid, _user(uid), command.sudo_user or None, command.reason or None)
             if command.action == "list":
-                return {"selectors": [_listed(each, _now()) for each in self.requests.by_name.values()]}
+                requested = [_listed(each, _now()) for each in self.requests.by_name.values()]
+                return {"selectors": [*self._marker.listed_cases(), *requested]}
             if command.action == "remove":
                 return self._in_main_thread(partial(self._remove, command.name or "", asker))
             name = "unnamed" if command.name is None else command.name
@@ -108,27 +109,18 @@ class Desk:
         return self._in_main_thread(partial(self._add, selector, command.name is not None, command.duration, asker))
 
     def _in_main_thread(self, work: Callable[[], Report]) -> Report:
-        answer = Future[Report]()
-        self._waiting.put((work, answer))
-        os.eventfd_write(self.waker, 1)
-        with suppress(TimeoutError):
-            return answer.result(COMMAND_SECONDS / 2)
-        if answer.cancel():
-            raise Error("the embedder is too busy, and has changed nothing; try again")
-        return answer.result()
+        return self._errands.hand_over(work, COMMAND_SECONDS / 2)
 
     def tick(self) -> None:
         if expired := self.requests.expired(_now()):
             self._end(expired, "expire")
-        with suppress(BlockingIOError):
-            os.eventfd_read(self.waker)
-        if not self._waiting.empty():
-            work, answer = self._waiting.get()
-            if answer.set_running_or_notify_cancel():
-                try:
-                    answer.set_result(work())
-                except Error as error:
-                    answer.set_exception(error)
+        self._errands.run_one()
+
+    def _refuse_case(self, name: str) -> None:
+        if any(each["name"] == name for each in self._marker.listed_cases()):
+            raise UsageError(
+                f"{name!r} is the selector of a case, and only its `ipdmark investigate` changes or ends it"
+            )
 
     def _add(self, selector: Selector, named: bool, duration: int, asker: Asker) -> Report:
         before = self.requests
@@ -136,6 +128,8 @@ class Desk:
         now = _now()
         if not named:
             selector = selector.model_copy(update={"name": before.name_for(selector, configured)})
+        if selector.name not in before.by_name:
+            self._refuse_case(selector.name)
         after = before.adding(selector, duration, asker, now, configured)
         self._marker.check_requested(after.selectors)
         action: Action = "extend" if selector.name in before.by_name else "add"
@@ -153,6 +147,7 @@ class Desk:
 
     def _remove(self, name: str, asker: Asker) -> Report:
         if not (request := self.requests.by_name.get(name)):
+            self._refuse_case(name)
             if name in self._marker.configured_names():
                 raise Error(f"{name!r} is a selector of the config; delete it there, and reload")
             raise Error(f"no selector is named {name!r}; see `ipdmark select list`")

@@ -37,7 +37,7 @@ def _without(ranges: Ranges, excluded: Ranges) -> Iterator[tuple[int, int]]:
             yield start, high
 
 
-def _addresses(wanted: Networks, excluded: Networks, version: int) -> Ranges:
+def addresses_of(wanted: Networks, excluded: Networks, version: int) -> Ranges:
     def ranges(networks: Networks) -> Ranges:
         own = (each for each in networks if each.version == version)
         return _joined((int(each.network_address), int(each.broadcast_address)) for each in own)
@@ -65,8 +65,8 @@ def _matches(number: int, selector: Selector, interfaces: Interfaces, takes_oute
     by_port = bool(selector.source_port or selector.destination_port or selector.exclude_port)
     for version in sorted(selector.versions):
         fields = (
-            _addresses(selector.source, selector.exclude_source, version),
-            _addresses(selector.destination, selector.exclude_destination, version),
+            addresses_of(selector.source, selector.exclude_source, version),
+            addresses_of(selector.destination, selector.exclude_destination, version),
             as_ranges(selector.protocols) or ANY,
             _ways(selector.in_interface, interfaces),
             _ways(selector.out_interface, interfaces),
@@ -93,7 +93,7 @@ class Handover:
     """From one matcher to the next. A challenge whose later packets may go elsewhere must let go of those it holds."""
 
     def __init__(self, old: Matcher, new: Matcher) -> None:
-        self._outer_differs = bool(_takers(old, True) & _takers(new, False) or _takers(old, False) & _takers(new, True))
+        self.outer_differs = bool(_takers(old, True) & _takers(new, False) or _takers(old, False) & _takers(new, True))
         before, after = ([each._replace(takes_outer=False) for each in matcher.matches] for matcher in (old, new))
         common = set(before).intersection(after)
         if [each for each in before if each in common] != [each for each in after if each in common]:
@@ -105,7 +105,7 @@ class Handover:
     def disturbs(self, selector: int, source: IPv4Address | IPv6Address, is_own: bool) -> bool:
         """Only a challenge of the router's own packets can hold those of its tunnels."""
         own = self._kept.get((selector, source.version))
-        if own is None or (is_own and self._outer_differs):
+        if own is None or (is_own and self.outer_differs):
             return True
         return any(
             place < own and match.version == source.version and within(match.fields[SOURCE], int(source))

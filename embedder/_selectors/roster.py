@@ -35,13 +35,18 @@ def _breadth(selector: Selector) -> tuple[int, int, bool]:
 
 
 class Roster:
-    """`configured` are the config's selectors and `requested` those of `ipdmark select`, in order of precedence.
+    """In order of precedence: the selectors of `cases`, those `requested` with `ipdmark select`, and the `configured`.
 
     A configured name keeps its number until the daemon stops. A requested one keeps it until its selector ends.
+    Cases come with their numbers, and are the `earlier` roster's unless they are given.
     """
 
     def __init__(
-        self, configured: Iterable[Selector] = (), requested: Iterable[Selector] = (), earlier: Self | None = None
+        self,
+        configured: Iterable[Selector] = (),
+        requested: Iterable[Selector] = (),
+        earlier: Self | None = None,
+        cases: dict[int, Selector] | None = None,
     ) -> None:
         self._numbers: dict[str, int] = dict(earlier._numbers) if earlier else {}
         self.configured = {self._numbers.setdefault(each.name, len(self._numbers)): each for each in configured}
@@ -53,7 +58,9 @@ class Roster:
         free = (number for number in count(FIRST_REQUESTED) if number not in taken)
         narrowest_first = sorted(requested, key=_breadth)
         self.requested: dict[int, Selector] = {kept.get(each.name) or next(free): each for each in narrowest_first}
-        self.selectors: dict[int, Selector] = self.requested | self.configured
+        self.cases: dict[int, Selector] = (earlier.cases if earlier else {}) if cases is None else cases
+        self.on_demand = self.cases | self.requested
+        self.selectors: dict[int, Selector] = self.on_demand | self.configured
         self.rows: int = max(earlier.rows if earlier else 0, max(self.selectors, default=-1) + 1)  # ever counted in
         self.has_challenges = any(each.challenge for each in self.selectors.values())
         self.by_interface = any(each.in_interface or each.out_interface for each in self.selectors.values())
@@ -97,10 +104,10 @@ class Roster:
         """Which of these flows the two may decide differently. It is quick, and errs towards yes."""
         if list(self.configured.items()) != list(earlier.configured.items()):
             return np.ones(len(records), bool)
-        differ = np.isin(records["selector"], list(earlier.requested.keys() - self.requested.keys()))
+        differ = np.isin(records["selector"], list(earlier.on_demand.keys() - self.on_demand.keys()))
         names = np.ascontiguousarray(records["flow"]).view(np.uint8).reshape(len(records), IDENTITY)
-        for number in self.requested.keys() - earlier.requested.keys():
-            added = self.requested[number]
+        for number in (self.requested.keys() - earlier.requested.keys()) | self.cases.keys():
+            added = self.on_demand[number]
             differ |= _within(names, added.source) & _within(names[:, _ADDRESS_BYTES:], added.destination)
         return differ
 

@@ -121,6 +121,7 @@ class Senders(Answer):
     senders: Annotated[tuple[Sender, ...], Field(max_length=4096)] = ()
     bypasses: tuple[Bypass, ...] = ()
     is_full: bool = False  # it has had no room to count some sender
+    first_packets_pass: bool = False  # its NAT goes by chance, so it neither holds nor counts a connection's first
 
 
 class Watch(Record):
