@@ -337,8 +337,11 @@ class Embedder(Service):
         with departing(flows, self._marks.setup.settings.queue, firewall, self._crew):
             firewall.withdraw()
 
+    def _end_links(self) -> None:
+        self._docket.stop()  # first, or the log would say that the consoles had left
+        super()._end_links()
+
     def _end_challenges(self) -> None:
-        self._docket.stop()
         if self._challenges.use(Roster(), self._marks.setup.key, "stop") and self._firewall:
             time.sleep(_SHOWING)  # for `_withdraw`
 

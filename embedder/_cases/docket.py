@@ -60,8 +60,6 @@ class Docket:
 
     def submit(self, case: Case, order: Order, escapes: Callable[[], int]) -> None:
         """Returns once the order is in force."""
-        if self._is_stopped:
-            raise Error("the embedder is stopping")
         self._errands.hand_over(partial(self.obey, case, order, escapes), PATIENCE)
 
     def close(self, case: Case, ending: Ending) -> None:
@@ -79,6 +77,8 @@ class Docket:
             holds.keep_up(self._router.wall)
 
     def obey(self, case: Case, order: Order, escapes: Callable[[], int]) -> None:
+        if self._is_stopped:
+            raise Error("the embedder is stopping")
         if case.ending:
             raise Error(f"the case has ended at this router: {case.ending.why}")
         if self._is_over_budget(order.selector):

@@ -59,7 +59,9 @@ def read_order(request: Hold, name: str) -> Order:
 
 
 def _selector(request: Hold, name: str) -> Selector:
-    sides = {"source": list(map(str, request.suspects)), "destination": [str(request.via)] if request.via else []}
+    sides = {"source": list(map(str, request.suspects))}
+    if request.via:
+        sides["destination"] = [str(request.via)]
     try:
         return Selector.model_validate({"name": name, **sides, "challenge": f"{request.hold}ns", "per": request.per})
     except ValidationError as invalid:
