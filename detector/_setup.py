@@ -46,8 +46,9 @@ def read_setup(path: str | None, flags: Flags, captures: Sequence[str] = ()) -> 
 
 
 def lack_of(config: Config) -> str | None:
-    """Having no key at all is a choice, and no lack."""
-    return _search(config.detector).lack(_ladders(config)) if config.detector_marks() else None
+    """Having no key at all is a choice, unless tags are expected."""
+    settings, ladders = config.detector, _ladders(config)
+    return _search(settings).lack(ladders) if ladders or settings.expect or settings.expect_log else None
 
 
 def _ladders(config: Config) -> list[Ladder]:

@@ -140,7 +140,7 @@ class Packets(Answer):
     packets: Annotated[str, Field(max_length=MOST_PACKETS * 20)] = ""
     seen: Count  # packets of any flow
     drops: Count  # of any flow, by the kernel
-    left_out: Count = 0  # of the target's, beyond MOST_FLOWS or MOST_PACKETS
+    left_out: Count = 0  # of the target's: beyond MOST_FLOWS or MOST_PACKETS, or read only after `through` had passed
     outages: Count = 0  # times that an interface has gone down; one that was down at the start counts
 
 

@@ -5,7 +5,7 @@ import os
 import signal
 import socket
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ import pytest
 from ipdmark._investigate.reach.link import Link, exchange
 from ipdmark._link.messages import Hello, Status, Tell, Watch
 from ipdmark._link.values import SEEN, Target
+from ipdmark.detector._watch.outages import Outages
 from lab import daemons
 from lab.host import wait_for
 from lab.traffic import Recording
@@ -129,3 +130,30 @@ def test_a_watch_tells_what_tcpdump_sees_and_owns_up_to_what_it_misses(lab):
     assert f"case all: start of the watch on {TARGET}, for root: a ticket" in detector.log()
     wire = tshark(recording.path, "ip.len", "udp.srcport", innermost=True)
     assert seen == sorted((each["time"], int(each["ip.len"]), int(each["udp.srcport"])) for each in wire)
+
+
+def test_outages_of_any_of_a_bridge_s_port_and_of_a_device_that_is_made_again(lab):
+    monitor = lab.monitor
+    with monitor.netlink() as kernel, ExitStack() as stack:
+        kernel.link("add", ifname="br0", kind="bridge")
+        for port in ("one", "two"):
+            monitor.connect(port, lab.router, port)
+            lab.router.configure(port)
+            monitor.configure(port, master=monitor.index("br0"))
+        monitor.configure("br0")
+        wait_for(lambda: "LOWER_UP" in monitor.run("ip", "link", "show", "br0").stdout, "the bridge")
+        names = "eth0", "br0", "any", "lo", "absent"
+        outages = {name: stack.enter_context(closing(Outages([name]))) for name in names}
+
+        def failed():
+            return {name for name, each in outages.items() if each.count()}
+
+        assert failed() == {"absent"}
+        lab.router.configure("one", state="down")
+        wait_for(lambda: failed() == {"absent", "any", "br0"}, "the port's lost carrier")
+        monitor.configure("lo", state="down")  # which has no carrier to lose
+        monitor.configure("lo")
+        assert outages["lo"].count() == 1
+        kernel.link("del", index=monitor.index("eth0"))
+        monitor.connect("eth0", lab.router, "wan")
+        assert outages["eth0"].count()
