@@ -80,11 +80,20 @@ class Allowance:
         of_challenge = self._of_scheme / _SUBJECTS / (trial.at_birth + 1)
         if trial.later:
             of_challenge /= trial.later * (trial.later + 1)
-        return _price(of_challenge * (1 - _SIGHTING_SHARE if trial.proof else _SIGHTING_SHARE), 1)
+        return price_of_test(of_challenge, trial.proof)
 
     def bound(self, bits: float, price: float) -> float:
-        """The `false_alarm` at which this evidence would just have been enough."""
-        return self.false_alarm * 2 ** -min(bits - price, _MOST_SURPLUS)
+        return bound_of(self.false_alarm, bits, price)
+
+
+def bound_of(false_alarm: float, bits: float, price: float) -> float:
+    """The `false_alarm` at which this evidence would just have been enough."""
+    return false_alarm * 2 ** -min(bits - price, _MOST_SURPLUS)
+
+
+def price_of_test(of_trial: float, proof: bool) -> float:
+    """From the chance of a false alarm that is allowed to a proof and its sighting together."""
+    return _price(of_trial * (1 - _SIGHTING_SHARE if proof else _SIGHTING_SHARE), 1)
 
 
 def _price(share: float, tests: int) -> float:

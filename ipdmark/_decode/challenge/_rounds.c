@@ -64,11 +64,14 @@ static PyObject *Rounds_run(RoundsObject *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *Rounds_standings(RoundsObject *self, PyObject *args UNUSED) {
+static PyObject *Rounds_standings(RoundsObject *self, PyObject *args) {
+    int test;
+    if (!PyArg_ParseTuple(args, "i", &test)) return NULL;
+    if (test != SIGHTING && test != PROOF) return value_error("no such test");
     const Rounds *rounds = &self->rounds;
     PyObject *standings = PyList_New(rounds->open);
     for (uint32_t place = 0; standings && place < rounds->open; place++) {
-        PyObject *standing = standing_of(rounds, rounds->trials[place], PROOF);
+        PyObject *standing = standing_of(rounds, rounds->trials[place], test);
         if (!standing || PyList_SetItem(standings, place, standing) < 0) Py_CLEAR(standings);
     }
     return standings;

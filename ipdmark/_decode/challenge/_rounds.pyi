@@ -41,5 +41,5 @@ class Rounds:
     def remove(self, slot: int, /) -> None: ...
     def run(self, now: int, judge: Callable[[Standing], float], /) -> None:
         """Weighs every gate that is due. `judge` gives a test's price, and reports one that meets it."""
-    def standings(self) -> list[Standing]:
-        """Of the proof in each open trial."""
+    def standings(self, test: int, /) -> list[Standing]:
+        """Of this test in each open trial."""

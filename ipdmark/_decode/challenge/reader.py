@@ -116,7 +116,7 @@ class ChallengeReader:
 
     def states(self, limit: int) -> list[ChallengeState]:
         """Of the open trials that have been sighted or have some evidence, those nearest to a proof first."""
-        standings = [each for each in self.rounds.standings() if each.sighted or each.bits > 0]
+        standings = [each for each in self.rounds.standings(PROOF) if each.sighted or each.bits > 0]
         standings.sort(key=lambda each: -each.bits)
         return [self._state(standing) for standing in standings[:limit]]
 

@@ -4,9 +4,8 @@ An *offset* is that clock less the console's. A request cannot be heard before i
 it is said, so each reading bounds the offset from both sides, however slow or lopsided the link is.
 """
 
-from bisect import bisect_right
 from collections.abc import Iterable
-from statistics import median_low
+from statistics import median_high, median_low
 from typing import NamedTuple
 
 from ..._text.units import MILLISECOND
@@ -45,7 +44,6 @@ class Clock:
     def __init__(self, readings: Iterable[Reading] = ()) -> None:
         self.readings: list[Reading] = []
         self.eras: list[int] = []
-        self._times: list[int] = []
         self._bounds: list[Bounds] = []  # from each reading and the earlier ones of its era
         for reading in readings:
             self.add(reading)
@@ -53,13 +51,12 @@ class Clock:
     def add(self, reading: Reading) -> None:
         bounds, era = _bounds_of(reading), len(self.readings)
         if self.readings and not self._has_stepped(reading):
-            earlier = self._bounds[-1].after(reading.received - self._times[-1])
+            earlier = self._bounds[-1].after(reading.received - self.readings[-1].received)
             common = Bounds(max(bounds.low, earlier.low), min(bounds.high, earlier.high))
             if common.low <= common.high:  # or else it has been slewed faster than a clock drifts
                 bounds, era = common, self.eras[-1]
         self.readings.append(reading)
         self.eras.append(era)
-        self._times.append(reading.received)
         self._bounds.append(bounds)
 
     def _has_stepped(self, reading: Reading) -> bool:
@@ -71,18 +68,14 @@ class Clock:
         """The tightest that are known, as of the latest reading. There must be one."""
         return self._bounds[-1]
 
-    @property
-    def usual(self) -> Bounds:
-        """Wider ones, which later readings can be expected to confirm."""
-        recent = [_bounds_of(each) for each in self.readings[self.eras[-1] :][-_RECENT:]]
-        low, high = median_low(each.low for each in recent), median_low(each.high for each in recent)
-        return Bounds(min(low, self.best.low), max(high, self.best.high))
+    def usual(self, place: int) -> Bounds:
+        """As of the reading at this place, but so wide that later ones can be expected to confirm them."""
+        first = max(self.eras[place], place + 1 - _RECENT)
+        recent = [_bounds_of(each) for each in self.readings[first : place + 1]]
+        low, high = median_high(each.low for each in recent), median_low(each.high for each in recent)
+        return Bounds(min(low, self._bounds[place].low), max(high, self._bounds[place].high))
 
-    def place_at(self, time: int) -> int:
-        """Of the last reading that was received by this time on the console's clock, or else of the first."""
-        return max(bisect_right(self._times, time) - 1, 0)
-
-    def bounds_at(self, time: int) -> Bounds:
-        """They hold if the next reading is of the same era as that of `place_at`."""
-        place = self.place_at(time)
-        return self._bounds[place].after(time - self._times[place])
+    def since(self, time: int, place: int) -> Bounds:
+        """That held from this time on the daemon's clock until the reading at this place, if both are in one era."""
+        reading = self.readings[place]
+        return self._bounds[place].after(abs(reading.said - time) + reading.received - reading.sent)

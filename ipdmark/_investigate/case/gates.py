@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..._mark.challenge.gates import Gates
 from ..._mark.key import Key, derive
-from .record import FORMAT_VERSION, Case, Place
+from .record import FORMAT_VERSION, Facts, Place
 
 _KEY_BYTES, _TAG_BYTES = 32, 4
 _TAGS = 1 << 8 * _TAG_BYTES
@@ -34,7 +34,7 @@ def station_key(secret: str, round_number: int, router: int) -> StationKey:
     return StationKey(drawn[:_KEY_BYTES], int.from_bytes(drawn[_KEY_BYTES:], "little"))
 
 
-def gates_at(case: Case, place: Place) -> Gates:
+def gates_at(case: Facts, place: Place) -> Gates:
     """On the router's clock."""
     held = case.rounds[place.round]
     key = station_key(case.secret, place.round, held.stations[place.station].router)

@@ -14,8 +14,25 @@ from ..._mark.challenge.terms import MAX_HOLD, MIN_HOLD
 from ..._text.units import SECOND
 
 FORMAT_VERSION = 2
+MOST_ROUNDS = 100
+MOST_RECORDED = 2_000_000  # packets, over all detectors
 
 Verdict = Literal["proven", "seen", "not_seen", "inconclusive"]
+Cause = Literal[
+    "no_router",
+    "no_detector",
+    "no_traffic",
+    "silent_target",
+    "silent_suspect",
+    "clock",
+    "overflow",
+    "bypass",
+    "drops",
+    "too_little",
+    "faint",
+    "budget",
+    "unfinished",
+]
 Hold = Annotated[int, Field(ge=MIN_HOLD, le=MAX_HOLD)]
 Share = Annotated[float, Field(gt=0, le=1)]
 Sentence = Annotated[str, Field(max_length=5000)]  # that this program made; `verify` makes it anew
@@ -110,6 +127,7 @@ class Comparison(Record):
     """One detector's packets against one router's gates. A packet's time plus `offset` is on the router's clock."""
 
     detector: Count  # its place among the case's
+    health: Count  # the place of its latest, when the round was planned
     offset: Offset
     clock_error: Count
     basis: Literal["round_trips", "ntp"]
@@ -120,6 +138,7 @@ class Station(Record):
     """What one router did in a round. Its times are on its own clock."""
 
     router: Count  # its place among the case's
+    reading: Count  # the place of its latest, when the round was planned
     start: Moment
     end: Moment
     challenges: Annotated[tuple[Challenge, ...], Field(min_length=1, max_length=MOST_HELD)]
@@ -177,7 +196,7 @@ class Suspect(Record):
     address: Text  # a host, or a prefix of which nothing could be told
     verdict: Verdict
     reason: Sentence
-    cause: Text | None = None  # of an `inconclusive`, as one word
+    cause: Cause | None = None  # of an `inconclusive`
     remedy: Sentence | None = None
     evidence: Evidence | None = None
     clearance: Clearance | None = None
@@ -193,7 +212,7 @@ class Outcome(Record):
     cautions: tuple[Sentence, ...] = ()
 
 
-class Case(Record):
+class Facts(Record):
     format_version: Literal[2] = 2
     case: CaseId
     version: Text  # of the console
@@ -206,5 +225,8 @@ class Case(Record):
     secret: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$", repr=False)]  # spent, once the case is closed
     routers: tuple[Router, ...]
     detectors: tuple[Detector, ...]
-    rounds: tuple[Round, ...]
+    rounds: Annotated[tuple[Round, ...], Field(max_length=MOST_ROUNDS)]
+
+
+class Case(Facts):
     outcome: Outcome
