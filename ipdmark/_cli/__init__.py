@@ -8,6 +8,7 @@ from .._command.shell import run
 from .agent import agent
 from .doctor import doctor
 from .example import example
+from .investigate import investigate
 from .keygen import keygen
 from .mark import mark
 from .plan import plan
@@ -17,8 +18,12 @@ from .select import select
 from .simulate import simulate
 from .status import status
 from .trace import trace
+from .verify import verify
 
-_COMMANDS = plan, simulate, reproduce, keygen, example, sample, mark, select, trace, status, doctor, agent
+_COMMANDS = (
+    *(investigate, verify, agent, status, doctor),
+    *(plan, simulate, reproduce, keygen, example, sample, mark, select, trace),
+)
 
 
 @click.group(context_settings=CONTEXT, commands=_COMMANDS)

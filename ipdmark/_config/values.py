@@ -32,7 +32,7 @@ def _text(parse: Callable[[str], Any]) -> PlainValidator:
     return PlainValidator(lambda value: parse(_as_text(value)))
 
 
-def _network(text: str) -> IPv4Network | IPv6Network:
+def parse_network(text: str) -> IPv4Network | IPv6Network:
     try:
         network = ip_network(text, strict=False)
     except ValueError:
@@ -123,7 +123,7 @@ Duration = Annotated[int, _text(parse_duration), PlainSerializer(format_duration
 Hold = Annotated[int, _text(lambda text: check_hold(parse_duration(text))), PlainSerializer(format_duration)]
 Steps = Annotated[Ladder, PlainValidator(_steps), PlainSerializer(_format_steps)]
 Tag = Annotated[int, _text(parse_tag), PlainSerializer(format_tag)]
-Network = Annotated[IPv4Network | IPv6Network, _text(_network), PlainSerializer(lambda network: str(network))]
+Network = Annotated[IPv4Network | IPv6Network, _text(parse_network), PlainSerializer(lambda network: str(network))]
 Ports = Annotated[range, _text(_ports), PlainSerializer(_format_ports)]
 Protocol = Annotated[int, _text(_protocol), PlainSerializer(_format_protocol)]
 Interface = Annotated[str, _text(_interface)]

@@ -36,6 +36,18 @@ def refuse_overwrite(path: str, inputs: Mapping[str, Iterable[str | None]]) -> N
         raise UsageError(f"writing to {name} would damage or overwrite a key; choose another name")
 
 
+def check_writable(path: str) -> None:
+    """For an output that comes only after work which cannot be done again."""
+    if path == "-":
+        return
+    is_special = os.path.exists(path) and not os.path.isfile(path)
+    if os.path.isdir(path) or not os.path.basename(path):
+        raise UsageError(f"cannot write {path!r}: it needs the name of a file")
+    folder = os.path.dirname(os.path.realpath(path))
+    if not os.access(path if is_special else folder, os.W_OK) or not os.path.isdir(folder):
+        raise UsageError(f"cannot write {path}: {'no permission' if os.path.isdir(folder) else 'no such folder'}")
+
+
 @contextmanager
 def replacing(path: str, mode: int = 0o666) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is whole. One that was there hands on its mode."""

@@ -45,9 +45,9 @@ def read(path: str) -> Case:
         case = Case.model_validate(parts)
     except ValidationError as invalid:
         error = invalid.errors()[0]
-        raise Unsound(f"{path} is damaged: {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
+        raise Unsound(f"it is damaged at {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
     if sum(len(each.packets.time) for each in case.detectors) > MOST_RECORDED or not (case.routers and case.detectors):
-        raise Unsound(f"{path} is damaged: it lacks a router or a detector, or has too many packets")
+        raise Unsound(f"it lacks a router or a detector, or has too many packets")
     return case
 
 

@@ -122,8 +122,7 @@ def of_router(facts: Facts, test: Test) -> Obstacle | None:
 
 def of_watch(facts: Facts, test: Test, weighing: Weighing) -> Obstacle | None:
     """What keeps this detector from clearing it."""
-    place = weighing.terms.place
-    detector = facts.detectors[test.result.round.stations[place.station].comparisons[place.comparison].detector]
+    detector = facts.detector_at(weighing.terms.place)
     seen, drops, left_out, outages = weighing.losses()
     if outages:
         reason = f"An interface of the detector {detector.name} went down during the test."
@@ -168,17 +167,13 @@ def _suspects_obstacles(facts: Facts, router: Router, tests: Sequence[Test], hol
         yield of_router(facts, test)
         watches = [of_watch(facts, test, each) for each in test.weighings]
         yield watches[0] if watches and all(watches) else None
-        if test.is_promising or _is_faint(test):
+        if test.is_faint:
             reason = "The target's timing showed some sign of its gates, but not enough to count."
             yield Obstacle("faint", reason, "Ask again about this host alone, with a longer --for.")
     if router.challenge_budget < hold:
         budget = format_duration(router.challenge_budget)
         reason = f"The router {router.name} holds for at most {budget}, and a miss at so short a hold clears nobody."
         yield Obstacle("budget", reason, f"Raise its `challenge_budget`, or settle for --max-hold {budget}.")
-
-
-def _is_faint(test: Test) -> bool:
-    return any(test.place in each.progress() for each in test.weighings)
 
 
 def _of_clocks(router: Router, watching: Sequence[Detector], hold: int, tests: Sequence[Test]) -> Obstacle | None:

@@ -14,6 +14,7 @@ from ..._mark.challenge.terms import MAX_HOLD, MIN_HOLD
 from ..._text.units import SECOND
 
 FORMAT_VERSION = 2
+LEAST_FALSE_ALARM, MOST_FALSE_ALARM = 1e-100, 0.01
 MOST_ROUNDS = 100
 MOST_RECORDED = 2_000_000  # packets, over all detectors
 
@@ -45,7 +46,7 @@ class Question(Record):
     reason: Text | None = None
     duration: Count  # that the case may take
     max_hold: Hold
-    false_alarm: Annotated[float, Field(ge=1e-100, le=0.01)]  # for the whole case
+    false_alarm: Annotated[float, Field(ge=LEAST_FALSE_ALARM, le=MOST_FALSE_ALARM)]  # for the whole case
     hastening: Annotated[int, Field(ge=0, le=SECOND)]
 
 
@@ -226,6 +227,15 @@ class Facts(Record):
     routers: tuple[Router, ...]
     detectors: tuple[Detector, ...]
     rounds: Annotated[tuple[Round, ...], Field(max_length=MOST_ROUNDS)]
+
+    def station_at(self, place: Place) -> Station:
+        return self.rounds[place.round].stations[place.station]
+
+    def comparison_at(self, place: Place) -> Comparison:
+        return self.station_at(place).comparisons[place.comparison]
+
+    def detector_at(self, place: Place) -> Detector:
+        return self.detectors[self.comparison_at(place).detector]
 
 
 class Case(Facts):

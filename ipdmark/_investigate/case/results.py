@@ -24,6 +24,12 @@ class Result:
         ]
 
     @cached_property
+    def signs(self) -> dict[int, set[int]]:
+        """By router, the places of the challenges with any."""
+        pairs = zip(self.round.stations, self.weighings, strict=True)
+        return {station.router: {place for each in own for place in each.progress()} for station, own in pairs}
+
+    @cached_property
     def is_clear(self) -> bool:
         """Whether no challenge's gates can have erased another's."""
         return not any(each.is_promising or each.proof or each.sighting for each in self.tests)
@@ -50,6 +56,11 @@ class Test(NamedTuple):
     @property
     def sighting(self) -> Evidence | None:
         return _earliest(each.sightings.get(self.place) for each in self.weighings)
+
+    @property
+    def is_faint(self) -> bool:
+        """There is some evidence against it, if not enough."""
+        return self.place in self.result.signs[self.router]
 
     @property
     def had_enough(self) -> bool:

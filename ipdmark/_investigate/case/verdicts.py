@@ -96,20 +96,16 @@ class _Bench:
         return _inconclusive(router, str(address), obstacles.of_suspect(facts, router, tests, self._hold))
 
     def _clearance(self, test: Test) -> Clearance | None:
-        if test.hold < self._hold or not test.result.is_clear or obstacles.of_router(self._facts, test):
+        if test.hold < self._hold or not test.result.is_clear or test.is_faint:
             return None
-        if any(test.place in each.progress() for each in test.weighings):
+        if obstacles.of_router(self._facts, test):
             return None
         sound = (each for each in test.weighings if not obstacles.of_watch(self._facts, test, each))
         return next((each.clearance(test.place) for each in sound), None)
 
-    def _detector_at(self, place: Place) -> str:
-        comparison = self._facts.rounds[place.round].stations[place.station].comparisons[place.comparison]
-        return self._facts.detectors[comparison.detector].name
-
     def _where(self, evidence: Evidence) -> str:
         others = f" and {evidence.connections - 1:,} like it" if evidence.connections > 1 else ""
-        return f"{evidence.leg}{others} at {self._detector_at(evidence.place)}"
+        return f"{evidence.leg}{others} at {self._facts.detector_at(evidence.place).name}"
 
     def _followed(self, proof: Evidence) -> str:
         return f"{self._where(proof)} followed its gates within {in_milliseconds(proof.delay)}"
@@ -117,7 +113,7 @@ class _Bench:
     def _cleared(self, test: Test, clearance: Clearance) -> str:
         return (
             f"{counted(test.challenge.held, 'packet')} of it were held for up to {format_duration(test.hold)}. "
-            f"The target's {clearance.packets:,} at {self._detector_at(clearance.place)} were enough to tell, and did "
+            f"The target's {clearance.packets:,} at {self._facts.detector_at(clearance.place).name} were enough to tell, and did "
             f"not follow at any delay up to {in_milliseconds(clearance.delay)}. "
             "That does not exclude a relay that re-times."
         )

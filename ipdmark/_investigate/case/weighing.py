@@ -87,7 +87,7 @@ class Weighing:
 
     def advance(self, limit: int = FOREVER) -> None:
         """As far as the record allows."""
-        while self.until + STEP <= limit and not self.is_broken and self._vigil.covers(self.until, self.until + STEP):
+        while not self.is_broken and self._vigil.covers(self.until, self.until + STEP) and self.until + STEP <= limit:
             self.until += STEP
             packets = self._take()
             self._subjects.admit(packets)

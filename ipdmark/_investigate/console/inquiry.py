@@ -1,0 +1,252 @@
+"""The course of an investigation: look who sends, hold them, release, narrow, and hold the rest again."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Sequence
+from ipaddress import ip_network
+from typing import Any, NamedTuple
+
+from ..._flows.flow import Flow
+from ..._link.messages import Answer, Hold
+from ..._link.terms import MOST_HELD
+from ..._mark.challenge.terms import MIN_HOLD, USUAL_HOLD
+from ..._text.units import MILLISECOND, SECOND, format_duration
+from ..._text.words import counted
+from ..case.record import MOST_RECORDED, MOST_ROUNDS, Fault, Question
+from ..case.replay import is_readable
+from ..case.results import Test
+from ..case.verdicts import Host
+from .plan import Batch, Plan, holds_for
+from .posts import DetectorPost, Line, Post, RouterPost, named_hosts
+from .rounds import LiveRound, Setting
+
+_CENSUS = 400 * MILLISECOND  # for which a router looks who sends, before anyone is held
+_GRACE = SECOND  # for which the first round waits for the slower daemons; later rounds take them in
+_NARROWING = 10 * SECOND  # from a proof
+_SHORT_ROUNDS = 4  # one that a longer hold will follow gets this part of the time, or twice that while it has a sign
+# Nobody is held for a target that has fallen silent: for this long, and for several times its longest pause so far.
+_SILENCE, _PAUSES = 15 * SECOND, 3
+
+_TOO_BUSY = Fault(
+    cause=f"the case has recorded {MOST_RECORDED:,} packets, which is its limit", remedy="Give the target a port."
+)
+
+
+class _Narrowing(NamedTuple):
+    host: Host
+    hold: int
+    until: int
+
+
+class Inquiry:
+    """Call `step` often, and `take` with each answer. `tell` gets a line whenever something is worth saying."""
+
+    def __init__(
+        self,
+        question: Question,
+        secret: str,
+        links: tuple[Sequence[Line], Sequence[Line]],
+        now: int,
+        tell: Callable[[str], None],
+    ) -> None:
+        """`links` are to the routers, and to the detectors."""
+        self.routers = [RouterPost(link, question) for link in links[0]]
+        self.detectors = [DetectorPost(link, question) for link in links[1]]
+        self.rounds: list[LiveRound] = []
+        self.round: LiveRound | None = None
+        self.waiting_for = "the daemons"  # while there is no round
+        self.is_over = False
+
+        self._question, self._tell = question, tell
+        self._setting = Setting(question, secret, self.routers, self.detectors)
+        self._posts: dict[int, Post] = {id(post.link): post for post in (*self.routers, *self.detectors)}
+        self._plan = Plan()
+        self._deadline = now + question.duration
+        self._is_last_hold = False  # of the round under way
+        self._to_narrow: deque[tuple[Host, int]] = deque()
+        self._narrowing: _Narrowing | None = None
+        self._heard_at: int | None = None  # when the target last sent, unless it has fallen silent since
+        self._last_heard = self._longest_pause = 0
+        self._awake_at: dict[int, int] = {}  # by router: when the target first sent while that one was looking
+        self._could_begin_at: int | None = None
+        self._reported: set[int] = set()  # posts whose fault has been told
+
+    def take(self, link: Line, answer: Answer, now: int) -> None:
+        post = self._posts[id(link)]
+        if isinstance(post, RouterPost):
+            router = self.routers.index(post)
+            for address in post.take(answer, now):
+                self._plan.note_sending((router, address))
+        elif isinstance(post, DetectorPost) and post.take(answer):
+            self._longest_pause = max(self._longest_pause, now - (self._last_heard or now))
+            self._heard_at = self._last_heard = now
+            if sum(len(each.witness.packets) for each in self.detectors) > MOST_RECORDED:
+                post.give_up(_TOO_BUSY)
+
+    def step(self, now: int) -> None:
+        self._report_faults()
+        if self._heard_at and now - self._heard_at > max(_SILENCE, _PAUSES * self._longest_pause):
+            self._heard_at, self._awake_at = None, {}
+        if self.round:
+            self._mind_round(self.round, now)
+        if now >= self._deadline or (not self.round and len(self.rounds) == MOST_ROUNDS):
+            self.is_over = True
+        elif not self.round and not self._narrow(now):
+            self._go_on(now)
+        if not self.is_over:
+            for post in (*self.routers, *self.detectors):
+                post.poll(now)
+
+    def record(self) -> dict[str, Any]:
+        """Its parts of the case's `Facts`."""
+        return {
+            "question": self._question,
+            "routers": tuple(post.record() for post in self.routers),
+            "detectors": tuple(post.record() for post in self.detectors),
+            "rounds": tuple(each.record() for each in self.rounds),
+        }
+
+    def _report_faults(self) -> None:
+        for number, post in self._posts.items():
+            post.check()
+            if post.fault and number not in self._reported:
+                self._reported.add(number)
+                self._tell(f"No answer from {post.link.where}: {post.fault.cause}")
+
+    def _look(self, hold: int, host: Host | None = None) -> Hold:
+        """The order that holds nothing: to count the suspects, or the connections of one."""
+        if host:
+            return Hold(suspects=(ip_network(host[1]),), via=self._question.via, per="flow", hold=hold)
+        return Hold(suspects=self._question.suspects, via=self._question.via, hold=hold)
+
+    def _release(self, post: RouterPost, hold: int = USUAL_HOLD) -> None:
+        """A router whose budget allows no hold at all will refuse, and say so."""
+        post.order(self._look(max(MIN_HOLD, min(hold, self._question.max_hold, post.budget))))
+
+    def _has_looked(self, router: int, now: int) -> bool:
+        """Whether it has told who was sending when the target was. A carrier is then among them."""
+        since = self.routers[router].in_force_since
+        if since and self._heard_at and self._heard_at >= since and now >= since + _CENSUS:
+            self._awake_at.setdefault(router, self._heard_at)
+        return router in self._awake_at and self.routers[router].last_asked >= self._awake_at[router]
+
+    def _go_on(self, now: int) -> None:
+        """Begins a round of hosts, or waits, or ends the case."""
+        up = [router for router, post in enumerate(self.routers) if post.is_up]
+        for router in up:
+            if not self.routers[router].has_order:
+                self._release(self.routers[router])
+        ready = [router for router in up if self._has_looked(router, now)]
+        batch = self._batch(ready)
+        if batch and self._has_waited_for_all(len(ready) == len(up), now):
+            self._hold_hosts(batch, now)
+        elif waiting_for := self._awaited(up, ready, now) or (batch and "the other daemons"):
+            self.waiting_for = waiting_for
+        else:
+            self.is_over = True
+
+    def _batch(self, routers: Sequence[int]) -> Batch | None:
+        holds = {router: self._holds_at(router) for router in routers}
+        hosts = [(router, address) for router in routers for address in self.routers[router].senders]
+        return self._plan.next(hosts, holds, MOST_HELD)
+
+    def _holds_at(self, router: int) -> list[int]:
+        top = min(self._question.max_hold, self.routers[router].budget)
+        best = min(self._setting.alignments(router, top).values(), key=lambda each: each.clock_error, default=None)
+        return holds_for(top, best.clock_error) if best and top >= MIN_HOLD and is_readable(best, top) else []
+
+    def _has_waited_for_all(self, all_have_looked: bool, now: int) -> bool:
+        self._could_begin_at = self._could_begin_at or now
+        return (all_have_looked and not self._connecting(self._posts.values())) or now >= self._could_begin_at + _GRACE
+
+    @staticmethod
+    def _connecting(posts: Iterable[Post]) -> list[str]:
+        return [post.link.where for post in posts if not (post.is_up or post.fault)]
+
+    def _awaited(self, up: Sequence[int], ready: Sequence[int], now: int) -> str | None:
+        """What could still change the outcome."""
+        in_view = any(post.has_target for post in self.detectors)
+        if slow := self._connecting(self.routers if in_view else self._posts.values()):
+            return ", ".join(slow)
+        looking = [self.routers[router].in_force_since or now for router in up if router not in ready]
+        if not self.rounds and now < max(looking, default=0) + _CENSUS:
+            return "the suspects to be counted"
+        if not up or not any(post.is_up for post in self.detectors) or (self._plan.proven and not self._heard_at):
+            return None
+        if looking:
+            return f"the target {self._question.target} to send"
+        return None if self._plan.proven else self._awaited_suspect(ready)
+
+    def _awaited_suspect(self, routers: Sequence[int]) -> str | None:
+        hosts = [(router, address) for router in routers for address in self.routers[router].senders]
+        tested = {address for router, address in hosts if not self._plan.is_dormant((router, address))}
+        if silent := [str(host) for host in named_hosts(self._question) if host not in tested]:
+            return f"{', '.join(silent)} to send"
+        return None if tested else "a suspect to send"
+
+    def _hold_hosts(self, batch: Batch, now: int) -> None:
+        flows: dict[int, list[Flow]] = defaultdict(list)
+        for router, address in batch.hosts:
+            flows[router].append(self.routers[router].senders[address])
+        self._is_last_hold = batch.is_last
+        self._begin(self._look(batch.hold), flows, now)
+        places = ", ".join(self.routers[router].link.where for router in flows)
+        self._tell(f"Holding {counted(len(batch.hosts), 'host')} at {places}, for up to {format_duration(batch.hold)}.")
+
+    def _begin(self, look: Hold, flows: dict[int, list[Flow]], now: int) -> None:
+        self.round = LiveRound(self._setting, len(self.rounds), look, flows, now)
+        self.rounds.append(self.round)
+
+    def _mind_round(self, going: LiveRound, now: int) -> None:
+        going.advance()
+        has_run_out = self._has_run_out(going, now)
+        if not (going.is_over or has_run_out or not self._heard_at):
+            return
+        self.round = None
+        for station in going.stations:
+            self._release(self.routers[station.router], going.hold)
+        result = going.result()
+        if going.per == "flow":
+            self._narrowing = None
+            for test in (each for each in result.tests if each.proof):
+                self._tell(f"Narrowed to {test.challenge.flow}.")
+            return
+        proven = self._plan.learn(result, has_run_out)
+        for test in result.tests:
+            self.routers[test.router].takes_newcomers &= not (proven or test.had_enough)
+        for test in proven:
+            self._announce(test)
+
+    def _has_run_out(self, going: LiveRound, now: int) -> bool:
+        if self._narrowing:
+            return now >= self._narrowing.until
+        allowed = self._question.duration // _SHORT_ROUNDS
+        if self._is_last_hold or now < going.began + allowed:
+            return False
+        return now >= going.began + 2 * allowed or not going.is_promising
+
+    def _announce(self, test: Test) -> None:
+        assert test.proof
+        address, router = test.challenge.flow.src_ip, self.routers[test.router].link.where
+        self._tell(f"Proven: {address} behind {router}, on {test.proof.leg}. It is released.")
+        self._to_narrow.append(((test.router, address), test.hold))
+
+    def _narrow(self, now: int) -> bool:
+        """Goes on with that, if there is any to do. Nobody else is held meanwhile, since these gates would hide theirs."""
+        if not self._narrowing and self._to_narrow:
+            host, hold = self._to_narrow.popleft()
+            self._narrowing = _Narrowing(host, hold, now + _NARROWING)
+            self._awake_at.pop(host[0], None)
+            self.routers[host[0]].order(self._look(hold, host))
+        if not self._narrowing:
+            return False
+        host, hold, until = self._narrowing
+        router, post = host[0], self.routers[host[0]]
+        self.waiting_for = f"the connections of {host[1]}"
+        if now >= until or post.fault:
+            self._narrowing = None
+            self._awake_at.setdefault(router, 0)
+            self._release(post, hold)
+        elif self._has_looked(router, now) and post.connections:
+            self._tell(f"Holding {counted(len(post.connections), 'connection')} of {host[1]}, each by gates of its own.")
+            self._begin(self._look(hold, host), {router: list(post.connections.values())}, now)
+        return True

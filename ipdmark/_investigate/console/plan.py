@@ -1,0 +1,94 @@
+"""Which suspects to hold next, and for how long at most."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from ..._mark.challenge.terms import MAX_HOLD, MIN_HOLD, USUAL_HOLD
+from ..case.results import Result, Test
+from ..case.verdicts import Host
+
+_WIDENING = 4  # from one hold to the next; a last step of less than 2 is not worth a round
+_ERRORS_PER_HOLD = 8  # with clocks that are known less well than this part of a hold, a longer one proves sooner
+
+
+def holds_for(top: int, clock_error: int) -> list[int]:
+    """Those to try in turn at one router."""
+    holds, hold = [], USUAL_HOLD
+    while 2 * hold <= min(top, MAX_HOLD):
+        if clock_error <= hold // _ERRORS_PER_HOLD:
+            holds.append(hold)
+        hold *= _WIDENING
+    return [*holds, top] if top >= MIN_HOLD else []
+
+
+class Batch(NamedTuple):
+    hold: int
+    hosts: list[Host]
+    is_last: bool  # for some of them, no longer hold will follow
+
+
+class Plan:
+    def __init__(self) -> None:
+        self.proven: list[Host] = []
+        self.proving_hold = 0  # the longest at which anything has been proven
+        self._tried: dict[Host, int] = {}  # the longest hold at which a proof has had its chance
+        self._decided: dict[Host, int] = {}  # and at which nothing else can have hidden it
+        self._dormant: set[Host] = set()  # these sent nothing while they were to be held
+        self._faint: set[Host] = set()  # these have had their second chance
+
+    def next(self, hosts: Sequence[Host], holds: Mapping[int, Sequence[int]], most: int) -> Batch | None:
+        """`holds` are by router. An address is held at one router at a time, since it may be one host on one path."""
+        wanted = [(host, *step) for host in hosts for step in self._next_of(host, holds[host[0]])]
+        if not wanted:
+            return None
+        hold = min(hold for _, hold, _ in wanted)
+        by_address = {host[1]: (host, is_last) for host, own, is_last in reversed(wanted) if own == hold}
+        chosen = dict(list(by_address.values())[-most:])
+        return Batch(hold, [host for host in hosts if host in chosen], any(chosen.values()))
+
+    def _next_of(self, host: Host, holds: Sequence[int]) -> Iterator[tuple[int, bool]]:
+        """Its next hold, if any, and whether that is its last."""
+        if host in self.proven or not holds:
+            return
+        *earlier, last = holds
+        if self.proving_hold:  # this is enough for the path, so nothing is widened any more
+            earlier, last = [], next((hold for hold in holds if hold >= self.proving_hold), last)
+        if untried := [hold for hold in earlier if hold > self._tried.get(host, 0)]:
+            yield untried[0], False
+        elif last > self._decided.get(host, 0):
+            yield last, True
+
+    def learn(self, result: Result, has_run_out: bool) -> list[Test]:
+        """From a round of hosts. Returns the proven, whose gates have hidden whatever lay behind them."""
+        if proven := [test for test in result.tests if test.proof]:
+            self.proven += map(_host_of, proven)
+            self.proving_hold = max(self.proving_hold, result.round.hold)
+            return proven
+        for test in result.tests:
+            is_through = test.had_enough and not test.is_promising
+            if is_through or has_run_out:
+                self._tried[_host_of(test)] = test.hold
+            if is_through and (test.sighting or result.is_clear):
+                self._decide(test)
+        return []
+
+    def _decide(self, test: Test) -> None:
+        host = _host_of(test)
+        if test.is_faint and not test.sighting and host not in self._faint:
+            self._faint.add(host)
+            return
+        self._decided[host] = test.hold
+        if not test.challenge.held:
+            self._dormant.add(host)
+
+    def note_sending(self, host: Host) -> None:
+        if host in self._dormant:
+            self._dormant.remove(host)
+            del self._decided[host]
+
+    def is_dormant(self, host: Host) -> bool:
+        return host in self._dormant
+
+
+def _host_of(test: Test) -> Host:
+    return test.router, test.challenge.flow.src_ip

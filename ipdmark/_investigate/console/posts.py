@@ -1,0 +1,223 @@
+"""The console's end of each daemon: what it is to be asked next, and what it has told."""
+
+import base64
+import binascii
+from ipaddress import IPv4Address, IPv6Address
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..._flows.flow import Flow
+from ..._link.messages import Answer, Bypass, Greeting, Hold, Packets, Request, Sender, Senders, Tell, Watch
+from ..._link.terms import MOST_FLOWS, MOST_HELD
+from ..._link.values import SEEN, Leg
+from ..._text.times import FOREVER
+from ..._text.units import MILLISECOND
+from ..case.clock import Clock
+from ..case.record import Detector, Fault, Health, Question, Router
+from ..case.witness import Witness
+
+_PAUSE = 100 * MILLISECOND  # between requests
+_FIRST_READINGS, _FIRST_PAUSE = 9, 30 * MILLISECOND  # so that the clock is soon known
+_MOST_SENDERS = 4096  # that are remembered for a router, as in `Senders`
+_NONSENSE = Fault(cause="its answer makes no sense", remedy="Check that it is the same release of ipdmark as this one.")
+
+Address = IPv4Address | IPv6Address
+
+
+class Line(Protocol):
+    """What is needed of a `Link`."""
+
+    where: str
+    greeting: Greeting | None
+    fault: Fault | None
+    clock: Clock
+
+    @property
+    def is_ready(self) -> bool: ...
+    def ask(self, request: Request, /) -> None: ...
+    def close(self) -> None: ...
+
+
+class Post:
+    def __init__(self, link: Line) -> None:
+        self.link = link
+        self.fault: Fault | None = None
+        self._asked_at = 0
+
+    @property
+    def is_up(self) -> bool:
+        return bool(self.link.greeting) and not self.fault
+
+    def check(self) -> None:
+        self.fault = self.fault or self.link.fault
+
+    def give_up(self, fault: Fault) -> None:
+        self.fault = fault
+        self.link.close()
+
+    def _is_due(self, now: int) -> bool:
+        pause = _PAUSE if len(self.link.clock.readings) >= _FIRST_READINGS else _FIRST_PAUSE
+        return now >= self._asked_at + pause
+
+    def _ask(self, request: Request, now: int) -> None:
+        self._asked_at = now
+        self.link.ask(request)
+
+    def _as_sensor(self) -> dict[str, Any]:
+        greeting = self.link.greeting
+        told = {"host": greeting.host, "version": greeting.version} if greeting else {}
+        return {"name": self.link.where, "fault": self.fault, "readings": self.link.clock.readings, **told}
+
+
+class Holding(Protocol):
+    """Hears what comes of one order that holds packets."""
+
+    def note(self, answer: Senders, /) -> None:
+        """The first says that it is in force."""
+
+    def end(self, time: int, /) -> None: ...
+
+
+class RouterPost(Post):
+    def __init__(self, link: Line, question: Question) -> None:
+        super().__init__(link)
+        self.senders: dict[Address, Flow] = {}  # each with its first flow
+        self.connections: dict[bytes, Flow] = {}  # under the present order, if it is per flow
+        self.takes_newcomers = True
+        self.in_force_since: int | None = None  # the present order, on the console's clock
+        self._question = question
+        self._latecomers: dict[Address, None] = {}
+        self._bypasses: dict[Bypass, None] = {}
+        self._is_full = False
+        self._wanted: tuple[Hold, Holding | None] | None = None
+        self._sent: tuple[Hold, Holding | None] | None = None
+        self._holding: Holding | None = None
+
+    @property
+    def budget(self) -> int:
+        return self.link.greeting.challenge_budget if self.link.greeting else 0
+
+    @property
+    def has_order(self) -> bool:
+        return self._wanted is not None
+
+    @property
+    def last_asked(self) -> int:
+        """When the latest request that has been answered was sent."""
+        return self.link.clock.readings[-1].sent
+
+    def order(self, order: Hold, holding: Holding | None = None) -> None:
+        if self._wanted != (order, holding):
+            self._wanted, self.in_force_since = (order, holding), None
+            self.connections = {}
+
+    def poll(self, now: int) -> None:
+        if self.fault or not self.link.is_ready:
+            return
+        if self._wanted and self._wanted is not self._sent:
+            self._sent = self._wanted
+            self._ask(self._wanted[0], now)
+        elif self._sent and self._is_due(now):
+            self._ask(Tell(), now)
+
+    def take(self, answer: Answer, now: int) -> list[Address]:
+        """Returns the suspects that have sent."""
+        if not isinstance(answer, Senders) or not self._sent:
+            return []
+        order, holding = self._sent
+        if self._holding and self._holding is not holding:
+            self._holding.end(answer.said)
+        self._holding = holding
+        if holding:
+            holding.note(answer)
+        if self._sent is self._wanted:
+            self.in_force_since = self.in_force_since or now
+        senders = [each for each in answer.senders if self._is_suspect(each.flow.source)]
+        self._bypasses |= dict.fromkeys(answer.bypasses)
+        if order.per == "flow":
+            self._note_connections(senders if self._sent is self._wanted else [])
+            return []
+        self._is_full |= answer.is_full
+        for each in senders:
+            self._note_host(each.flow)
+        return [each.flow.source for each in senders]
+
+    def _is_suspect(self, address: Address) -> bool:
+        return any(address in prefix for prefix in self._question.suspects)
+
+    def _note_connections(self, senders: list[Sender]) -> None:
+        for each in senders[: MOST_HELD - len(self.connections)]:
+            self.connections.setdefault(each.flow.identity(), each.flow)
+
+    def _note_host(self, flow: Flow) -> None:
+        host = flow.source
+        if host in self.senders or host in self._latecomers:
+            return
+        if len(self.senders) + len(self._latecomers) >= _MOST_SENDERS:
+            self._is_full = True
+        elif self.takes_newcomers or host in named_hosts(self._question):
+            self.senders[host] = flow
+        else:
+            self._latecomers[host] = None
+
+    def record(self) -> Router:
+        return Router(
+            **self._as_sensor(),
+            challenge_budget=self.budget,
+            bypasses=tuple(self._bypasses),
+            is_full=self._is_full,
+            senders=sorted(self.senders, key=lambda each: (each.version, int(each))),
+            latecomers=list(self._latecomers),
+        )
+
+
+def named_hosts(question: Question) -> list[Address]:
+    return [prefix.network_address for prefix in question.suspects if prefix.num_addresses == 1]
+
+
+class DetectorPost(Post):
+    def __init__(self, link: Line, question: Question) -> None:
+        super().__init__(link)
+        self.witness = Witness(link.clock)
+        self._request: Request = Watch(target=question.target)
+
+    @property
+    def has_target(self) -> bool:
+        return self.is_up and bool(len(self.witness.packets))
+
+    def poll(self, now: int) -> None:
+        if not self.fault and self.link.is_ready and self._is_due(now):
+            self._ask(self._request, now)
+            self._request = Tell()
+
+    def take(self, answer: Answer) -> int:
+        """Returns how many packets of the target have come."""
+        if not isinstance(answer, Packets):
+            return 0
+        witness = self.witness
+        flows = [*witness.flows, *(leg.flow for leg in answer.flows)]
+        try:
+            packets = np.frombuffer(base64.b64decode(answer.packets, validate=True), SEEN).copy()
+        except (binascii.Error, ValueError):
+            packets = None
+        if packets is None or len(flows) > MOST_FLOWS or (packets["flow"] >= len(flows)).any():
+            self.give_up(_NONSENSE)
+            return 0
+
+        # A packet that is told late is taken to have come late, which no proof can gain from.
+        reading = len(witness.clock.readings) - 1
+        floor = witness.floor_after(len(witness.health) - 1, reading)
+        packets["time"] = np.maximum.accumulate(np.clip(packets["time"], floor, FOREVER))
+        through = max(floor, min(answer.through, answer.said), *packets["time"][-1:].tolist())
+        witness.flows = flows
+        witness.add(packets)
+        counts = answer.seen, answer.drops, answer.left_out, answer.outages
+        witness.health.append(Health(reading, through, len(witness.packets), *counts))
+        return len(packets)
+
+    def record(self) -> Detector:
+        greeting, witness = self.link.greeting, self.witness
+        told = greeting.model_dump(include={"sensor", "interfaces", "filtered"}) if greeting else {}
+        flows = [Leg.of(flow) for flow in witness.flows]
+        return Detector(**self._as_sensor(), **told, health=witness.health, flows=flows, packets=witness.recording())
