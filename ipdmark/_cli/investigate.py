@@ -18,8 +18,12 @@ _WHERE = "An SSH destination, or the path of a local socket. May be repeated.  [
 
 
 @click.command()
-@click.option("--suspect", "suspects", metavar="PREFIX", multiple=True, required=True, help="Inside hosts. May be repeated.")
-@click.option("--target", metavar="ADDRESS[:PORT]", required=True, help="Either end of the traffic, as a detector sees it.")
+@click.option(
+    "--suspect", "suspects", metavar="PREFIX", multiple=True, required=True, help="Inside hosts. May be repeated."
+)
+@click.option(
+    "--target", metavar="ADDRESS[:PORT]", required=True, help="Either end of the traffic, as a detector sees it."
+)
 @click.option("--via", metavar="ADDRESS", help="Hold only what the suspects send to this address.")
 @click.option("--router", "routers", metavar="WHERE", multiple=True, help=_WHERE)
 @click.option("--detector", "detectors", metavar="WHERE", multiple=True, help="The same, for a detector.")
@@ -30,7 +34,9 @@ _WHERE = "An SSH destination, or the path of a local socket. May be repeated.  [
 @click.option("--hastening", type=DURATION, default="2ms", help="For a proof: how far a path may hasten a packet.")
 @click.option("--case", "path", metavar="FILE", help="Where to write the case.  [default: ipdmark-case-ID.json]")
 @handover_options
-def investigate(routers: tuple[str, ...], detectors: tuple[str, ...], path: str | None, as_json: bool, **asked: Any) -> None:
+def investigate(
+    routers: tuple[str, ...], detectors: tuple[str, ...], path: str | None, as_json: bool, **asked: Any
+) -> None:
     """Prove which inside host is behind some traffic downstream, or clear them all.
 
     The suspects' packets are delayed for some seconds, until each has a verdict. Ctrl-C releases them at once.
@@ -46,7 +52,10 @@ def investigate(routers: tuple[str, ...], detectors: tuple[str, ...], path: str 
         from .._investigate.question import parse_question
 
     question = parse_question(**asked)
-    places: dict[Daemon, list[str]] = {"embedder": _places("embedder", routers), "detector": _places("detector", detectors)}
+    places: dict[Daemon, list[str]] = {
+        "embedder": _places("embedder", routers),
+        "detector": _places("detector", detectors),
+    }
     case_id = run.new_case_id()
     if path == "-":
         raise UsageError("--case needs a file, since standard output has the verdicts")
@@ -69,7 +78,7 @@ def investigate(routers: tuple[str, ...], detectors: tuple[str, ...], path: str 
 
 
 def _places(daemon: Daemon, given: tuple[str, ...]) -> list[str]:
-    from .._investigate.reach.channels import check_place
+    from .._investigate.reach.channels import check_where
     from .._investigate.reach.sockets import local_sockets
 
     option = "--router" if daemon == "embedder" else "--detector"
@@ -79,5 +88,5 @@ def _places(daemon: Daemon, given: tuple[str, ...]) -> list[str]:
     if len(places) > _MOST_DAEMONS:
         raise UsageError(f"{option} may be given at most {_MOST_DAEMONS} times")
     for place in places:
-        check_place(place)
+        check_where(place)
     return places

@@ -63,7 +63,7 @@ class Vigil:
         return self._eras == (self._router.eras[self._reading], self._witness.era_of(self.health))
 
     def _most_apart(self, since: int) -> int:
-        """By how much the router's clock may have been ahead of the detector's. The other way only adds to the delay."""
+        """How far the router's clock may have been ahead of the detector's. The other way only adds delay."""
         detector, at_detector = self._witness.clock, self._witness.health[self.health].reading
         ahead = self._router.since(since, self._reading).high
         behind = detector.since(since - self._alignment.offset, at_detector).low

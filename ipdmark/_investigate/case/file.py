@@ -47,7 +47,7 @@ def read(path: str) -> Case:
         error = invalid.errors()[0]
         raise Unsound(f"it is damaged at {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
     if sum(len(each.packets.time) for each in case.detectors) > MOST_RECORDED or not (case.routers and case.detectors):
-        raise Unsound(f"it lacks a router or a detector, or has too many packets")
+        raise Unsound("it lacks a router or a detector, or has too many packets")
     return case
 
 

@@ -9,7 +9,7 @@ from ..._text.units import MILLISECOND, format_duration
 from ..._text.words import counted
 from .alignment import align
 from .clock import Clock
-from .record import Cause, Detector, Facts, Router
+from .record import Cause, Detector, Facts, Router, Sensor
 from .replay import is_readable
 from .results import Test
 from .weighing import Weighing
@@ -42,13 +42,15 @@ def in_milliseconds(duration: int) -> str:
     return format_duration(round(duration / MILLISECOND) * MILLISECOND)
 
 
-def of_link(sensor: Router | Detector) -> Obstacle | None:
+def of_link(sensor: Sensor) -> Obstacle | None:
     if not sensor.fault:
         return None
     cause: Cause = "no_router" if isinstance(sensor, Router) else "no_detector"
     kind = cause.removeprefix("no_")
     what = "was lost" if sensor.readings else "could not be asked"
-    return Obstacle(cause, _sentence(f"the {kind} {sensor.name} {what}: {sensor.fault.cause}"), _sentence(sensor.fault.remedy))
+    return Obstacle(
+        cause, _sentence(f"the {kind} {sensor.name} {what}: {sensor.fault.cause}"), _sentence(sensor.fault.remedy)
+    )
 
 
 def _sentence(text: str) -> str:
@@ -75,7 +77,9 @@ def _of_blind(facts: Facts, detector: Detector) -> Obstacle:
         return Obstacle("no_traffic", f"The detector {detector.name} {what}, so the target was not in view.", remedy)
     reason = f"The detector {detector.name} saw {counted(health.seen, 'packet')}, and none of {facts.question.target}."
     filtered = ", and that its `filter` lets it through" if detector.filtered else ""
-    remedy = f"Check that the target is spelled as the detector sees it{filtered}. If it sends seldom, give a longer --for."
+    remedy = (
+        f"Check that the target is spelled as the detector sees it{filtered}. If it sends seldom, give a longer --for."
+    )
     return Obstacle("silent_target", reason, remedy)
 
 
@@ -142,7 +146,9 @@ def of_watch(facts: Facts, test: Test, weighing: Weighing) -> Obstacle | None:
     if not weighing.packets:
         reason = f"The detector {detector.name} saw no more of the target once the test had begun."
         if not seen:
-            return Obstacle("no_traffic", f"{reason} It saw no other packet either.", "Check its mirror, and ask again.")
+            return Obstacle(
+                "no_traffic", f"{reason} It saw no other packet either.", "Check its mirror, and ask again."
+            )
         return Obstacle("silent_target", reason, "Ask again while the target is sending.")
     sent = f"The target sent {counted(weighing.packets, 'packet')} in the test at {format_duration(test.hold)}"
     return Obstacle("too_little", f"{sent}, too few or too briefly for a carrier to have been sighted.", _MORE_TIME)
@@ -186,5 +192,5 @@ def _of_clocks(router: Router, watching: Sequence[Detector], hold: int, tests: S
     if tests or is_readable(best, hold) or hold < MIN_HOLD:
         return None
     error = in_milliseconds(best.clock_error)
-    reason = f"The clocks are known only to within {error}, which leaves nothing to prove at a hold of {format_duration(hold)}."
+    reason = f"The clocks are known only to within {error}, too roughly for a hold of {format_duration(hold)}."
     return Obstacle("clock", reason, "Run the console nearer to the daemons, or give a longer --max-hold.")

@@ -27,7 +27,7 @@ class Result:
     def signs(self) -> dict[int, set[int]]:
         """By router, the places of the challenges with any."""
         pairs = zip(self.round.stations, self.weighings, strict=True)
-        return {station.router: {place for each in own for place in each.progress()} for station, own in pairs}
+        return {station.router: {place for each in own for place in each.signs()} for station, own in pairs}
 
     @cached_property
     def is_clear(self) -> bool:

@@ -82,7 +82,8 @@ class Subjects:
     def are_acknowledgements(self, packets: Seen) -> NDArray[np.bool_]:
         """Of TCP, and nothing more. A relay sends those at times of its own."""
         are_bare: NDArray[np.bool_] = packets["flags"] & (_BARE | _SYN | _FIN) == _BARE
-        return are_bare & self._is_tcp[packets["flow"]]
+        are_bare &= self._is_tcp[packets["flow"]]
+        return are_bare
 
     def __getitem__(self, standing: Standing) -> Subject:
         return self._names[standing.name[:IDENTITY] + standing.name[NAME:], standing.is_group]

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from ipaddress import IPv4Address, IPv6Address
 
 from ..._text.units import format_duration
 from ..._text.words import counted
 from . import obstacles
 from .obstacles import Obstacle, in_milliseconds
-from .record import Clearance, Evidence, Facts, Outcome, Place, Router, Suspect, Verdict
+from .record import Clearance, Evidence, Facts, Outcome, Router, Suspect, Verdict
 from .results import Result, Test
 
 _BY_WEIGHT: tuple[Verdict, ...] = "proven", "seen", "inconclusive", "not_seen"
@@ -62,9 +63,11 @@ class _Bench:
                     continue
                 if router.is_full:
                     yield _inconclusive(router, name, obstacles.of_crowd(router))
-                elif not router.senders and (router.fault or router.bypasses or not router.readings):
-                    yield _inconclusive(router, name, self._of_silent(router))
-                elif not senders or (is_host and prefix.network_address not in senders):
+                elif (
+                    (not router.senders and (router.fault or router.bypasses or not router.readings))
+                    or not senders
+                    or (is_host and prefix.network_address not in senders)
+                ):
                     yield _inconclusive(router, name, self._of_silent(router))
 
     def _of_silent(self, router: Router) -> Obstacle:
@@ -79,20 +82,20 @@ class _Bench:
 
     def _of_host(self, place: int, address: IPv4Address | IPv6Address) -> Suspect:
         facts, router, tests = self._facts, self._facts.routers[place], self._tests["host"][place, address]
-        named = {"router": router.name, "address": str(address)}
+        suspect = partial(Suspect, router=router.name, address=str(address))
         if proof := next(filter(None, (each.proof for each in tests)), None):
             reason = f"{self._followed(proof)}, so it carries or waits on this host's packets."
-            proven = Suspect(**named, verdict="proven", reason=reason, evidence=proof)
+            proven = suspect(verdict="proven", reason=reason, evidence=proof)
             return _narrowed(proven, self._tests["flow"][place, address])
         if sighting := next(filter(None, (each.sighting for each in reversed(tests))), None):
             reason = (
                 f"The timing of {self._where(sighting)} depends on its gates, but that is no proof: its traffic came "
                 "that way, and may only have shared a queue."
             )
-            return Suspect(**named, verdict="seen", reason=reason, evidence=sighting)
+            return suspect(verdict="seen", reason=reason, evidence=sighting)
         for test in reversed(tests):
             if clearance := self._clearance(test):
-                return Suspect(**named, verdict="not_seen", reason=self._cleared(test, clearance), clearance=clearance)
+                return suspect(verdict="not_seen", reason=self._cleared(test, clearance), clearance=clearance)
         return _inconclusive(router, str(address), obstacles.of_suspect(facts, router, tests, self._hold))
 
     def _clearance(self, test: Test) -> Clearance | None:
@@ -111,9 +114,10 @@ class _Bench:
         return f"{self._where(proof)} followed its gates within {in_milliseconds(proof.delay)}"
 
     def _cleared(self, test: Test, clearance: Clearance) -> str:
+        detector = self._facts.detector_at(clearance.place).name
         return (
             f"{counted(test.challenge.held, 'packet')} of it were held for up to {format_duration(test.hold)}. "
-            f"The target's {clearance.packets:,} at {self._facts.detector_at(clearance.place).name} were enough to tell, and did "
+            f"The target's {clearance.packets:,} at {detector} were enough to tell, and did "
             f"not follow at any delay up to {in_milliseconds(clearance.delay)}. "
             "That does not exclude a relay that re-times."
         )
@@ -144,7 +148,9 @@ def _listed(names: Sequence[str]) -> str:
 
 def _summary(facts: Facts, deciding: Sequence[Suspect]) -> str:
     first, target = deciding[0], facts.question.target
-    hosts = _listed([f"{each.address} behind {each.router}" if facts.routers[1:] else each.address for each in deciding])
+    hosts = _listed(
+        [f"{each.address} behind {each.router}" if facts.routers[1:] else each.address for each in deciding]
+    )
     if first.verdict == "proven":
         return f"The traffic of {target} carries or waits on the packets of {hosts}."
     if first.verdict == "seen":

@@ -46,8 +46,8 @@ class Terms(NamedTuple):
     health: int
 
 
-class Progress(NamedTuple):
-    """Of a challenge's best test."""
+class Sign(NamedTuple):
+    """The evidence of a challenge's best test, and what it needs."""
 
     bits: float
     price: float
@@ -139,7 +139,7 @@ class Weighing:
         """The clocks have stepped or drifted, so it can go no further."""
         return self._vigil.is_broken
 
-    def progress(self) -> dict[int, Progress]:
+    def signs(self) -> dict[int, Sign]:
         """Of the challenges with any sign: towards a proof if they have been sighted, and else towards either."""
         best: dict[int, Standing] = {}
         for standing in (*self._scale.standings(PROOF), *self._scale.standings(SIGHTING)):
@@ -147,14 +147,14 @@ class Weighing:
             to_beat = best[standing.slot].bits if standing.slot in best else _SIGN_BITS
             if not is_over and standing.bits >= to_beat:
                 best[standing.slot] = standing
-        return {slot: Progress(each.bits, self._price(each)) for slot, each in best.items()}
+        return {slot: Sign(each.bits, self._price(each)) for slot, each in best.items()}
 
     def promising(self) -> set[int]:
         """The challenges that are worth waiting for."""
         due = 0.0
         if self.enough_at:
             due = (self.until - self.enough_at) / ((_PATIENCE - 1) * (self.enough_at - self.start))
-        return {slot for slot, each in self.progress().items() if each.bits >= due * each.price}
+        return {slot for slot, each in self.signs().items() if each.bits >= due * each.price}
 
     def clearance(self, challenge: int) -> Clearance | None:
         """As far as the packets go, if the target has sent enough."""

@@ -14,7 +14,7 @@ _FIRST_ROOM = 1024  # packets
 
 
 class Witness:
-    """It only grows. Within an era of the clock its packets are in order, and each health's lie before its `through`."""
+    """It only grows. Within an era of the clock, its packets are in order of time."""
 
     def __init__(self, clock: Clock) -> None:
         self.clock = clock

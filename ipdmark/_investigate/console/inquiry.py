@@ -231,7 +231,7 @@ class Inquiry:
         self._to_narrow.append(((test.router, address), test.hold))
 
     def _narrow(self, now: int) -> bool:
-        """Goes on with that, if there is any to do. Nobody else is held meanwhile, since these gates would hide theirs."""
+        """Says whether there is any to do. Nobody else is held meanwhile, since these gates would hide theirs."""
         if not self._narrowing and self._to_narrow:
             host, hold = self._to_narrow.popleft()
             self._narrowing = _Narrowing(host, hold, now + _NARROWING)
@@ -247,6 +247,8 @@ class Inquiry:
             self._awake_at.setdefault(router, 0)
             self._release(post, hold)
         elif self._has_looked(router, now) and post.connections:
-            self._tell(f"Holding {counted(len(post.connections), 'connection')} of {host[1]}, each by gates of its own.")
+            self._tell(
+                f"Holding {counted(len(post.connections), 'connection')} of {host[1]}, each by gates of its own."
+            )
             self._begin(self._look(hold, host), {router: list(post.connections.values())}, now)
         return True

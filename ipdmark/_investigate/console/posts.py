@@ -2,6 +2,7 @@
 
 import base64
 import binascii
+from abc import ABC, abstractmethod
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, Protocol
 
@@ -39,7 +40,7 @@ class Line(Protocol):
     def close(self) -> None: ...
 
 
-class Post:
+class Post(ABC):
     def __init__(self, link: Line) -> None:
         self.link = link
         self.fault: Fault | None = None
@@ -48,6 +49,10 @@ class Post:
     @property
     def is_up(self) -> bool:
         return bool(self.link.greeting) and not self.fault
+
+    @abstractmethod
+    def poll(self, now: int) -> None:
+        """Sends the next request, if it is due."""
 
     def check(self) -> None:
         self.fault = self.fault or self.link.fault

@@ -9,6 +9,7 @@ from rich.text import Text
 
 from ..._text.units import MILLISECOND, SECOND, format_duration
 from ..._text.words import counted, printable
+from ..case.weighing import Sign
 from .inquiry import Inquiry
 from .rounds import LiveRound
 
@@ -55,8 +56,12 @@ def _of_round(going: LiveRound, now: int) -> Iterator[str]:
     yield f"Held for {(now - going.began) / SECOND:.0f} s, at {format_duration(going.hold)}: {held}"
     yield f"The target has sent {counted(packets, 'packet')}."
 
-    leaders = {}
-    signs = [(sign, station, weighing, place) for station, weighing in going.weighings() for place, sign in weighing.progress().items()]
+    leaders: dict[str, tuple[Sign, bool]] = {}
+    signs = [
+        (sign, station, weighing, place)
+        for station, weighing in going.weighings()
+        for place, sign in weighing.signs().items()
+    ]
     for sign, station, weighing, place in sorted(signs, key=lambda each: -each[0].bits):
         leaders.setdefault(name(station.flows[place]), (sign, place in weighing.sightings))
     for suspect, (sign, is_sighted) in list(leaders.items())[:_LEADERS]:

@@ -6,7 +6,7 @@ import secrets
 import signal
 import socket
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
 from rich.console import Console
@@ -54,7 +54,7 @@ def noting_signals() -> Iterator[list[int]]:
 
 
 def investigate(
-    case: str, question: Question, places: dict[Daemon, Sequence[str]], console: Console, signals: Sequence[int]
+    case: str, question: Question, places: Mapping[Daemon, Sequence[str]], console: Console, signals: Sequence[int]
 ) -> Facts:
     """Goes on until the inquiry is over, or there is a signal. No link is open once it returns."""
     now = _steady_clock()

@@ -48,7 +48,10 @@ def _details(case: Case, suspects: Sequence[Suspect]) -> Iterator[tuple[str, str
     elif cleared := first.clearance:
         held = sum(_held(case, each.clearance.place) for each in suspects if each.clearance)
         yield "held", f"{counted(held, 'packet')}, for up to {format_duration(case.rounds[cleared.place.round].hold)}"
-        yield "target", f"{counted(cleared.packets, 'packet')} at {case.detector_at(cleared.place).name}, enough to tell"
+        yield (
+            "target",
+            f"{counted(cleared.packets, 'packet')} at {case.detector_at(cleared.place).name}, enough to tell",
+        )
         yield "covers", f"delays of up to {in_milliseconds(cleared.delay)}"
     else:
         yield "cause", first.reason
@@ -72,4 +75,7 @@ def _evidence(case: Case, suspect: Suspect, evidence: Evidence) -> Iterator[tupl
         return
     yield "evidence", f"{counted(evidence.packets, 'packet')} {within}; false alarm bound {evidence.false_alarm:.1e}"
     error = in_milliseconds(case.comparison_at(evidence.place).clock_error)
-    yield "assumes", f"clocks within {error}, as measured, and hastening of at most {format_duration(case.question.hastening)}"
+    yield (
+        "assumes",
+        f"clocks within {error}, as measured, and hastening of at most {format_duration(case.question.hastening)}",
+    )
