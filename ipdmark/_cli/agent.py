@@ -12,7 +12,7 @@ def agent(sockets: tuple[str, ...]) -> int:
 
     \b
     Example:
-      ssh edge ipdmark agent
+      ipdmark agent    # in authorized_keys: restrict,command="ipdmark agent" ssh-ed25519 ...
     """
     from .._investigate.reach.agent import serve
 

@@ -45,7 +45,7 @@ def of_refusal(refusal: Refusal, daemon: Daemon) -> Fault:
         case "no_daemon":
             return Fault(cause=detail, remedy=_start(daemon))
         case "other_daemon":
-            remedy = f"give an embedder as --router and a detector as --detector, or, {_start(daemon)}"
+            remedy = f"give an embedder as --router and a detector as --detector; if it should run there, {_start(daemon)}"
             return Fault(cause=f"no {daemon} was found; {detail}", remedy=remedy)
         case "permission":
             remedy = f"on that host, run: usermod -aG {GROUP} USER; then log in again"
@@ -58,7 +58,8 @@ def of_refusal(refusal: Refusal, daemon: Daemon) -> Fault:
             remedy = "keep the console running, on a link that does not stall, and try again"
             return Fault(cause=f"the lease lapsed: {detail}", remedy=remedy)
         case "request":
-            return Fault(cause=f"the {daemon} refused: {detail}", remedy=f"mend that, or, {_look_at(daemon)}")
+            remedy = f"change what is asked, or the {daemon}'s config; {_look_at(daemon)}"
+            return Fault(cause=f"the {daemon} refused: {detail}", remedy=remedy)
 
 
 def of_socket(error: OSError, path: str, daemon: Daemon) -> Fault:
@@ -118,12 +119,12 @@ def garbled(daemon: Daemon, how: str) -> Fault:
 
 
 def lost(daemon: Daemon, words: str) -> Fault:
-    return Fault(cause=_with("the link was lost", words), remedy=f"check the network, and, {_look_at(daemon)}")
+    return Fault(cause=_with("the link was lost", words), remedy=f"check the network; {_look_at(daemon)}")
 
 
 def silent(daemon: Daemon, patience: int, is_greeted: bool, words: str = "") -> Fault:
     seconds = f"{patience / SECOND:g} s"
     if is_greeted:
-        return Fault(cause=f"timed out: no answer in {seconds}", remedy=f"check the network, and, {_look_at(daemon)}")
+        return Fault(cause=f"timed out: no answer in {seconds}", remedy=f"check the network; {_look_at(daemon)}")
     remedy = f"check that the host is up, that ssh logs in without waiting, and that the {daemon} is not stopped"
     return Fault(cause=_with(f"timed out: no greeting in {seconds}", words), remedy=remedy)
