@@ -36,6 +36,13 @@ def units_are_sound(router):
         assert router.metric(unit, "process_cpu_seconds_total") > 0
 
 
+def makes_a_key(router):
+    router.run("ipdmark keygen /etc/ipdmark/key")
+    assert router.run("stat -c %a /etc/ipdmark/key").stdout == "600\n"
+    router.configure()
+    assert "has the id" in router.run("ipdmark doctor", check=False).stdout
+
+
 def runs_in_real_time(router):
     """Where this machine's own hard limit keeps systemd from granting LimitRTPRIO, a capability stands in."""
     assert router.show(EMBEDDER, "LimitRTPRIO") == "99"

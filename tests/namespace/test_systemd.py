@@ -10,7 +10,7 @@ import shutil
 import pytest
 
 from ipdmark import __version__
-from tests.namespace import operating
+from tests.namespace import analyst, operating
 from tests.namespace.router import BOTH, DETECTOR, EVENT_LOG, UNITS, Router
 
 pytestmark = pytest.mark.skipif(
@@ -25,8 +25,9 @@ def installs_the_package(router):
     assert router.run("command -v cc gcc pip pip3", check=False).stdout == ""
     assert "installed as a package" in router.install(check=False).stderr
     assert "runs an embedder" not in router.run("runuser -u nobody ipdmark doctor", check=False).stdout
-    assert "has the id" in router.run("ipdmark doctor", check=False).stdout
-    router.apt("install iptables logrotate")
+    assert "there is no key" in router.run("ipdmark doctor", check=False).stdout
+    assert router.run("ls /etc/ipdmark").stdout == "ipdmark.toml\n"
+    router.apt("install iptables logrotate openssh-server")
     router.run("logrotate --debug /etc/logrotate.d/ipdmark")
 
 
@@ -49,7 +50,8 @@ def installs_by_script(router):
 
 
 def marks_nothing(router):
-    assert router.run("stat -c %a /etc/ipdmark/key").stdout == "600\n"
+    assert "[mark]" not in router.run("sed s/#.*// /etc/ipdmark/ipdmark.toml").stdout
+    assert router.run("getent group ipdmark").stdout
     assert router.pids() == ["0", "0"]
     assert router.show("nftables", "UnitFileState") == "disabled", "it would flush the operator's rules at each boot"
 
@@ -149,6 +151,11 @@ def test_the_life_of_an_install(lab, packages):
         installs_the_package(router)
         marks_nothing(router)
         operating.units_are_sound(router)
+        analyst.is_let_in(router)
+        analyst.holds_a_host(router)
+        operating.makes_a_key(router)
+        analyst.can_do_nothing_else(router)
+        analyst.is_not_needed(router)
         operating.runs_in_real_time(router)
         operating.marks_and_detects(router)
         operating.reloads(router)

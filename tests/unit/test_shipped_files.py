@@ -39,11 +39,14 @@ def test_help_has_an_example_and_imports_nothing_heavy(command):
 def test_the_example_config_is_valid(daemon, key_file, tmp_path):
     config = tmp_path / "ipdmark.toml"
     shipped = (CONFIGS / "ipdmark.toml").read_text().replace("/etc/ipdmark/key", str(key_file))
-    table = re.search(r"# \[\[embedder.select.*?\n\n", shipped, re.DOTALL)[0]
-    for text in (shipped, shipped.replace(table, re.sub(r"(?m)^# ", "", table))):
+    marking = shipped
+    for start in (r"# \[mark\]\n.*?\n.*?\n", r"# \[\[embedder.select.*?\n\n"):
+        table = re.search(start, shipped, re.DOTALL)[0]
+        marking = marking.replace(table, re.sub(r"(?m)^# ", "", table))
+    for text in (shipped, marking):
         config.write_text(text)
         printed = run(BIN / f"ipdmark-{daemon}", "--config", config, "--check").stdout
-        assert "holds key" in printed and "\ntag =" not in printed
+        assert ("holds key" in printed) == (text == marking) and "\ntag =" not in printed
         assert ("[[embedder.select]]" in printed) == (daemon == "embedder" and text != shipped)
 
 
