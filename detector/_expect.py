@@ -29,8 +29,11 @@ def _note(expected: Expected, event: Mark) -> None:
 
 
 def _marks(reader: LogReader, text: str) -> Iterator[Mark]:
-    """Detections are passed over. A tag that the detector has itself proposed would bend its bound."""
-    return (event for event, _ in reader.read(text) if isinstance(event, Mark))
+    """Detections are passed over. A tag that the detector has itself proposed would bend its bound.
+
+    So are the marks of a case, whose key no detector has.
+    """
+    return (event for event, _ in reader.read(text) if isinstance(event, Mark) and not event.case)
 
 
 class StoredLogs:

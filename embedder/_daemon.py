@@ -7,13 +7,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 
-import numpy as np
 from prometheus_client import Metric
 
-from ipdmark._config.selector import Selector, check_together
+from ipdmark._config.selector import Selector
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
-from ipdmark._daemon.outlet import log
 from ipdmark._daemon.service import TICK, Service, check_unchanged, notify
 from ipdmark._daemon.status import Report
 from ipdmark._link.messages import Greeting, Standing
@@ -27,15 +25,13 @@ from ._cases.leaks import Leaks
 from ._cases.session import RouterSession
 from ._cases.standing import standing_of
 from ._challenges import Challenges
-from ._engine import DECLINED, FOREVER, UNDECIDED, Counts, Records
-from ._engine.turns import rest_ends
+from ._engine import DECLINED, FOREVER, Counts, Records
 from ._engine.worker import Crew, Worker
-from ._firewall.departures import departing
+from ._firewall.departures import departing, unchallenged
 from ._firewall.keeper import Firewall
 from ._firewall.lookout import Lookout
 from ._firewall.rests import Rests
 from ._firewall.stale import remove_stale
-from ._firewall.table import LEASE
 from ._marks import Marks
 from ._netfilter import nfqueue
 from ._selectors.desk import Desk
@@ -48,12 +44,6 @@ from ._tunnels import Tunnels
 _FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows", "max_held", "backlog", "state_file")
 _SWITCH_INTERVAL = 0.0002  # seconds for which another thread may keep a release of the Python engine waiting
 _SWEEP_PER_TICK = TICK * SECOND / 5  # new flows wait for the main thread meanwhile
-_SHOWING = 0.03  # seconds in which the busy flows of a challenge that has ended show themselves
-
-
-def _check_requested(setup: Setup, requested: Sequence[Selector]) -> None:
-    steps = setup.steps if setup.key else None
-    check_together([*setup.settings.select, *requested], setup.settings.challenge_budget, steps)
 
 
 class Embedder(Service):
@@ -76,7 +66,7 @@ class Embedder(Service):
         self._challenges.held_by_cases = self._docket.own_parts
         self._firewall: Firewall | None = None
         self._rests: Rests | None = None
-        self._warnings: list[str] = []
+        self._warnings = _warnings.Current()
         self._new_flows = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._sweep = self._sweeps()
 
@@ -146,7 +136,7 @@ class Embedder(Service):
     def reload(self) -> None:
         setup = read_setup(self._path)
         check_unchanged(self._marks.setup.settings, setup.settings, _FIXED)
-        _check_requested(setup, self._desk.requests.selectors)
+        setup.check_requested(self._desk.requests.selectors)
         self._change(setup, Roster(setup.settings.select, self._desk.requests.selectors, self._marks.roster), "reload")
         self._supply = Supply(setup, self._supply.wall)
         self._supply.refresh(self._crew.schedulers())
@@ -184,7 +174,7 @@ class Embedder(Service):
         return [selector.name for selector in self._marks.setup.settings.select]
 
     def check_requested(self, selectors: Sequence[Selector]) -> None:
-        _check_requested(self._marks.setup, selectors)
+        self._marks.setup.check_requested(selectors)
 
     def warnings_for(self, selector: Selector) -> list[str]:
         return list(_warnings.of_request(selector, self._marks.setup.policy, bool(self._firewall), self._lookout))
@@ -218,7 +208,7 @@ class Embedder(Service):
         if self._firewall and rules_change:
             self._crew.drain()
             if handed_over:
-                leaving += map(new.declined, self._unchallenged())
+                leaving += map(new.declined, unchallenged(self._crew))
             try:
                 with departing(leaving, setup.settings.queue, self._firewall, self._crew):
                     self._firewall.install(new.roster, wake)
@@ -231,11 +221,6 @@ class Embedder(Service):
                 self._firewall.keep_trying(new.roster)
         self._crew.keep_offloaded(new.roster.needs_whole_packets)
         self._marks = new
-
-    def _unchallenged(self) -> list[Records]:
-        """A challenge keeps no flows. Once it has ended they come as new ones, which are then all that is undecided."""
-        time.sleep(_SHOWING)
-        return [records[records["selector"] == UNDECIDED] for _, records in self._crew.flows()]
 
     def metrics(self, families: Families) -> Iterator[Metric]:
         marks = self._marks  # once, since the main thread may replace it
@@ -253,7 +238,7 @@ class Embedder(Service):
         return {
             "flow_count": int(counts.flat[Counts.FLOWS]),
             "unmarked_packets": _metrics.unmarked(counts, in_kernel),
-            "warnings": self._warnings,
+            "warnings": self._warnings.texts,
             "flows": flows,
             "challenge_count": len(self._challenges) + self._docket.held_count,
             "challenges": [*self._docket.describe(limit), *self._challenges.describe(limit)][:limit],
@@ -270,14 +255,7 @@ class Embedder(Service):
             self._rests.turns = marks.turns
 
     def _warn(self) -> None:
-        """Logs each warning when it begins to hold."""
-        warnings = list(_warnings.of_selectors(self._marks.roster.selectors.values(), self._marks.setup.policy))
-        warnings += _warnings.of_firewall(self._marks.roster, self._firewall, self._lookout)
-        known = set(self._warnings)
-        for warning in warnings:
-            if warning not in known:
-                log.warning("%s", warning)
-        self._warnings = warnings
+        self._warnings.review(self._marks.roster, self._marks.setup.policy, self._firewall, self._lookout)
 
     def _mind_tunnels(self, records: Records) -> None:
         """Takes in flows that are marked, or are about to be."""
@@ -322,8 +300,7 @@ class Embedder(Service):
     def _sweep_batch(self, worker: Worker, records: Records, setup: Setup, began: int, previous: int) -> None:
         """`began` and `previous` are the times of this pass and of the one before."""
         before = began - setup.settings.idle_timeout
-        unseen_until = np.minimum(rest_ends(records, self._marks.turns), records["arrival"] + LEASE)
-        idle = np.maximum(records["release"], unseen_until) <= before
+        idle = self._marks.are_idle(records, before)
         active = records[~idle]
         self._mind_tunnels(active)
         self._census.add(active, setup.steps, previous)
@@ -343,7 +320,7 @@ class Embedder(Service):
 
     def _end_challenges(self) -> None:
         if self._challenges.use(Roster(), self._marks.setup.key, "stop") and self._firewall:
-            time.sleep(_SHOWING)  # for `_withdraw`
+            unchallenged(self._crew)  # so that `_withdraw` finds them
 
     def _end_all(self) -> None:
         for worker, records in list(self._crew.flows()):

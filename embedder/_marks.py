@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ipdmark._events.write import LATTICE, event, flow_fields, timestamp
 from ipdmark._flows.flow import Flow
@@ -14,6 +15,7 @@ from ipdmark._text.units import SECOND, format_tag
 
 from ._engine import DECLINED, FOREVER, OUTER, RECORD, UNSELECTED, Records, Scheduler, rho_of, steps_of
 from ._engine.turns import rest_ends, turns_of
+from ._firewall.table import LEASE
 from ._selectors.roster import Roster
 from ._setup import Setup
 from ._tunnels import Tunnels
@@ -147,6 +149,12 @@ class Marks:
         """Whether any of these flows is marked by turns."""
         numbers = records["selector"]
         return bool(self.turns[numbers[numbers >= 0]].any())
+
+    def are_idle(self, records: Records, before: int) -> NDArray[np.bool_]:
+        """Which flows have released nothing after this time, and cannot have sent unseen while they rested."""
+        unseen_until = np.minimum(rest_ends(records, self.turns), records["arrival"] + LEASE)
+        idle: NDArray[np.bool_] = np.maximum(records["release"], unseen_until) <= before
+        return idle
 
     def changed_by(self, new: "Marks", records: Records) -> Records:
         """The flows that `new` would mark in another way."""

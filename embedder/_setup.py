@@ -1,10 +1,12 @@
 """The embedder's config, read whole before any of it is used."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ipdmark._config.keys import load_key
 from ipdmark._config.load import read_tables, validate
 from ipdmark._config.schema import Config, Embedder
+from ipdmark._config.selector import Selector, check_together
 from ipdmark._files.outputs import refuse_overwrite
 from ipdmark._mark.key import Key
 from ipdmark._mark.rules import Ladder, Policy
@@ -23,6 +25,11 @@ class Setup:
     @property
     def steps(self) -> Ladder:
         return self.policy.steps if self.policy else ()
+
+    def check_requested(self, requested: Sequence[Selector]) -> None:
+        """Whether these may stand beside the config's selectors."""
+        steps = self.steps if self.key else None
+        check_together([*self.settings.select, *requested], self.settings.challenge_budget, steps)
 
 
 def policy_of(config: Config) -> Policy | None:

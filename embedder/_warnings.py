@@ -4,6 +4,7 @@ import socket
 from collections.abc import Collection, Iterator
 
 from ipdmark._config.selector import Selector, is_called
+from ipdmark._daemon.outlet import log
 from ipdmark._mark.rules import Policy
 
 from ._engine.turns import short_turns
@@ -30,7 +31,22 @@ FIRST_MUST_PASS = (
 OWN_RULES = "manage_firewall is false, so only flows that your own rules send to the queue can be marked"
 
 
-def of_firewall(roster: Roster, firewall: Firewall | None, lookout: Lookout) -> Iterator[str]:
+class Current:
+    """The warnings that hold just now. Each is logged when it begins to."""
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+
+    def review(self, roster: Roster, policy: Policy | None, firewall: Firewall | None, lookout: Lookout) -> None:
+        texts = [*of_selectors(roster.selectors.values(), policy), *_of_firewall(roster, firewall, lookout)]
+        known = set(self.texts)
+        for text in texts:
+            if text not in known:
+                log.warning("%s", text)
+        self.texts = texts
+
+
+def _of_firewall(roster: Roster, firewall: Firewall | None, lookout: Lookout) -> Iterator[str]:
     if lookout.offloading:
         yield OFFLOADING
     if firewall and firewall.redirected:

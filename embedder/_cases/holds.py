@@ -54,8 +54,8 @@ class Holds:
     def __init__(self, case: str, number: int, schedulers: Iterable[Scheduler], log: Callable[[str, bool], None]):
         self.by_subject: dict[bytes, Held] = {}  # replaced, never changed
         self.was_full = False  # counted senders had to make room for one that is held
-        self._case, self._number, self._log = case, number, log
         self.schedulers = list(schedulers)
+        self._case, self._number, self._log = case, number, log
         self._ended: dict[tuple[bytes, str, int], tuple[int, Count]] = {}  # which the next order may take up again
         self._renew_at = self._wall = 0
 
@@ -65,6 +65,7 @@ class Holds:
         return told[: scheduler.senders(told, self._number, before)]
 
     def forget_counted(self) -> None:
+        self.was_full = False
         for scheduler in self.schedulers:
             self.take(scheduler, FOREVER)
 

@@ -31,41 +31,47 @@ class RouterSession:
         case.renewed = time.monotonic_ns()
         if isinstance(request, Watch):
             raise UsageError("this daemon is an embedder, and only a detector can watch; give it as --router")
+        before = case.selector
         if isinstance(request, Hold):
             self._order(read_order(request, case.name))
-        senders = self._senders(case.holds, case.selector.per == "flow") if case.holds and case.selector else None
+        senders = Senders()
+        if case.holds and case.selector:
+            senders = self._senders(case.holds, case.selector.per == "flow", is_reselected=case.selector is not before)
         if case.ending:  # only now, since what was told may be from after the end
             raise Error(f"the case has ended at this router: {case.ending.why}")
-        return senders or Senders()
+        return senders
 
     def close(self, is_lapsed: bool) -> None:
         self._docket.close(self._case, LAPSED if is_lapsed else LEFT)
 
     def _order(self, order: Order) -> None:
-        case = self._case
-        if not case.selector or senders_differ(case.selector, order.selector):
+        before = self._case.selector
+        self._submit(order)
+        if not before or senders_differ(before, order.selector):
             self._refusals = self._leaks.refusals()
-            if case.holds:
-                case.holds.was_full = False
+
+    def _submit(self, order: Order) -> None:
         deadline = time.monotonic() + _SUCCESSION
         while True:
             try:
-                return self._docket.submit(case, order, self._leaks.escapes)
+                return self._docket.submit(self._case, order, self._leaks.escapes)
             except Busy:
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(_RETRY)
 
-    def _senders(self, holds: Holds, per_flow: bool) -> Senders:
+    def _senders(self, holds: Holds, per_flow: bool, is_reselected: bool) -> Senders:
+        """A held sender is also told when its counts may have grown with no packet that an engine would tell of."""
         idle = time.monotonic_ns() - _IDLE
         names = (name for scheduler in holds.schedulers for name in holds.take(scheduler, idle).tolist())
         sent = {subject_in(name, per_flow): name for name in names}
         escapes = self._leaks.escapes()
+        may_have_grown = is_reselected or escapes != self._escapes
         held = []
         for subject, each in holds.by_subject.items():
             if name := sent.pop(subject, None):
                 held.append(_held_sender(each, Flow.unpack(name), escapes))
-            elif escapes != self._escapes and (tally := each.tally()) and tally.came:
+            elif may_have_grown and (tally := each.tally()) and (tally.came or each.earlier.came):
                 held.append(_held_sender(each, Flow.unpack(tally.name), escapes))
         known, self._escapes = self._counted, escapes
         self._counted = {name: known.get(name) or Sender(flow=Flow.unpack(name)) for name in sent.values()}

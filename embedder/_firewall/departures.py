@@ -12,7 +12,7 @@ from ipdmark._flows.flow import Flow
 from ipdmark._text.errors import Error
 from ipdmark._text.units import SECOND
 
-from .._engine import Records
+from .._engine import UNDECIDED, Records
 from .._engine.worker import Crew
 from .._netfilter import nftables
 from .keeper import Firewall
@@ -22,6 +22,13 @@ from .table import LEASE, RESTING, STIRRED
 _LATELY = 5 * SECOND  # a flow that has been silent for longer will hardly send two packets just now
 _MOST = 8 * BATCH  # flows; the latest to have sent
 _PATIENCE = 0.3  # seconds to wait for gaps, while new flows wait for the main thread
+_SHOWING = 0.03  # seconds in which the busy flows of a challenge that has ended show themselves
+
+
+def unchallenged(crew: Crew) -> list[Records]:
+    """A challenge keeps no flows. Once it has ended they come as new ones, which are then all that is undecided."""
+    time.sleep(_SHOWING)
+    return [records[records["selector"] == UNDECIDED] for _, records in crew.flows()]
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from rich.console import Console
 from .._command.figures import text_table
 from .._daemon.status import Report
 from .._events.write import flow_in_words
-from .._text.words import printable
+from .._text.words import printable, who
 
 _WHY = {
     "new_flow": "being decided",
@@ -28,6 +28,8 @@ def show(report: Report, console: Console) -> None:
     _print_table(rows, console)
     cells_of = _held_cells if report["daemon"] == "embedder" else _trial_cells
     _print_table([cells_of(challenge) for challenge in report.get("challenges", ())], console)
+    for case in report.get("cases", ()):
+        console.print(printable(f"case {case['case']} of {who(case['user'], case['sudo_user'])}: {case['held']} held"))
     if passed := [f"{count} {reason}" for reason, count in report.get("unmarked_packets", {}).items() if count]:
         console.print(f"packets passed unmarked: {', '.join(passed)}")
     for warning in report.get("warnings", ()):

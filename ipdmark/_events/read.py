@@ -67,6 +67,7 @@ class Mark(NamedTuple):
     end: int | None
     max_dwell: int
     hold: int | None = None  # of a challenge, which has no steps
+    case: str | None = None  # that held it. Only that case's console had its key.
 
     @property
     def code(self) -> Code:
@@ -191,12 +192,13 @@ def _mark(kind: str, event: Fields, details: Fields, time: int) -> Mark:
     start = optional(details, "start", fields.time)
     selector = optional(details, "selector", fields.text)
     steps = _steps(details) if hold is None else ()
+    case = optional(details, "case", fields.text) if hold is not None else None
     shared = time, marked, community_id, tag, key_id, steps, selector
     if kind == "mark_start":
-        return Mark(*shared, start=time, end=None, max_dwell=0, hold=hold)
+        return Mark(*shared, start=time, end=None, max_dwell=0, hold=hold, case=case)
     end = optional(details, "last_packet", fields.time) or time
     max_dwell = optional(details, "max_dwell_seconds", fields.duration) or 0
-    return Mark(*shared, start, end, max_dwell, hold)
+    return Mark(*shared, start, end, max_dwell, hold, case)
 
 
 def _steps(details: Fields) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from .._events.read import Detection
 from .._files.source import Input
 from .._text.errors import Warn
+from .._text.words import counted, printable
 from .cautions import with_cautions
 from .choose import choose
 from .index import indexed
@@ -74,7 +75,10 @@ def investigate(
             index.tell_troubles(note)
     attributions, unseen = join(chosen)
     if question.unseen:
-        return Answer(question, [], [], [span for span in unseen if _is_asked_of(span, question)], logs, warnings)
+        spans = [span for span in unseen if _is_asked_of(span, question)]
+        if cases := [span.mark.case for span in spans if span.mark.case]:
+            note(_left_out(cases))
+        return Answer(question, [], [], [span for span in spans if not span.mark.case], logs, warnings)
     attributions = with_cautions(attributions, chosen.bystanders)
     if capture:
         attributions = list(_about_the_capture(attributions))
@@ -82,6 +86,15 @@ def investigate(
     asked = [each for each in attributions if _is_asked(each, question)]
     attributions, paths = _with_paths(without_the_proven(asked))
     return Answer(question, attributions, paths, [], logs, warnings, of_capture=bool(capture))
+
+
+def _left_out(cases: list[str]) -> str:
+    """Takes the case of each mark."""
+    first, *others = dict.fromkeys(cases)
+    whose = f"case {printable(first)}" + (f" and {counted(len(others), 'other')}" if others else "")
+    return (
+        f"left out {counted(len(cases), 'mark')} of {whose}; no detector reads those, and the case file has the verdict"
+    )
 
 
 def _is_asked(attribution: Attribution, question: Question) -> bool:

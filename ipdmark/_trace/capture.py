@@ -51,14 +51,14 @@ class Timing(NamedTuple):
         return Challenges((), clock_error, HASTENING if self.hastening is None else self.hastening)
 
 
-def _codes(index: Index, marks: Rows) -> dict[int, Code]:
-    """What each of their hashes stands for."""
+def _samples(index: Index, marks: Rows) -> dict[int, Mark]:
+    """One mark for each of their codes' hashes."""
 
-    def first_with(number: int) -> Code | None:
+    def first_with(number: int) -> Mark | None:
         events = index.events(lambda rows: is_mark(rows) & (rows["code"] == number))
-        return next((event.code for event in events if isinstance(event, Mark)), None)
+        return next((event for event in events if isinstance(event, Mark)), None)
 
-    return {number: code for number in np.unique(marks["code"]).tolist() if (code := first_with(number))}
+    return {number: mark for number in np.unique(marks["code"]).tolist() if (mark := first_with(number))}
 
 
 class Capture:
@@ -106,7 +106,8 @@ class Capture:
     def detections(self, index: Index, warn: Warn) -> list[Detection]:
         """Those of the first offset that gives any."""
         logged = on_air(index, *self.reach)
-        codes = _codes(index, logged)
+        samples = _samples(index, logged)
+        codes = {number: mark.code for number, mark in samples.items() if not mark.case}  # nobody keeps a case's key
         met: set[Code] = set()
         faint: set[str] = set()  # flows that kept to a grid
         tried = 0
@@ -126,7 +127,7 @@ class Capture:
                 return [self._cautioned(as_logged(each, self._name, offset, self._shares(offset))) for each in shown]
             faint.update(str(each.flow) for each in findings)
         if not tried:
-            raise Error(self._why_not_tried(met))
+            raise Error(self._why_not_tried(met, has_cases=len(codes) < len(samples)))
         self._tell_unread(met, warn)
         self._tell_misses(faint, met, warn)
         return []
@@ -166,12 +167,13 @@ class Capture:
                 "known to within a small part of the hold; see --clock-offset and --clock-error"
             )
 
-    def _why_not_tried(self, codes: set[Code]) -> str:
+    def _why_not_tried(self, codes: set[Code], has_cases: bool) -> str:
         if causes := list(self._unread(codes)):
             return f"the marks of that time were made with {', or with '.join(causes)}"
         since, until = map(clock, self.reach)
+        but = " but those of cases, which only `ipdmark verify` reads," if has_cases else ""
         return (
-            f"the logs hold no mark from {since} to {until} UTC, when {self._name} can have been made; "
+            f"the logs hold no mark{but} from {since} to {until} UTC, when {self._name} can have been made; "
             "name older logs too, or give another --clock-offset"
         )
 

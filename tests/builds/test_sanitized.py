@@ -8,6 +8,7 @@ from tests.builds.building import build, run_tests
 TESTS = [
     "unit/test_engines.py",
     "unit/test_challenge_engines.py",
+    "unit/test_router_cases.py",
     "unit/test_matcher.py",
     "unit/test_ladder.py",
     "unit/test_turns.py",

@@ -16,7 +16,7 @@ from ipdmark import Error
 from ipdmark._trace.clickhouse import Store
 from tests.unit.commands import trace
 from tests.unit.fleet import QUESTIONS, fleet
-from tests.unit.logs import detection, end, start
+from tests.unit.logs import challenge_end, challenge_start, detection, end, request, start
 from tests.unit.test_trace_capture import MARK, capture
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -54,6 +54,15 @@ def test_the_store_gives_the_findings_of_the_files_from_fewer_events(session, se
     own = next(each["tag"] for each in trace(*logs)[0] if each["origins"] and each["tag"][2:5] not in ("000", "c0f"))
     trace(options=["--json", "--clickhouse", "localhost", "--tag", own])
     assert counts[-1] <= 10 and counts[0] < len(lines)
+
+
+def test_a_case_is_stored_and_its_marks_are_known_for_a_cases(session, monkeypatch):
+    asked = request(0, case="c1", origin="203.0.113.9", select={"source": ["192.0.2.0/24"], "per": "host"})
+    log = asked + challenge_start(1, case="c1") + challenge_end(1, 9, case="c1")
+    insert(session, log.splitlines())
+    monkeypatch.setattr(Store, "answer", lambda _, sql: [session.query(sql, "TabSeparatedRaw").bytes()])
+    findings, warnings = trace(options=["--json", "--clickhouse", "localhost", "--unseen"])
+    assert not findings and "left out 1 mark of case c1" in warnings
 
 
 def test_a_capture_is_traced_with_the_stores_marks(session, key, key_file, monkeypatch):

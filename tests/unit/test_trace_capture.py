@@ -105,6 +105,15 @@ def test_what_is_missing_is_named(key, log):
         asked(log)
 
 
+def test_the_key_of_a_case_is_never_asked_for(key, log):
+    capture(key, 0)
+    held = challenge_start(0, case="c1", key_id="feedc0de") + challenge_end(0, 30, case="c1", key_id="feedc0de")
+    (finding,), warnings = asked(log + held, words=["--clock-offset", "0", "--window", "5s"])
+    assert finding["status"] == "attributed" and not warnings
+    with pytest.raises(Error, match="no mark but those of cases"):
+        asked(held)
+
+
 def challenged_capture(key, ahead):
     """Flow 1 is held. Flow 2 is not, and waits behind each release for up to 40 ms. Flow 3 takes another way."""
     rng = np.random.default_rng(0)

@@ -178,3 +178,10 @@ def test_a_flow_that_was_once_called_a_bystander_has_a_caution(other, cautions, 
 def test_the_detectors_own_caution_is_not_given_twice():
     seen = detection(4, "bystander") + detection(5, cautions=["once_bystander"])
     assert found(start(0), seen)[0]["cautions"] == ["once_bystander"]
+
+
+def test_the_marks_of_a_case_are_not_listed_as_unseen_and_a_warning_says_so():
+    held = "".join(challenge_end(0, 30, case=case, tag=tag) for tag, case in enumerate(("c1", "c1", "c2")))
+    findings, warnings = trace(held + challenge_start(0, tag=9), options=["--json", "--unseen"])
+    assert [each["tag"] for each in findings] == ["0x00000009"]
+    assert "left out 3 marks of case c1 and 1 other" in warnings
