@@ -163,6 +163,7 @@ class Stream:
     hops: list
     port: int
     to: str = "203.0.113.77"
+    service: int = 443
     rate: float = 20  # packets a second
     delay: int = 30 * MILLISECOND
     jitter: int = 2 * MILLISECOND
@@ -215,7 +216,7 @@ class World:
             return router.forward(
                 flows[0], lambda: self.after(MILLISECOND, lambda: self._pass(stream, flows[1:], port))
             )
-        outside = Flow(ip_address(RELAY), port, ip_address(stream.to), 443, UDP)
+        outside = Flow(ip_address(RELAY), port, ip_address(stream.to), stream.service, UDP)
         delay = stream.delay + round(self.random.random() * stream.jitter) + self._queueing(stream)
         self.after(delay, lambda: [detector.see(outside) for detector in self.detectors])
 

@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+from ..._decode.challenge.terms import Challenges
 from .clock import Bounds, Clock
 from .witness import Witness
 
@@ -33,6 +34,11 @@ def align(router: Clock, at_router: int, detector: Clock, at_detector: int, hold
     stated += hold // _NTP_ROOM
     is_credible = apart.low <= -stated and stated <= apart.high
     return Alignment(0, stated, "ntp") if is_credible else measured
+
+
+def is_readable(clock_error: int, hold: int) -> bool:
+    """Whether it leaves anything to prove."""
+    return Challenges((), clock_error).can_read(hold)
 
 
 class Vigil:

@@ -7,10 +7,9 @@ from ..._link.messages import Bypass
 from ..._mark.challenge.terms import MIN_HOLD
 from ..._text.units import MILLISECOND, format_duration
 from ..._text.words import counted
-from .alignment import align
+from .alignment import align, is_readable
 from .clock import Clock
 from .record import Cause, Detector, Facts, Router, Sensor
-from .replay import is_readable
 from .results import Test
 from .weighing import Weighing
 
@@ -189,7 +188,7 @@ def _of_clocks(router: Router, watching: Sequence[Detector], hold: int, tests: S
     clock, last = Clock(router.readings), len(router.readings) - 1
     alignments = [align(clock, last, Clock(each.readings), len(each.readings) - 1, hold) for each in watching]
     best = min(alignments, key=lambda each: each.clock_error)
-    if tests or is_readable(best, hold) or hold < MIN_HOLD:
+    if tests or is_readable(best.clock_error, hold) or hold < MIN_HOLD:
         return None
     error = in_milliseconds(best.clock_error)
     reason = f"The clocks are known only to within {error}, too roughly for a hold of {format_duration(hold)}."

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._decode.challenge.terms import Challenges
 from ..._link.terms import LONGEST_CASE
 from ..._text.errors import Error
 from . import shares
-from .alignment import Alignment, align
+from .alignment import Alignment, align, is_readable
 from .clock import Clock
 from .gates import station_key
 from .record import Comparison, Detector, Facts, Place, Station
@@ -26,11 +25,6 @@ class Unsound(Error):
 def _require(holds: object, fault: str) -> None:
     if not holds:
         raise Unsound(fault)
-
-
-def is_readable(alignment: Alignment, hold: int) -> bool:
-    """Whether the clocks' error leaves anything to prove at this hold."""
-    return Challenges((), alignment.clock_error).can_read(hold)
 
 
 def _witness(detector: Detector) -> Witness:
@@ -82,7 +76,7 @@ class _Replay:
         alignment = align(clock, station.reading, witness.clock, witness.health[comparison.health].reading, hold)
         stated = Alignment(comparison.offset, comparison.clock_error, comparison.basis)
         _require(stated == alignment, "the clocks' offset and error do not follow from their readings")
-        _require(is_readable(alignment, hold), "the clocks' error leaves nothing to prove")
+        _require(is_readable(alignment.clock_error, hold), "the clocks' error leaves nothing to prove")
         _require(comparison.until - station.start <= LONGEST_CASE, "a round is longer than any case")
 
         share = station.challenges[0].share / len(station.comparisons)

@@ -9,10 +9,10 @@ from ..._flows.flow import Flow
 from ..._link.messages import Answer, Hold
 from ..._link.terms import MOST_HELD
 from ..._mark.challenge.terms import MIN_HOLD, USUAL_HOLD
+from ..._text.times import FOREVER
 from ..._text.units import MILLISECOND, SECOND, format_duration
 from ..._text.words import counted
 from ..case.record import MOST_RECORDED, MOST_ROUNDS, Fault, Question
-from ..case.replay import is_readable
 from ..case.results import Test
 from ..case.verdicts import Host
 from .plan import Batch, Plan, holds_for
@@ -22,7 +22,7 @@ from .rounds import LiveRound, Setting
 _CENSUS = 400 * MILLISECOND  # for which a router looks who sends, before anyone is held
 _GRACE = SECOND  # for which the first round waits for the slower daemons; later rounds take them in
 _NARROWING = 10 * SECOND  # from a proof
-_SHORT_ROUNDS = 4  # one that a longer hold will follow gets this part of the time, or twice that while it has a sign
+_SHORT_ROUNDS = 4  # one that a longer hold will follow gets this part of the time, or more if it is on course to prove
 # Nobody is held for a target that has fallen silent: for this long, and for several times its longest pause so far.
 _SILENCE, _PAUSES = 15 * SECOND, 3
 
@@ -150,9 +150,10 @@ class Inquiry:
         return self._plan.next(hosts, holds, MOST_HELD)
 
     def _holds_at(self, router: int) -> list[int]:
-        top = min(self._question.max_hold, self.routers[router].budget)
-        best = min(self._setting.alignments(router, top).values(), key=lambda each: each.clock_error, default=None)
-        return holds_for(top, best.clock_error) if best and top >= MIN_HOLD and is_readable(best, top) else []
+        def least_error(hold: int) -> int:
+            return min((each.clock_error for each in self._setting.alignments(router, hold).values()), default=FOREVER)
+
+        return holds_for(min(self._question.max_hold, self.routers[router].budget), least_error)
 
     def _has_waited_for_all(self, all_have_looked: bool, now: int) -> bool:
         self._could_begin_at = self._could_begin_at or now
@@ -219,10 +220,9 @@ class Inquiry:
     def _has_run_out(self, going: LiveRound, now: int) -> bool:
         if self._narrowing:
             return now >= self._narrowing.until
-        allowed = self._question.duration // _SHORT_ROUNDS
-        if self._is_last_hold or now < going.began + allowed:
+        if self._is_last_hold or now < going.began + self._question.duration // _SHORT_ROUNDS:
             return False
-        return now >= going.began + 2 * allowed or not going.is_promising
+        return going.best_share < (now - going.began) / (self._deadline - going.began)
 
     def _announce(self, test: Test) -> None:
         assert test.proof

@@ -1,9 +1,10 @@
 """Which suspects to hold next, and for how long at most."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from ..._mark.challenge.terms import MAX_HOLD, MIN_HOLD, USUAL_HOLD
+from ..._mark.challenge.terms import MIN_HOLD, USUAL_HOLD
+from ..case.alignment import is_readable
 from ..case.results import Result, Test
 from ..case.verdicts import Host
 
@@ -11,14 +12,14 @@ _WIDENING = 4  # from one hold to the next; a last step of less than 2 is not wo
 _ERRORS_PER_HOLD = 8  # with clocks that are known less well than this part of a hold, a longer one proves sooner
 
 
-def holds_for(top: int, clock_error: int) -> list[int]:
-    """Those to try in turn at one router."""
+def holds_for(top: int, clock_error: Callable[[int], int]) -> list[int]:
+    """Those to try in turn at one router. `clock_error` is the one that would be stated at a hold."""
     holds, hold = [], USUAL_HOLD
-    while 2 * hold <= min(top, MAX_HOLD):
-        if clock_error <= hold // _ERRORS_PER_HOLD:
+    while 2 * hold <= top:
+        if clock_error(hold) <= hold // _ERRORS_PER_HOLD:
             holds.append(hold)
         hold *= _WIDENING
-    return [*holds, top] if top >= MIN_HOLD else []
+    return [*holds, top] if top >= MIN_HOLD and is_readable(clock_error(top), top) else []
 
 
 class Batch(NamedTuple):

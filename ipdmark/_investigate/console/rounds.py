@@ -9,10 +9,9 @@ from ..._flows.flow import Flow
 from ..._link.messages import Hold, Per, Sender, Senders
 from ..._link.values import Leg
 from ..case import shares
-from ..case.alignment import Alignment, align
+from ..case.alignment import Alignment, align, is_readable
 from ..case.gates import station_key
 from ..case.record import Challenge, Comparison, Place, Question, Round, Station
-from ..case.replay import is_readable
 from ..case.results import Result
 from ..case.weighing import Terms, Weighing
 from .posts import DetectorPost, RouterPost
@@ -53,7 +52,7 @@ class LiveStation:
 
         key = self._key = station_key(setting.secret, place.round, router)
         alignments = setting.alignments(router, look.hold).items()
-        readable = [(detector, each) for detector, each in alignments if is_readable(each, look.hold)]
+        readable = [(detector, each) for detector, each in alignments if is_readable(each.clock_error, look.hold)]
         self._terms = {
             detector: Terms(
                 place.model_copy(update={"comparison": at}),
@@ -149,8 +148,10 @@ class LiveRound:
         return has_proof or all(station.is_lost or station.is_settled for station in self.stations)
 
     @property
-    def is_promising(self) -> bool:
-        return any(each.promising() for station in self.stations for each in station.going())
+    def best_share(self) -> float:
+        """Of the evidence that it needs, for the test that has most."""
+        signs = (sign for station in self.stations for each in station.going() for sign in each.signs().values())
+        return max((sign.bits / sign.price for sign in signs), default=0)
 
     def _begun(self) -> list[LiveStation]:
         return [station for station in self.stations if station.start is not None]
