@@ -2,7 +2,6 @@
 
 from ipaddress import ip_address
 from itertools import combinations
-from unittest.mock import ANY
 
 import pytest
 
@@ -40,7 +39,7 @@ def test_the_source_is_named_released_and_narrowed_and_the_rest_are_tested_again
     proven, *others = case.outcome.suspects
     assert (case.outcome.verdict, proven.address, proven.inside.flow) == ("proven", SOURCE, world.source.inside())
     assert [each.verdict for each in others] == ["not_seen"] * 19
-    assert course(case) == [("host", SHORT, ANY), ("flow", SHORT, 2), ("host", SHORT, 19)]
+    assert course(case) == [("host", SHORT, 20), ("flow", SHORT, 2), ("host", SHORT, 19)]
     (named_at,) = (time for time, line in world.told if line.startswith(f"Proven: {SOURCE}"))
     assert held_until(world.routers[0], SOURCE) < named_at + 0.1
     assert named_at < 8 and world.seconds < 22
@@ -99,6 +98,16 @@ def test_a_sparse_conversation_beside_a_busy_one_must_be_covered_too():
     assert by_address(world.investigate(seconds=50))[SOURCE] != "not_seen"
 
 
+def test_a_source_that_was_pausing_joins_the_round():
+    world = office(starts=2)
+    world.send((world.routers[0], "198.18.0.1"), to=TARGET, service=8443)
+    case = world.investigate()
+    proven = case.outcome.suspects[0]
+    assert (proven.address, proven.evidence.place.round, proven.evidence.place.station) == (SOURCE, 0, 1)
+    tags = [each.tag for station in case.rounds[0].stations for each in station.challenges]
+    assert len(set(tags)) == 4 and file.verify(case).outcome.verdict == "proven"
+
+
 def test_check_ins_are_proven_together():
     world = office(rate=0.5, reconnects=True)
     proven = world.investigate().outcome.suspects[0]
@@ -139,7 +148,7 @@ def test_one_private_address_at_two_sites_is_two_suspects(guilty):
 
 def test_the_shares_of_all_rounds_sum_to_at_most_one():
     case = office(delay=250 * MILLISECOND).investigate()
-    assert 0.75 < sum(each.share for held in case.rounds for at in held.stations for each in at.challenges) <= 1
+    assert 0.5 < sum(each.share for held in case.rounds for at in held.stations for each in at.challenges) <= 1
 
 
 @pytest.mark.parametrize("uplink_share", [0, 0.5, 1])

@@ -91,11 +91,12 @@ class Router(Daemon):
     def answer(self, request):
         if isinstance(request, Hold):
             assert request.hold <= self.budget
-            self.close_gates()
-            self.order, self.counts, self.fresh = request, {}, {}
+            if not (self.order and request.key and request.key == self.order.key):
+                self.close_gates()
+                self.counts, self.fresh, self._since = {}, {}, self.world.now
+            self.order = request
             key = request.key and Key(bytes.fromhex(request.key.get_secret_value()))
             self.gates = {self._subject(flow): Gates(key, tag, request.hold) for flow, tag in request.held}
-            self._since = self.world.now
         fresh, self.fresh = self.fresh, {}
         senders = [Sender(flow=flow, **self.counts.get(subject, {})) for subject, flow in fresh.items()]
         return Senders(senders=senders, bypasses=self.bypasses)

@@ -23,6 +23,10 @@ class StationKey(NamedTuple):
         """By its place in the station. They are counted, not drawn, so that no two can be the same."""
         return (self.first_tag + challenge) % _TAGS
 
+    def after(self, challenges: int) -> "StationKey":
+        """For a further station at the same router."""
+        return self._replace(first_tag=self.tag(challenges))
+
     def gates(self, challenge: int, hold: int) -> Gates:
         return Gates(Key(self.secret), self.tag(challenge), hold)
 
@@ -36,6 +40,6 @@ def station_key(secret: str, round_number: int, router: int) -> StationKey:
 
 def gates_at(case: Facts, place: Place) -> Gates:
     """On the router's clock."""
-    held = case.rounds[place.round]
-    key = station_key(case.secret, place.round, held.stations[place.station].router)
-    return key.gates(place.challenge, held.hold)
+    station = case.station_at(place)
+    key = station_key(case.secret, place.round, station.router)
+    return Gates(Key(key.secret), station.challenges[place.challenge].tag, case.rounds[place.round].hold)

@@ -136,7 +136,7 @@ class Comparison(Record):
 
 
 class Station(Record):
-    """What one router did in a round. Its times are on its own clock."""
+    """Challenges that one router began together. Its times are on that router's clock."""
 
     router: Count  # its place among the case's
     reading: Count  # the place of its latest, when the round was planned
@@ -147,7 +147,7 @@ class Station(Record):
 
 
 class Round(Record):
-    """Challenges that begin and end together. Those `per` flow narrow a proven host to its connection."""
+    """Challenges that end together. Those `per` flow narrow a proven host to its connection."""
 
     hold: Hold
     per: Per

@@ -9,7 +9,7 @@ from ..._text.errors import Error
 from . import shares
 from .alignment import Alignment, align, is_readable
 from .clock import Clock
-from .gates import station_key
+from .gates import StationKey, station_key
 from .record import Comparison, Detector, Facts, Place, Station
 from .results import Result
 from .weighing import Terms, Weighing
@@ -50,25 +50,27 @@ class _Replay:
 
     def round(self, number: int) -> Result:
         held = self._facts.rounds[number]
-        routers = [station.router for station in held.stations]
-        _require(len(set(routers)) == len(routers), "a round has one router twice")
-        _require(max(routers, default=-1) < len(self._clocks), "a round names a router that the case lacks")
         spent = sum(challenge.share for station in held.stations for challenge in station.challenges)
-        _require(spent <= shares.of_challenge(number, 1) * (1 + _ROUNDING), "a round spends more than its share")
-        return Result(held, [self._station(number, place, station) for place, station in enumerate(held.stations)])
+        _require(spent <= shares.of_round(number) * (1 + _ROUNDING), "a round spends more than its share")
+        keys = [station_key(self._facts.secret, number, router) for router in range(len(self._clocks))]
+        weighings = []
+        for place, station in enumerate(held.stations):
+            _require(station.router < len(keys), "a round names a router that the case lacks")
+            weighings.append(self._station(number, place, station, keys[station.router]))
+            keys[station.router] = keys[station.router].after(len(station.challenges))
+        return Result(held, weighings)
 
-    def _station(self, number: int, place: int, station: Station) -> Sequence[Weighing]:
-        key = station_key(self._facts.secret, number, station.router)
+    def _station(self, number: int, place: int, station: Station, key: StationKey) -> Sequence[Weighing]:
         tags = [challenge.tag for challenge in station.challenges]
         _require(tags == list(map(key.tag, range(len(tags)))), "the tags do not follow from the secret")
         _require(len({each.share for each in station.challenges}) == 1, "a router's challenges have unequal shares")
         _require(station.reading < len(self._clocks[station.router].readings), "a round begins at no reading")
         return [
-            self._comparison(Place(round=number, station=place, challenge=0, comparison=at), station, comparison)
+            self._comparison(Place(round=number, station=place, challenge=0, comparison=at), station, comparison, key)
             for at, comparison in enumerate(station.comparisons)
         ]
 
-    def _comparison(self, place: Place, station: Station, comparison: Comparison) -> Weighing:
+    def _comparison(self, place: Place, station: Station, comparison: Comparison, key: StationKey) -> Weighing:
         _require(comparison.detector < len(self._witnesses), "a round names a detector that the case lacks")
         clock, witness = self._clocks[station.router], self._witnesses[comparison.detector]
         _require(comparison.health < len(witness.health), "a comparison begins at no reading")
@@ -80,7 +82,6 @@ class _Replay:
         _require(comparison.until - station.start <= LONGEST_CASE, "a round is longer than any case")
 
         share = station.challenges[0].share / len(station.comparisons)
-        key = station_key(self._facts.secret, place.round, station.router)
         terms = Terms(place, hold, key, len(station.challenges), share, alignment, station.reading, comparison.health)
         weighing = Weighing(self._facts.question, terms, station.start, clock, witness)
         weighing.advance(comparison.until)

@@ -16,18 +16,15 @@ class Result:
 
     @cached_property
     def tests(self) -> list["Test"]:
-        return [
-            Test(self, station.router, place, challenge, weighings, place in promising)
-            for station, weighings in zip(self.round.stations, self.weighings, strict=True)
-            for promising in [{place for each in weighings for place in each.promising()}]
-            for place, challenge in enumerate(station.challenges)
-        ]
-
-    @cached_property
-    def signs(self) -> dict[int, set[int]]:
-        """By router, the places of the challenges with any."""
-        pairs = zip(self.round.stations, self.weighings, strict=True)
-        return {station.router: {place for each in own for place in each.signs()} for station, own in pairs}
+        tests = []
+        for station, weighings in zip(self.round.stations, self.weighings, strict=True):
+            faint = {place for each in weighings for place in each.signs()}
+            promising = {place for each in weighings for place in each.promising()}
+            for place, challenge in enumerate(station.challenges):
+                tests.append(
+                    Test(self, station.router, place, challenge, weighings, place in faint, place in promising)
+                )
+        return tests
 
     @cached_property
     def is_clear(self) -> bool:
@@ -43,7 +40,8 @@ class Test(NamedTuple):
     place: int  # in its station
     challenge: Challenge
     weighings: Sequence[Weighing]
-    is_promising: bool  # its evidence was still growing
+    is_faint: bool  # there is some evidence against it,
+    is_promising: bool  # and that was still growing
 
     @property
     def hold(self) -> int:
@@ -56,11 +54,6 @@ class Test(NamedTuple):
     @property
     def sighting(self) -> Evidence | None:
         return _earliest(each.sightings.get(self.place) for each in self.weighings)
-
-    @property
-    def is_faint(self) -> bool:
-        """There is some evidence against it, if not enough."""
-        return self.place in self.result.signs[self.router]
 
     @property
     def had_enough(self) -> bool:

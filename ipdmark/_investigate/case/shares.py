@@ -5,10 +5,18 @@ Each share is fixed before the first gate that its test bets on.
 
 from collections.abc import Hashable, Iterable
 
+_FIRST_BATCH = 0.75  # of a round; those who join it later are few
 
-def of_challenge(round_number: int, challenges: int) -> float:
-    """In the round 0, 1, ..., which has so many challenges at all its routers. Its detectors share that equally."""
-    return _harmonic(round_number + 1) / challenges
+
+def of_round(number: int) -> float:
+    """For 0, 1, ..."""
+    return _harmonic(number + 1)
+
+
+def of_challenge(round_number: int, batch: int, challenges: int) -> float:
+    """In the batch 0, 1, ... of its round, which has so many at all routers. Its detectors share that equally."""
+    of_batch = (1 - _FIRST_BATCH) * _harmonic(batch) if batch else _FIRST_BATCH
+    return of_round(round_number) * of_batch / challenges
 
 
 def _harmonic(number: int) -> float:

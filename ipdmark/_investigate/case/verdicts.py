@@ -169,7 +169,7 @@ def _cautions(facts: Facts, suspects: Sequence[Suspect]) -> Iterator[str]:
     for router in facts.routers:
         if router.latecomers:
             hosts = _listed(list(map(str, router.latecomers)))
-            yield f"{hosts} first sent through {router.name} after a whole round, and went untested."
+            yield f"{hosts} went untested, having sent nothing through {router.name} until the target had sent enough."
     if sum(each.verdict == "proven" for each in suspects) > 1:
         yield "Several are proven. On one path they form a chain, and the last to be proven is the farthest back."
     if brief := max((each.clearance.brief for each in suspects if each.clearance), default=0):

@@ -77,7 +77,7 @@ class Weighing:
         self._subjects = Subjects(witness, terms.health)
         self._taken = witness.health[terms.health].packets
         reading = Challenges((terms.hold,), terms.alignment.clock_error, question.hastening)
-        *gates, spare = (terms.key.gates(place, terms.hold) for place in range(terms.challenges + 1))
+        spare, *gates = (terms.key.gates(place, terms.hold) for place in range(-1, terms.challenges))
         self._scale = Scale(gates, start, reading, MOST_FLOWS, self._price)
         self._control = Control(spare, start, reading, self._subjects, self._price)
 

@@ -21,6 +21,7 @@ from .rounds import LiveRound, Setting
 
 _CENSUS = 400 * MILLISECOND  # for which a router looks who sends, before anyone is held
 _GRACE = SECOND  # for which the first round waits for the slower daemons; later rounds take them in
+_JOINING = SECOND  # between batches that join a round, each of which gets a smaller share
 _NARROWING = 10 * SECOND  # from a proof
 _SHORT_ROUNDS = 4  # one that a longer hold will follow gets this part of the time, or more if it is on course to prove
 # Nobody is held for a target that has fallen silent: for this long, and for several times its longest pause so far.
@@ -73,6 +74,8 @@ class Inquiry:
     def take(self, link: Line, answer: Answer, now: int) -> None:
         post = self._posts[id(link)]
         if isinstance(post, RouterPost):
+            if not post.has_order:
+                self._release(post)
             router = self.routers.index(post)
             for address in post.take(answer, now):
                 self._plan.note_sending((router, address))
@@ -124,30 +127,32 @@ class Inquiry:
 
     def _has_looked(self, router: int, now: int) -> bool:
         """Whether it has told who was sending when the target was. A carrier is then among them."""
-        since = self.routers[router].in_force_since
+        since = self.routers[router].counting_since
         if since and self._heard_at and self._heard_at >= since and now >= since + _CENSUS:
             self._awake_at.setdefault(router, self._heard_at)
         return router in self._awake_at and self.routers[router].last_asked >= self._awake_at[router]
 
+    def _ready(self, now: int) -> list[int]:
+        return [router for router, post in enumerate(self.routers) if post.is_up and self._has_looked(router, now)]
+
     def _go_on(self, now: int) -> None:
         """Begins a round of hosts, or waits, or ends the case."""
         up = [router for router, post in enumerate(self.routers) if post.is_up]
-        for router in up:
-            if not self.routers[router].has_order:
-                self._release(self.routers[router])
-        ready = [router for router in up if self._has_looked(router, now)]
+        ready = self._ready(now)
         batch = self._batch(ready)
         if batch and self._has_waited_for_all(len(ready) == len(up), now):
-            self._hold_hosts(batch, now)
+            self._hold_hosts(self._begin(self._look(batch.hold), now), batch, now)
         elif waiting_for := self._awaited(up, ready, now) or (batch and "the other daemons"):
             self.waiting_for = waiting_for
         else:
             self.is_over = True
 
     def _batch(self, routers: Sequence[int]) -> Batch | None:
-        holds = {router: self._holds_at(router) for router in routers}
-        hosts = [(router, address) for router in routers for address in self.routers[router].senders]
-        return self._plan.next(hosts, holds, MOST_HELD)
+        """To join the round that is under way, if there is one."""
+        held = {flow.source for flow in self.round.flows} if self.round else set()
+        hosts = [(router, host) for router in routers for host in self.routers[router].senders if host not in held]
+        holds = {router: self._holds_at(router) for router in {router for router, _ in hosts}}
+        return self._plan.next(hosts, holds, MOST_HELD - len(held), self.round.hold if self.round else 0)
 
     def _holds_at(self, router: int) -> list[int]:
         def least_error(hold: int) -> int:
@@ -168,7 +173,7 @@ class Inquiry:
         in_view = any(post.has_target for post in self.detectors)
         if slow := self._connecting(self.routers if in_view else self._posts.values()):
             return ", ".join(slow)
-        looking = [self.routers[router].in_force_since or now for router in up if router not in ready]
+        looking = [self.routers[router].counting_since or now for router in up if router not in ready]
         if not self.rounds and now < max(looking, default=0) + _CENSUS:
             return "the suspects to be counted"
         if not up or not any(post.is_up for post in self.detectors) or (self._plan.proven and not self._heard_at):
@@ -184,24 +189,42 @@ class Inquiry:
             return f"{', '.join(silent)} to send"
         return None if tested else "a suspect to send"
 
-    def _hold_hosts(self, batch: Batch, now: int) -> None:
+    def _hold_hosts(self, going: LiveRound, batch: Batch, now: int) -> None:
         flows: dict[int, list[Flow]] = defaultdict(list)
         for router, address in batch.hosts:
             flows[router].append(self.routers[router].senders[address])
-        self._is_last_hold = batch.is_last
-        self._begin(self._look(batch.hold), flows, now)
+        hosts = counted(len(batch.hosts), "more host" if going.stations else "host")
         places = ", ".join(self.routers[router].link.where for router in flows)
-        self._tell(f"Holding {counted(len(batch.hosts), 'host')} at {places}, for up to {format_duration(batch.hold)}.")
+        self._tell(f"Holding {hosts} at {places}, for up to {format_duration(batch.hold)}.")
+        self._is_last_hold |= batch.is_last
+        going.hold_too(flows, now)
 
-    def _begin(self, look: Hold, flows: dict[int, list[Flow]], now: int) -> None:
-        self.round = LiveRound(self._setting, len(self.rounds), look, flows, now)
+    def _hold_connections(self, going: LiveRound, host: Host, now: int) -> None:
+        held = set(going.flows)
+        if new := [flow for flow in self.routers[host[0]].connections.values() if flow not in held]:
+            going.hold_too({host[0]: new}, now)
+
+    def _begin(self, look: Hold, now: int) -> LiveRound:
+        self.round, self._is_last_hold = LiveRound(self._setting, len(self.rounds), look, now), False
         self.rounds.append(self.round)
+        return self.round
+
+    def _take_in(self, going: LiveRound, now: int) -> None:
+        """Those who have begun to send meanwhile, until the target has sent enough to tell without them."""
+        for station, weighing in going.weighings():
+            self.routers[station.router].takes_newcomers &= not weighing.enough_at
+        if now < going.joined_at + _JOINING or any(weighing.enough_at for _, weighing in going.weighings()):
+            return
+        if self._narrowing:
+            self._hold_connections(going, self._narrowing.host, now)
+        elif batch := self._batch(self._ready(now)):
+            self._hold_hosts(going, batch, now)
 
     def _mind_round(self, going: LiveRound, now: int) -> None:
         going.advance()
         has_run_out = self._has_run_out(going, now)
         if not (going.is_over or has_run_out or not self._heard_at):
-            return
+            return self._take_in(going, now)
         self.round = None
         for station in going.stations:
             self._release(self.routers[station.router], going.hold)
@@ -247,8 +270,6 @@ class Inquiry:
             self._awake_at.setdefault(router, 0)
             self._release(post, hold)
         elif self._has_looked(router, now) and post.connections:
-            self._tell(
-                f"Holding {counted(len(post.connections), 'connection')} of {host[1]}, each by gates of its own."
-            )
-            self._begin(self._look(hold, host), {router: list(post.connections.values())}, now)
+            self._tell(f"Holding each connection of {host[1]}, to tell which it is.")
+            self._hold_connections(self._begin(self._look(hold, host), now), host, now)
         return True

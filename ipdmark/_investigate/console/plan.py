@@ -1,6 +1,6 @@
 """Which suspects to hold next, and for how long at most."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from ..._mark.challenge.terms import MIN_HOLD, USUAL_HOLD
@@ -28,6 +28,13 @@ class Batch(NamedTuple):
     is_last: bool  # for some of them, no longer hold will follow
 
 
+class _Step(NamedTuple):
+    """A host's next hold, and the one that would decide it."""
+
+    hold: int
+    last: int
+
+
 class Plan:
     def __init__(self) -> None:
         self.proven: list[Host] = []
@@ -37,27 +44,30 @@ class Plan:
         self._dormant: set[Host] = set()  # these sent nothing while they were to be held
         self._faint: set[Host] = set()  # these have had their second chance
 
-    def next(self, hosts: Sequence[Host], holds: Mapping[int, Sequence[int]], most: int) -> Batch | None:
-        """`holds` are by router. An address is held at one router at a time, since it may be one host on one path."""
-        wanted = [(host, *step) for host in hosts for step in self._next_of(host, holds[host[0]])]
-        if not wanted:
-            return None
-        hold = min(hold for _, hold, _ in wanted)
-        by_address = {host[1]: (host, is_last) for host, own, is_last in reversed(wanted) if own == hold}
-        chosen = dict(list(by_address.values())[-most:])
-        return Batch(hold, [host for host in hosts if host in chosen], any(chosen.values()))
+    def next(self, hosts: Sequence[Host], holds: Mapping[int, Sequence[int]], room: int, hold: int = 0) -> Batch | None:
+        """For a new round, or to join one at this `hold`. `holds` are by router.
 
-    def _next_of(self, host: Host, holds: Sequence[int]) -> Iterator[tuple[int, bool]]:
-        """Its next hold, if any, and whether that is its last."""
+        An address is held at one router at a time, since it may be one host on one path.
+        """
+        wanted = {host: step for host in hosts if (step := self._next_of(host, holds[host[0]]))}
+        hold = hold or min((step.hold for step in wanted.values()), default=0)
+        chosen: dict[object, Host] = {}
+        for host, step in wanted.items():
+            if step.hold <= hold and hold in holds[host[0]] and len(chosen) < room:
+                chosen.setdefault(host[1], host)
+        if not chosen:
+            return None
+        return Batch(hold, list(chosen.values()), any(wanted[host].last <= hold for host in chosen.values()))
+
+    def _next_of(self, host: Host, holds: Sequence[int]) -> _Step | None:
         if host in self.proven or not holds:
-            return
+            return None
         *earlier, last = holds
         if self.proving_hold:  # this is enough for the path, so nothing is widened any more
             earlier, last = [], next((hold for hold in holds if hold >= self.proving_hold), last)
         if untried := [hold for hold in earlier if hold > self._tried.get(host, 0)]:
-            yield untried[0], False
-        elif last > self._decided.get(host, 0):
-            yield last, True
+            return _Step(untried[0], last)
+        return _Step(last, last) if last > self._decided.get(host, 0) else None
 
     def learn(self, result: Result, has_run_out: bool) -> list[Test]:
         """From a round of hosts. Returns the proven, whose gates have hidden whatever lay behind them."""

@@ -3,8 +3,9 @@
 import base64
 import binascii
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv6Address
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class Post(ABC):
 
 
 class Holding(Protocol):
-    """Hears what comes of one order that holds packets."""
+    """Hears what comes of some challenges."""
 
     def note(self, answer: Senders, /) -> None:
         """The first says that it is in force."""
@@ -84,20 +85,28 @@ class Holding(Protocol):
     def end(self, time: int, /) -> None: ...
 
 
+class _Order(NamedTuple):
+    request: Hold
+    holdings: Sequence[Holding]
+
+    def counts_as(self, other: "_Order") -> bool:
+        return (self.request.suspects, self.request.per) == (other.request.suspects, other.request.per)
+
+
 class RouterPost(Post):
     def __init__(self, link: Line, question: Question) -> None:
         super().__init__(link)
         self.senders: dict[Address, Flow] = {}  # each with its first flow
-        self.connections: dict[bytes, Flow] = {}  # under the present order, if it is per flow
+        self.connections: dict[bytes, Flow] = {}  # of the host that is being narrowed
         self.takes_newcomers = True
-        self.in_force_since: int | None = None  # the present order, on the console's clock
+        self.counting_since: int | None = None  # these suspects or connections, on the console's clock
         self._question = question
         self._latecomers: dict[Address, None] = {}
         self._bypasses: dict[Bypass, None] = {}
         self._is_full = False
-        self._wanted: tuple[Hold, Holding | None] | None = None
-        self._sent: tuple[Hold, Holding | None] | None = None
-        self._holding: Holding | None = None
+        self._wanted: _Order | None = None
+        self._sent: _Order | None = None
+        self._holdings: Sequence[Holding] = ()  # that are in force
 
     @property
     def budget(self) -> int:
@@ -112,36 +121,36 @@ class RouterPost(Post):
         """When the latest request that has been answered was sent."""
         return self.link.clock.readings[-1].sent
 
-    def order(self, order: Hold, holding: Holding | None = None) -> None:
-        if self._wanted != (order, holding):
-            self._wanted, self.in_force_since = (order, holding), None
-            self.connections = {}
+    def order(self, request: Hold, holdings: Sequence[Holding] = ()) -> None:
+        order = _Order(request, holdings)
+        if not (self._wanted and order.counts_as(self._wanted)):
+            self.counting_since, self.connections = None, {}
+        self._wanted = order
 
     def poll(self, now: int) -> None:
         if self.fault or not self.link.is_ready:
             return
         if self._wanted and self._wanted is not self._sent:
             self._sent = self._wanted
-            self._ask(self._wanted[0], now)
+            self._ask(self._wanted.request, now)
         elif self._sent and self._is_due(now):
             self._ask(Tell(), now)
 
     def take(self, answer: Answer, now: int) -> list[Address]:
         """Returns the suspects that have sent."""
-        if not isinstance(answer, Senders) or not self._sent:
+        if not (isinstance(answer, Senders) and self._sent and self._wanted):
             return []
-        order, holding = self._sent
-        if self._holding and self._holding is not holding:
-            self._holding.end(answer.said)
-        self._holding = holding
-        if holding:
+        for holding in self._holdings:
+            holding.end(answer.said)
+        self._holdings = self._sent.holdings
+        for holding in self._holdings:
             holding.note(answer)
-        if self._sent is self._wanted:
-            self.in_force_since = self.in_force_since or now
+        if is_wanted := self._sent.counts_as(self._wanted):
+            self.counting_since = self.counting_since or now
         senders = [each for each in answer.senders if self._is_suspect(each.flow.source)]
         self._bypasses |= dict.fromkeys(answer.bypasses)
-        if order.per == "flow":
-            self._note_connections(senders if self._sent is self._wanted else [])
+        if self._sent.request.per == "flow":
+            self._note_connections(senders if is_wanted else [])
             return []
         self._is_full |= answer.is_full
         for each in senders:

@@ -50,7 +50,7 @@ def showing(console: Console, began: int) -> Iterator[Progress]:
 
 def _of_round(going: LiveRound, now: int) -> Iterator[str]:
     name = (lambda flow: str(flow.source)) if going.per == "host" else str
-    names = [name(flow) for station in going.stations for flow in station.flows]
+    names = [name(flow) for flow in going.flows]
     held = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if names[_NAMED:] else "")
     packets = max((weighing.packets for _, weighing in going.weighings()), default=0)
     yield f"Held for {(now - going.began) / SECOND:.0f} s, at {format_duration(going.hold)}: {held}"

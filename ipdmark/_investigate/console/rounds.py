@@ -6,15 +6,18 @@ from typing import NamedTuple
 from pydantic import SecretStr
 
 from ..._flows.flow import Flow
-from ..._link.messages import Hold, Per, Sender, Senders
+from ..._link.messages import Hold, Sender, Senders
 from ..._link.values import Leg
 from ..case import shares
 from ..case.alignment import Alignment, align, is_readable
-from ..case.gates import station_key
+from ..case.gates import StationKey, station_key
 from ..case.record import Challenge, Comparison, Place, Question, Round, Station
 from ..case.results import Result
 from ..case.weighing import Terms, Weighing
 from .posts import DetectorPost, RouterPost
+
+# A station that never begins is left out of the record, so places are known only once the case is weighed again.
+_UNPLACED = Place(round=0, station=0, challenge=0, comparison=0)
 
 
 class Setting(NamedTuple):
@@ -39,9 +42,11 @@ class Setting(NamedTuple):
 
 
 class LiveStation:
-    def __init__(self, setting: Setting, place: Place, router: int, look: Hold, flows: Sequence[Flow], share: float):
+    def __init__(
+        self, setting: Setting, router: int, look: Hold, flows: Sequence[Flow], key: StationKey, share: float
+    ) -> None:
         """`look` is the router's order with nothing held, and `share` that of each challenge."""
-        self.router, self.flows = router, flows
+        self.router, self.flows, self.key = router, flows, key
         self.weighings: dict[int, Weighing] = {}  # by detector, once the order is in force
         self.start: int | None = None
         self._end = 0
@@ -50,24 +55,14 @@ class LiveStation:
         self._reading = len(self._post.link.clock.readings) - 1
         self._counts: dict[object, Sender] = {}
 
-        key = self._key = station_key(setting.secret, place.round, router)
         alignments = setting.alignments(router, look.hold).items()
-        readable = [(detector, each) for detector, each in alignments if is_readable(each.clock_error, look.hold)]
-        self._terms = {
-            detector: Terms(
-                place.model_copy(update={"comparison": at}),
-                look.hold,
-                key,
-                len(flows),
-                share / len(readable),
-                alignment,
-                self._reading,
-                len(setting.detectors[detector].witness.health) - 1,
+        readable = {detector: each for detector, each in alignments if is_readable(each.clock_error, look.hold)}
+        self._terms: dict[int, Terms] = {}
+        for detector, alignment in readable.items():
+            latest = self._reading, len(setting.detectors[detector].witness.health) - 1
+            self._terms[detector] = Terms(
+                _UNPLACED, look.hold, key, len(flows), share / len(readable), alignment, *latest
             )
-            for at, (detector, alignment) in enumerate(readable)
-        }
-        held = tuple((flow, key.tag(at)) for at, flow in enumerate(flows))
-        self._post.order(look.model_copy(update={"key": SecretStr(key.secret.hex()), "held": held}), self)
 
     def _subject(self, flow: Flow) -> object:
         return flow.source if self._per == "host" else flow.identity()
@@ -116,23 +111,36 @@ class LiveStation:
     def _challenge(self, place: int) -> Challenge:
         flow = self.flows[place]
         counts = self._counts.get(self._subject(flow)) or Sender(flow=flow)
-        tag = self._key.tag(place)
+        tag = self.key.tag(place)
         return Challenge(flow=Leg.of(flow), tag=tag, share=self._share, held=counts.held, overflows=counts.overflows)
 
 
 class LiveRound:
-    """Making one gives the routers their orders."""
+    def __init__(self, setting: Setting, number: int, look: Hold, now: int) -> None:
+        """`look` is the routers' order with nothing held."""
+        self.hold, self.per, self.began = look.hold, look.per, now
+        self.stations: list[LiveStation] = []
+        self.joined_at = now  # when the latest batch came
+        self._setting, self._number, self._look = setting, number, look
+        self._batches = 0
 
-    def __init__(self, setting: Setting, number: int, look: Hold, flows: Mapping[int, Sequence[Flow]], now: int):
+    def hold_too(self, flows: Mapping[int, Sequence[Flow]], now: int) -> None:
         """`flows` are by router: the connections to hold, or one of each host."""
-        self.number, self.hold, self.began = number, look.hold, now
-        self.per: Per = look.per
-        self.size = sum(map(len, flows.values()))
-        share = shares.of_challenge(number, self.size)
-        self.stations = [
-            LiveStation(setting, Place(round=number, station=at, challenge=0, comparison=0), router, look, own, share)
-            for at, (router, own) in enumerate(flows.items())
-        ]
+        share = shares.of_challenge(self._number, self._batches, sum(map(len, flows.values())))
+        self._batches, self.joined_at = self._batches + 1, now
+        for router, new in flows.items():
+            key = station_key(self._setting.secret, self._number, router)
+            earlier = [each for each in self.stations if each.router == router]
+            first = key.after(sum(len(each.flows) for each in earlier))
+            self.stations.append(station := LiveStation(self._setting, router, self._look, new, first, share))
+            all_flows = [flow for each in (*earlier, station) for flow in each.flows]
+            held = tuple((flow, key.tag(place)) for place, flow in enumerate(all_flows))
+            request = self._look.model_copy(update={"key": SecretStr(key.secret.hex()), "held": held})
+            self._setting.routers[router].order(request, [*earlier, station])
+
+    @property
+    def flows(self) -> list[Flow]:
+        return [flow for station in self.stations for flow in station.flows]
 
     def weighings(self) -> Iterator[tuple[LiveStation, Weighing]]:
         return ((station, each) for station in self.stations for each in station.weighings.values())

@@ -45,7 +45,9 @@ def of_refusal(refusal: Refusal, daemon: Daemon) -> Fault:
         case "no_daemon":
             return Fault(cause=detail, remedy=_start(daemon))
         case "other_daemon":
-            remedy = f"give an embedder as --router and a detector as --detector; if it should run there, {_start(daemon)}"
+            remedy = (
+                f"give an embedder as --router and a detector as --detector; if it should run there, {_start(daemon)}"
+            )
             return Fault(cause=f"no {daemon} was found; {detail}", remedy=remedy)
         case "permission":
             remedy = f"on that host, run: usermod -aG {GROUP} USER; then log in again"
