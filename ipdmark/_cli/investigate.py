@@ -11,7 +11,7 @@ from .._command.shell import console, quick_imports, warn
 from .._link.terms import Daemon
 from .._mark.limits import FALSE_ALARM
 from .._text.errors import Error, UsageError
-from .handover import check_outputs, exit_status, hand_over, handover_options
+from .handover import Forms, check_outputs, exit_status, hand_over, handover_options
 
 _MOST_DAEMONS = 256  # each takes an ssh, and three descriptors
 _WHERE = "An SSH destination, or the path of a local socket. May be repeated.  [default: this host's]"
@@ -35,7 +35,7 @@ _WHERE = "An SSH destination, or the path of a local socket. May be repeated.  [
 @click.option("--case", "path", metavar="FILE", help="Where to write the case.  [default: ipdmark-case-ID.json]")
 @handover_options
 def investigate(
-    routers: tuple[str, ...], detectors: tuple[str, ...], path: str | None, as_json: bool, **asked: Any
+    routers: tuple[str, ...], detectors: tuple[str, ...], path: str | None, forms: Forms, **asked: Any
 ) -> None:
     """Prove which inside host is behind some traffic downstream, or clear them all.
 
@@ -63,7 +63,7 @@ def investigate(
         path = f"ipdmark-case-{case_id}.json"
     elif path is None:
         warn("this folder cannot be written to, so the case will not be kept; give --case")
-    check_outputs({"--case": path})
+    check_outputs(forms, path)
 
     with run.noting_signals() as signals:
         case = file.close(run.investigate(case_id, question, places, console(stderr=True), signals))
@@ -71,9 +71,9 @@ def investigate(
             if path:
                 file.write(case, path)
         except Error:
-            hand_over(case, None, as_json)  # so that the verdicts are not lost too
+            hand_over(case, None, forms)  # so that the verdicts are not lost too
             raise
-    hand_over(case, path, as_json)
+    hand_over(case, path, forms)
     sys.exit(exit_status(case))
 
 

@@ -7,15 +7,13 @@ import click
 
 from .._command.shell import quick_imports
 from .._text.errors import Error
-from .handover import exit_status, hand_over, handover_options
-
-_CHECKED = "The recorded times bear this out. That checks the reasoning, not that the recording is honest."
+from .handover import Forms, check_outputs, exit_status, hand_over, handover_options
 
 
 @click.command()
 @click.argument("path", metavar="CASE")
 @handover_options
-def verify(path: str, as_json: bool) -> None:
+def verify(path: str, forms: Forms) -> None:
     """Weigh a case file again, with no daemon and no key.
 
     It exits with 1 if the times do not bear the verdicts out, and with 3 if they do and nothing is proven.
@@ -29,11 +27,12 @@ def verify(path: str, as_json: bool) -> None:
         from .._investigate.case import file
         from .._investigate.case.replay import Unsound
 
+    check_outputs(forms, path, is_read=True)
     try:
         case = file.verify(file.read(path))
     except Unsound as unsound:
-        if as_json:
+        if forms.as_json:
             click.echo(json.dumps({"verified": False, "reason": str(unsound)}))
         raise Error(f"{path} does not hold: {unsound}") from None
-    hand_over(case, path, as_json, checked=_CHECKED)
+    hand_over(case, path, forms, is_verified=True)
     sys.exit(exit_status(case))

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element
 
+from .._command.markup import node
 from .._events.read import Detection
 from . import phrases, worth
-from .markup import node
 
 _NOTHING_READ = (
     "That a mark was not read proves nothing. The flow may have been too short, may have passed no detector, "

@@ -1,9 +1,10 @@
 """An answer as one self-contained web page, for a colleague who does not know ipdmark."""
 
 from collections.abc import Iterator, Sequence
-from xml.etree.ElementTree import Element, tostring
+from xml.etree.ElementTree import Element
 
 from .. import __version__
+from .._command.markup import Child, document, lines, node, section, table
 from .._files.source import Input
 from .._text.times import clock
 from .._text.units import format_duration, format_tag
@@ -12,29 +13,16 @@ from .answer import Answer, Path
 from .certainty import certainty
 from .headline import headlines
 from .join import Attribution
-from .markup import Child, node
 from .spans import Span
 from .timeline import timeline
 
 MOST = 200  # entries in each list
 
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"  # the browser then loads nothing and runs nothing
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 60rem; margin: 2rem auto;
-  padding: 0 1rem; overflow-wrap: anywhere; print-color-adjust: exact }
-h1 { font-size: 1.6rem; margin-bottom: 0 }
-h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; border-bottom: 1px solid #d5dae1 }
-code { font: .85rem ui-monospace, monospace }
-small, .note { color: #566070 }
-.finding { font-size: 1.2rem; background: #eef3fa; border-left: 4px solid #2458a6; padding: .75rem 1rem }
 .worth { margin-top: .4rem }
 .worth code { display: block; user-select: all }
-.caution { background: #fff5df; border-left: 4px solid #b26b00; padding: .5rem 1rem }
-table { border-collapse: collapse; width: 100% }
-th, td { text-align: left; vertical-align: top; padding: .35rem .75rem .35rem 0; border-bottom: 1px solid #e8ebef }
 .findings td:nth-child(1) { width: 36% }
 .findings td:nth-child(2), .findings td:nth-child(3) { white-space: nowrap }
-th { font-size: .85rem; color: #566070; overflow-wrap: normal }
 .path { list-style: none; padding: 0; margin: 1rem 0 1.5rem .5rem; break-inside: avoid }
 .path li { position: relative; padding: 0 0 .9rem 1.4rem; border-left: 2px solid #b8c2d0 }
 .path li:last-child { border-color: transparent; padding-bottom: 0 }
@@ -66,26 +54,16 @@ def page(answer: Answer, now: int) -> str:
         *(node("p.finding", sentence) for sentence in headlines(answer)),
         node("p.note", _method(answer)),
         *_cut_short(answer),
-        *_section("Path", [_path(path) for path in answer.paths[:MOST]]),
-        *_section("Timeline", [timeline(shown, unseen)] if shown or unseen else []),
-        *_section("Detections", [_findings(accused, "Origin")] if accused else []),
-        *_section("Not accused", [node("p", _NOT_ACCUSED), _findings(others, "What passed")] if others else []),
-        *_section("Marks that were never seen", [_unseen(unseen)] if unseen else []),
-        *_section("How sure this is", list(certainty([each.detection for each in answer.attributions]))),
-        *_section("Cautions", list(_cautions(answer, shown)) or [node("p", "There are none.")]),
-        *_section("Inputs", [_inputs(answer)]),
+        *section("Path", [_path(path) for path in answer.paths[:MOST]]),
+        *section("Timeline", [timeline(shown, unseen)] if shown or unseen else []),
+        *section("Detections", [_findings(accused, "Origin")] if accused else []),
+        *section("Not accused", [node("p", _NOT_ACCUSED), _findings(others, "What passed")] if others else []),
+        *section("Marks that were never seen", [_unseen(unseen)] if unseen else []),
+        *section("How sure this is", list(certainty([each.detection for each in answer.attributions]))),
+        *section("Cautions", list(_cautions(answer, shown)) or [node("p", "There are none.")]),
+        *section("Inputs", [_inputs(answer)]),
     )
-    style = Element("style")
-    style.text = _STYLE
-    head = node(
-        "head",
-        node("meta", charset="utf-8"),
-        node("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
-        node("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        node("title", "Flow trace"),
-        style,
-    )
-    return f"<!DOCTYPE html>\n{tostring(node('html', head, body, lang='en'), 'unicode', method='html')}\n"
+    return document("Flow trace", _STYLE, body)
 
 
 def _method(answer: Answer) -> str:
@@ -102,15 +80,6 @@ def _cut_short(answer: Answer) -> Iterator[Element]:
         )
 
 
-def _section(title: str, content: list[Element]) -> list[Element]:
-    return [node("h2", title), *content] if content else []
-
-
-def _lines(*lines: Child) -> Iterator[Child]:
-    for number, line in enumerate(line for line in lines if line is not None):
-        yield from [node("br"), line] if number else [line]
-
-
 def _flow(span_or_attribution: Span | Attribution) -> Element:
     if isinstance(span_or_attribution, Span):
         return node("code", phrases.flow(span_or_attribution.mark.flow))
@@ -119,7 +88,7 @@ def _flow(span_or_attribution: Span | Attribution) -> Element:
 
 
 def _origin(span: Span) -> Iterator[Child]:
-    return _lines(_flow(span), *(node("small", line) for line in phrases.origin_lines(span)))
+    return lines(_flow(span), *(node("small", line) for line in phrases.origin_lines(span)))
 
 
 def _when(attribution: Attribution) -> str:
@@ -130,15 +99,10 @@ def _when(attribution: Attribution) -> str:
 def _path(path: Path) -> Element:
     title = node("b", f"Origin, with tag {format_tag(path.origin.mark.tag)}")
     hops = (
-        node("li", *_lines(node("b", f"{each.hop}. {each.detection.place}"), _flow(each), node("small", _when(each))))
+        node("li", *lines(node("b", f"{each.hop}. {each.detection.place}"), _flow(each), node("small", _when(each))))
         for each in path.hops[:MOST]
     )
     return node("ol.path", node("li", title, node("br"), *_origin(path.origin)), *hops)
-
-
-def _table(headings: Sequence[str], rows: Iterator[Sequence[Sequence[Child]]], name: str = "table") -> Element:
-    head = node("tr", *(node("th", heading) for heading in headings))
-    return node(name, head, *(node("tr", *(node("td", *cell) for cell in row)) for row in rows))
 
 
 def _findings(attributions: Sequence[Attribution], role: str) -> Element:
@@ -150,13 +114,13 @@ def _findings(attributions: Sequence[Attribution], role: str) -> Element:
         origins = (node("div", *_origin(span)) for span in each.origins[:MOST])
         more = f"and {len(each.origins) - MOST:,} more" if len(each.origins) > MOST else None
         return [
-            list(_lines(_flow(each), *(node("small", line) for line in seen))),
-            list(_lines(node("code", format_tag(detection.tag)), *(node("small", part) for part in _code(each)))),
+            list(lines(_flow(each), *(node("small", line) for line in seen))),
+            list(lines(node("code", format_tag(detection.tag)), *(node("small", part) for part in _code(each)))),
             [node("code", phrases.bound(detection))],
             [node("b", each.status), node("div", each.reason), *origins, more, *_worth(each)],
         ]
 
-    return _table(("Flow", "Tag", "Bound", role), map(row, attributions), "table.findings")
+    return table(("Flow", "Tag", "Bound", role), map(row, attributions), "table.findings")
 
 
 def _code(attribution: Attribution) -> Iterator[str]:
@@ -178,7 +142,7 @@ def _worth(attribution: Attribution) -> Iterator[Element]:
 
 
 def _unseen(spans: Sequence[Span]) -> Element:
-    return _table(("Flow", "Tag"), ([list(_origin(s)), [node("code", format_tag(s.mark.tag))]] for s in spans))
+    return table(("Flow", "Tag"), ([list(_origin(s)), [node("code", format_tag(s.mark.tag))]] for s in spans))
 
 
 def _cautions(answer: Answer, shown: Sequence[Attribution]) -> Iterator[Element]:
@@ -195,4 +159,4 @@ def _inputs(answer: Answer) -> Element:
         digest = source.sha256()  # first, since it may read on
         return [[source.name], [f"{source.position:,}"], [node("code", digest)]]
 
-    return _table(("Name", "Bytes", "SHA-256"), map(row, answer.inputs))
+    return table(("Name", "Bytes", "SHA-256"), map(row, answer.inputs))

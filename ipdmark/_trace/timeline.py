@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
+from .._command.markup import node
 from .._events.read import SLACK
 from .._text.times import clock
 from .._text.units import SECOND
 from . import phrases
 from .join import Attribution
-from .markup import node
 from .spans import Span
 
 _LEAST = 10 * SECOND  # that the axis spans
