@@ -146,6 +146,19 @@ def test_one_private_address_at_two_sites_is_two_suspects(guilty):
     assert verdicts(world.investigate()) == wanted
 
 
+def test_a_case_proves_nobody_more_often_than_its_allowance_says():
+    """Every suspect shares the target's queue, and the clocks are as wrong as the links can hide."""
+    outcomes = []
+    for seed in range(30):
+        world = World(seed)
+        router = world.router(round_trip=40 * MILLISECOND)
+        router.uplink_share, world.detector(round_trip=40 * MILLISECOND).uplink_share = 0, 1
+        world.send((router, INNOCENT), rate=30)
+        world.send((router, "198.18.0.1"), to=TARGET, delay=0, behind=(router, INNOCENT))
+        outcomes.append(world.investigate(seconds=10, max_hold=SHORT, false_alarm=0.01).outcome.verdict)
+    assert outcomes.count("proven") <= 1 and outcomes.count("seen") > 20
+
+
 def test_the_shares_of_all_rounds_sum_to_at_most_one():
     case = office(delay=250 * MILLISECOND).investigate()
     assert 0.5 < sum(each.share for held in case.rounds for at in held.stations for each in at.challenges) <= 1
@@ -266,9 +279,10 @@ def test_a_host_that_stops_sending_is_not_cleared_and_a_latecomer_is_mentioned()
     world = office()
     world.send((world.routers[0], "192.0.2.30"), stops=3)
     world.send((world.routers[0], "192.0.2.31"), starts=15)
+    world.send((world.routers[0], "192.0.2.29"), starts=30)
     case = world.investigate(INNOCENTS)
-    assert by_address(case)["192.0.2.30"] == "silent_suspect" and "192.0.2.31" not in by_address(case)
-    assert any("192.0.2.31" in caution for caution in case.outcome.cautions)
+    assert by_address(case)["192.0.2.30"] == "silent_suspect" and by_address(case)["192.0.2.31"] == "not_seen"
+    assert "192.0.2.29" not in by_address(case) and any("192.0.2.29" in caution for caution in case.outcome.cautions)
 
 
 def test_an_interrupted_case_keeps_what_was_proven_and_clears_nobody_early():

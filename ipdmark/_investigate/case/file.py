@@ -33,8 +33,9 @@ def write(case: Case, path: str) -> None:
 
 
 def read(path: str) -> Case:
+    text = read_text(path, _MOST_BYTES)
     try:
-        parts = json.loads(read_text(path, _MOST_BYTES))
+        parts = json.loads(text)
     except (ValueError, RecursionError):
         raise UsageError(f"{path} is not a case file: it is not whole JSON") from None
     if not isinstance(parts, dict) or not {"format_version", "rounds"} <= parts.keys():

@@ -52,23 +52,19 @@ class _Bench:
 
     def suspects(self) -> Iterator[Suspect]:
         """Each host that sent, and whatever else was asked about and could not be told. There is always one."""
-        facts = self._facts
-        senders = {address for router in facts.routers for address in router.senders}
-        for place, router in enumerate(facts.routers):
+        senders = {address for router in self._facts.routers for address in router.senders}
+        for place, router in enumerate(self._facts.routers):
             yield from (self._of_host(place, address) for address in router.senders)
-            for prefix in facts.question.suspects:
-                is_host = prefix.num_addresses == 1
-                name = str(prefix.network_address if is_host else prefix)
-                if is_host and prefix.network_address in router.senders:
+            for prefix in self._facts.question.suspects:
+                host = prefix.network_address if prefix.num_addresses == 1 else None
+                is_accounted_for = host in senders if host else bool(senders)  # at another router, perhaps
+                could_not_look = not router.senders and (router.fault or router.bypasses or not router.readings)
+                if host in router.senders:
                     continue
                 if router.is_full:
-                    yield _inconclusive(router, name, obstacles.of_crowd(router))
-                elif (
-                    (not router.senders and (router.fault or router.bypasses or not router.readings))
-                    or not senders
-                    or (is_host and prefix.network_address not in senders)
-                ):
-                    yield _inconclusive(router, name, self._of_silent(router))
+                    yield _inconclusive(router, str(host or prefix), obstacles.of_crowd(router))
+                elif could_not_look or not is_accounted_for:
+                    yield _inconclusive(router, str(host or prefix), self._of_silent(router))
 
     def _of_silent(self, router: Router) -> Obstacle:
         """A broken sensor is named before a silence."""

@@ -73,6 +73,7 @@ class Weighing:
         self.packets = 0
 
         self._question, self._witness = question, witness
+        self._signs: dict[int, Sign] | None = None  # as of `until`
         self._vigil = Vigil(router, terms.reading, witness, terms.health, terms.alignment)
         self._subjects = Subjects(witness, terms.health)
         self._taken = witness.health[terms.health].packets
@@ -107,6 +108,7 @@ class Weighing:
         evidence = [self._evidence(standing) for standing in passed]
         for each in sorted(evidence, key=_narrowest_first):
             (self.proofs if each.is_proof else self.sightings).setdefault(each.place.challenge, each)
+        self._signs = None
         self._control.weigh(packets, now)
         self.enough_at = (self.enough_at or now) if self._control.is_enough else None
 
@@ -141,6 +143,11 @@ class Weighing:
 
     def signs(self) -> dict[int, Sign]:
         """Of the challenges with any sign: towards a proof if they have been sighted, and else towards either."""
+        if self._signs is None:
+            self._signs = self._find_signs()
+        return self._signs
+
+    def _find_signs(self) -> dict[int, Sign]:
         best: dict[int, Standing] = {}
         for standing in (*self._scale.standings(PROOF), *self._scale.standings(SIGHTING)):
             is_over = standing.test == SIGHTING and standing.slot in self.sightings

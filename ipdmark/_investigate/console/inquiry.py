@@ -62,7 +62,8 @@ class Inquiry:
         self._posts: dict[int, Post] = {id(post.link): post for post in (*self.routers, *self.detectors)}
         self._plan = Plan()
         self._deadline = now + question.duration
-        self._is_last_hold = False  # of the round under way
+        self._is_last_hold = False  # this and the next are of the round under way
+        self._join_at = 0
         self._to_narrow: deque[tuple[Host, int]] = deque()
         self._narrowing: _Narrowing | None = None
         self._heard_at: int | None = None  # when the target last sent, unless it has fallen silent since
@@ -141,7 +142,7 @@ class Inquiry:
         ready = self._ready(now)
         batch = self._batch(ready)
         if batch and self._has_waited_for_all(len(ready) == len(up), now):
-            self._hold_hosts(self._begin(self._look(batch.hold), now), batch, now)
+            self._hold_hosts(self._begin(self._look(batch.hold), now), batch)
         elif waiting_for := self._awaited(up, ready, now) or (batch and "the other daemons"):
             self.waiting_for = waiting_for
         else:
@@ -189,7 +190,7 @@ class Inquiry:
             return f"{', '.join(silent)} to send"
         return None if tested else "a suspect to send"
 
-    def _hold_hosts(self, going: LiveRound, batch: Batch, now: int) -> None:
+    def _hold_hosts(self, going: LiveRound, batch: Batch) -> None:
         flows: dict[int, list[Flow]] = defaultdict(list)
         for router, address in batch.hosts:
             flows[router].append(self.routers[router].senders[address])
@@ -197,31 +198,34 @@ class Inquiry:
         places = ", ".join(self.routers[router].link.where for router in flows)
         self._tell(f"Holding {hosts} at {places}, for up to {format_duration(batch.hold)}.")
         self._is_last_hold |= batch.is_last
-        going.hold_too(flows, now)
+        going.hold_too(flows)
 
-    def _hold_connections(self, going: LiveRound, host: Host, now: int) -> None:
+    def _hold_connections(self, going: LiveRound, host: Host) -> None:
         held = set(going.flows)
         if new := [flow for flow in self.routers[host[0]].connections.values() if flow not in held]:
-            going.hold_too({host[0]: new}, now)
+            going.hold_too({host[0]: new})
 
     def _begin(self, look: Hold, now: int) -> LiveRound:
         self.round, self._is_last_hold = LiveRound(self._setting, len(self.rounds), look, now), False
         self.rounds.append(self.round)
+        self._join_at = now + _JOINING
         return self.round
 
     def _take_in(self, going: LiveRound, now: int) -> None:
         """Those who have begun to send meanwhile, until the target has sent enough to tell without them."""
-        for station, weighing in going.weighings():
-            self.routers[station.router].takes_newcomers &= not weighing.enough_at
-        if now < going.joined_at + _JOINING or any(weighing.enough_at for _, weighing in going.weighings()):
+        if now < self._join_at or any(weighing.enough_at for _, weighing in going.weighings()):
             return
+        self._join_at = now + _JOINING
         if self._narrowing:
-            self._hold_connections(going, self._narrowing.host, now)
+            self._hold_connections(going, self._narrowing.host)
         elif batch := self._batch(self._ready(now)):
-            self._hold_hosts(going, batch, now)
+            self._hold_hosts(going, batch)
 
     def _mind_round(self, going: LiveRound, now: int) -> None:
         going.advance()
+        for station, weighing in going.weighings():  # or in a busy network the case would never end
+            if weighing.proofs or (weighing.enough_at and self._is_last_hold):
+                self.routers[station.router].takes_newcomers = False
         has_run_out = self._has_run_out(going, now)
         if not (going.is_over or has_run_out or not self._heard_at):
             return self._take_in(going, now)
@@ -235,8 +239,6 @@ class Inquiry:
                 self._tell(f"Narrowed to {test.challenge.flow}.")
             return
         proven = self._plan.learn(result, has_run_out)
-        for test in result.tests:
-            self.routers[test.router].takes_newcomers &= not (proven or test.had_enough)
         for test in proven:
             self._announce(test)
 
@@ -271,5 +273,5 @@ class Inquiry:
             self._release(post, hold)
         elif self._has_looked(router, now) and post.connections:
             self._tell(f"Holding each connection of {host[1]}, to tell which it is.")
-            self._hold_connections(self._begin(self._look(hold, host), now), host, now)
+            self._hold_connections(self._begin(self._look(hold, host), now), host)
         return True

@@ -120,14 +120,13 @@ class LiveRound:
         """`look` is the routers' order with nothing held."""
         self.hold, self.per, self.began = look.hold, look.per, now
         self.stations: list[LiveStation] = []
-        self.joined_at = now  # when the latest batch came
         self._setting, self._number, self._look = setting, number, look
         self._batches = 0
 
-    def hold_too(self, flows: Mapping[int, Sequence[Flow]], now: int) -> None:
+    def hold_too(self, flows: Mapping[int, Sequence[Flow]]) -> None:
         """`flows` are by router: the connections to hold, or one of each host."""
         share = shares.of_challenge(self._number, self._batches, sum(map(len, flows.values())))
-        self._batches, self.joined_at = self._batches + 1, now
+        self._batches += 1
         for router, new in flows.items():
             key = station_key(self._setting.secret, self._number, router)
             earlier = [each for each in self.stations if each.router == router]
