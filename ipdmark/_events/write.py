@@ -4,6 +4,7 @@ import json
 import socket
 import time
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import communityid
@@ -16,6 +17,7 @@ LATTICE, CHALLENGE = "lattice", "challenge"  # the values of `scheme`
 
 _HOST = socket.gethostname()
 _COMMUNITY = communityid.CommunityID()
+_REMEMBERED = 4096  # flows' ids. One costs more than the rest of its event, and a case logs a flow each round.
 
 
 def timestamp(moment: int) -> str:
@@ -66,6 +68,7 @@ def flow_in_words(fields: dict[str, Any]) -> str:
     return f"{fields['proto']} {' > '.join(ends)} {whereabouts(fields.get('vlan', ()), tunnels)}".rstrip()
 
 
+@lru_cache(_REMEMBERED)
 def community_id(flow: Flow) -> str:
     ports: tuple[int, ...] = ()
     if flow.protocol in ICMP:

@@ -17,9 +17,9 @@ from ipdmark._mark.challenge.release import releases
 from ipdmark._text.units import MILLISECOND, SECOND
 from lab import daemons
 from lab.host import wait_for
-from lab.network import INSIDE, MONITOR
+from lab.network import INSIDE, MONITOR, OUTSIDE
 from lab.traffic import Recording, Stream
-from tests.namespace.checks import our_rules
+from tests.namespace.checks import TUNNELLED, our_rules, tunnel
 
 SUSPECTS = "192.0.2.0/24", "2001:db8:1::/64"
 HOST = Flow(ip_address(INSIDE[4]), 1, ip_address(MONITOR[4]), 1, 17)
@@ -155,3 +155,16 @@ def test_a_case_outranks_other_selectors_outlasts_a_reload_and_lapses(lab):
     ]
     assert endings == [("first", "console left"), ("again", "lease lapsed"), ("last", "embedder stopped")]
     assert not list(router.folder.glob("*.selectors.json"))
+
+
+def test_a_packet_that_enters_a_tunnel_is_held_once_though_the_router_is_a_suspect_too(lab):
+    tunnel(lab, "vxlan", "id", "7", "dstport", "4789")
+    lab.monitor.run("ip", "route", "add", INSIDE[4], "dev", "tunnel")
+    router = daemons.embedder(lab, []).keyless().start()
+    console = Console(router, "c1")
+    held = [(HOST, 7), (HOST._replace(source=ip_address(OUTSIDE[4])), 8)]
+    assert console.ask(Hold(suspects=[INSIDE[4], OUTSIDE[4]], hold=LONG, key=KEYS[0], held=held))
+    assert Stream(lab, 5001, count=40, sink=(lab.monitor, TUNNELLED)).wait().intact
+    packets = {str(each.flow.source): each.held for each in console.ask(Tell()).senders}
+    assert packets.pop(INSIDE[4]) == 40
+    assert sum(packets.values()) < 10, "a first gate that comes at once can be quicker than the main thread"
