@@ -4,24 +4,35 @@
     tail -F -n +1 /var/log/suricata/eve.json | sudo python3 mark_alerts.py --inside 192.0.2.0/24
 
 It reads EVE, and Zeek's notice.log as JSON or with tabs. What follows `--` goes to `ipdmark select add`.
+
+With --investigate FOLDER it runs `ipdmark investigate` instead, which then gets what follows `--`.
 """
 
 import argparse
 import json
+import os
+import re
 import subprocess
 import sys
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
+from pathlib import Path
+from threading import Thread
 from typing import Any, NamedTuple
 
 FRESH = 300  # seconds; an older alert is history, such as a log holds when it is first read
-MAX_REASON = 500  # characters that `select add` takes
+MAX_REASON = 500  # characters that ipdmark takes
 MINUTE = 60
+HOUR = 60 * MINUTE
 MAX_MINUTES = 24 * 60  # for which `select add` marks
+SAME_TARGET = 6 * HOUR  # within which no address is investigated twice
+LAST_PORT = 65535
+STAMP = "%Y%m%dT%H%M%SZ"
+NOTHING_PROVEN = 3  # an exit status of `investigate`
 
 
 class Alert(NamedTuple):
@@ -71,6 +82,30 @@ def alert_of(record: dict[str, Any], severity: int) -> Alert | None:
     return None
 
 
+def server_of(record: dict[str, Any]) -> tuple[str, int] | None:
+    """The end that was connected to, and its port or 0. Without a direction, that is the one with the lower port."""
+    if "note" in record:
+        name, port = ("id.resp_h", "id.resp_p") if "id.resp_h" in record else ("dst", "p")
+    else:
+        is_lower = int(record.get("src_port", 0)) < int(record.get("dest_port", 0))
+        is_reply = record["direction"] == "to_client" if "direction" in record else is_lower
+        name, port = ("src_ip", "src_port") if is_reply else ("dest_ip", "dest_port")
+    if name not in record:
+        return None
+    has_ports = str(record.get("proto", "tcp")).lower() in ("tcp", "udp", "sctp")
+    if not 0 <= (number := int(record.get(port, 0)) if has_ports else 0) <= LAST_PORT:
+        raise ValueError(f"{number} is not a port")
+    return str(ip_address(str(record[name]))), number
+
+
+def command(*words: str) -> list[bytes]:
+    return [word.encode(errors="surrogateescape") for word in ("ipdmark", *words)]
+
+
+def reason_option(alert: Alert) -> str:
+    return "--reason=" + "".join(char if char.isprintable() else " " for char in alert.reason[:MAX_REASON])
+
+
 class Marker:
     """Whoever can cause an alert can cause a mark, so marks are few, and only of the operator's own hosts."""
 
@@ -103,33 +138,115 @@ class Marker:
         del self._renew_at[host]
 
 
+class Question(NamedTuple):
+    name: str  # of its files: when it was asked, and of which address
+    suspects: list[str]
+    target: str
+
+
+class Investigator:
+    """Whoever can cause an alert can cause a hold, so cases are few, and one at a time.
+
+    The folder's logs tell what was asked before, so a restart does not renew the allowance.
+    """
+
+    def __init__(self, inside: list[IPv4Network | IPv6Network], folder: Path, per_hour: int) -> None:
+        self._inside, self._folder, self._per_hour = inside, folder, per_hour
+        self._asked: list[tuple[float, str]] = []  # when, and of which address
+        self._running = Thread()
+        self._passed_over = 0
+        for path in folder.iterdir():
+            if match := re.fullmatch(r"([0-9]{8}T[0-9]{6}Z)-([0-9a-f._]+)\.log", path.name):
+                self._asked.append((seconds(match[1]), match[2].replace("_", ":")))
+
+    def question_to_ask(self, alert: Alert, server: tuple[str, int] | None, now: float) -> Question | None:
+        """The target is the server if that is outside, and else the first address that is."""
+        addresses = [ip_address(str(each)) for each in alert.addresses]
+        if any("%" in str(each) for each in addresses):
+            raise ValueError("an address has a scope")
+        hosts = [each for each in addresses if any(each in network for network in self._inside)]
+        outside = [str(each) for each in addresses if not (each in hosts or each.is_multicast or each.is_unspecified)]
+        if not outside or not abs(now - alert.time) <= FRESH:
+            return None
+        address, port = server if server and server[0] in outside else (outside[0], 0)
+        if not self._admit(address, now):
+            return None
+        name = f"{datetime.fromtimestamp(now, UTC):{STAMP}}-{address.replace(':', '_')}"
+        target = (f"[{address}]:{port}" if ":" in address else f"{address}:{port}") if port else address
+        return Question(name, list(map(str, hosts[:1] or self._inside)), target)
+
+    def _admit(self, address: str, now: float) -> bool:
+        self._asked = [(time, each) for time, each in self._asked if now - time < SAME_TARGET]
+        if any(each == address for _, each in self._asked):
+            return False
+        if self._running.is_alive() or sum(now - time < HOUR for time, _ in self._asked) >= self._per_hour:
+            self._passed_over += 1
+            warn_rarely(self._passed_over, "alerts passed over during a case or for --per-hour")
+            return False
+        self._asked.append((now, address))
+        return True
+
+    def start(self, question: Question, more: list[str]) -> None:
+        """In a thread, so that alerts are still read. The program waits for it at its end."""
+        self._running = Thread(target=self._run, args=(question, more))
+        self._running.start()
+
+    def _run(self, question: Question, more: list[str]) -> None:
+        stem = self._folder / question.name
+        asked = [*(f"--suspect={each}" for each in question.suspects), f"--target={question.target}"]
+        outputs = f"--case={stem}.json", f"--markdown={stem}.md", f"--html={stem}.html"
+        words = command("investigate", *asked, *outputs, *more)
+        try:
+            with open(f"{stem}.log", "wb") as log:
+                done = subprocess.run(words, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        except OSError as error:
+            print(f"warning: cannot investigate {question.target}: {error}", file=sys.stderr)
+            return
+        if done.returncode in (0, NOTHING_PROVEN):
+            print(f"{question.target}: {'nothing is ' if done.returncode else ''}proven; see {stem}.md", flush=True)
+        else:
+            print(f"warning: the case of {question.target} failed; see {stem}.log", file=sys.stderr)
+
+
 def positive(text: str) -> int:
     if not 0 < int(text) <= MAX_MINUTES:
         raise ValueError
     return int(text)
 
 
-def main() -> None:
+def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--inside", type=ip_network, action="append", required=True, help="a prefix; may be repeated")
     parser.add_argument("--minutes", type=positive, default=10, help="how long to mark (10)")
     parser.add_argument("--per-minute", type=positive, default=6, help="the most hosts to mark in any minute (6)")
     parser.add_argument("--severity", type=int, default=2, help="Suricata's, where 1 is the gravest: up to this (2)")
-    parser.add_argument("more", nargs="*", help="options for `ipdmark select add`")
+    parser.add_argument("--investigate", type=Path, metavar="FOLDER", help="investigate, and keep the cases here")
+    parser.add_argument("--per-hour", type=positive, default=3, help="the most cases in any hour (3)")
+    parser.add_argument("more", nargs="*", help="options for `ipdmark select add`, or for `ipdmark investigate`")
     options = parser.parse_args()
+    if options.investigate and not (options.investigate.is_dir() and os.access(options.investigate, os.R_OK | os.W_OK)):
+        parser.error(f"--investigate: {options.investigate} is not a folder that can be read and written")
+    return options
+
+
+def main() -> None:
+    options = parse_options()
     marker = Marker(options.inside, options.minutes, options.per_minute)
+    investigator = options.investigate and Investigator(options.inside, options.investigate, options.per_hour)
     for record in records(line.decode("utf-8-sig", "replace") for line in sys.stdin.buffer):
         try:
-            alert = alert_of(record, options.severity)
-            host = marker.host_to_mark(alert, time.time()) if alert else None
+            if not (alert := alert_of(record, options.severity)):
+                continue
+            question = investigator and investigator.question_to_ask(alert, server_of(record), time.time())
+            host = None if investigator else marker.host_to_mark(alert, time.time())
         except (LookupError, TypeError, ValueError, OverflowError) as error:
             print(f"warning: skipped an alert that lacks a valid field: {ascii(error)[:200]}", file=sys.stderr)
             continue
-        if alert and host:
-            reason = "".join(char if char.isprintable() else " " for char in alert.reason[:MAX_REASON])
-            words = [f"--source={host}", f"--for={options.minutes}min", f"--reason={reason}", *options.more]
-            command = [word.encode(errors="surrogateescape") for word in ("ipdmark", "select", "add", *words)]
-            if subprocess.run(command, stdin=subprocess.DEVNULL).returncode:
+        if question:
+            investigator.start(question, [reason_option(alert), *options.more])
+        elif host:
+            words = f"--source={host}", f"--for={options.minutes}min", reason_option(alert), *options.more
+            if subprocess.run(command("select", "add", *words), stdin=subprocess.DEVNULL).returncode:
                 marker.forget(host)
 
 

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 _NOTHING_PROVEN = 3  # the exit status
 _REPORTS = {
     "html": "Write a report with pictures, as one page. - is standard output.",
+    "markdown": "The same, for a short summary to put in a ticket.",
+    "ecs": "The same, for one line of Elastic Common Schema.",
 }
 
 
@@ -101,9 +103,11 @@ def _print(case: "Case", source: "Source", forms: Forms) -> None:
 
 def _write(case: "Case", source: "Source", name: str, destination: str) -> None:
     from .._files.outputs import opened
+    from .._investigate.report.ecs import ecs
+    from .._investigate.report.markdown import markdown
     from .._investigate.report.page import page
 
-    text = {"html": page}[name](case, source)
+    text = {"html": page, "markdown": markdown, "ecs": ecs}[name](case, source)
     with opened(destination) as file:
         file.write(text.encode())
 

@@ -1,7 +1,7 @@
 """Durations, shares and tags, as users type and read them."""
 
 import re
-from decimal import Decimal
+from decimal import ROUND_CEILING, Context, Decimal
 
 from .errors import UsageError
 
@@ -45,6 +45,11 @@ def parse_share(text: str) -> float:
     if not match or (share := float(match[1]) / (100 if match[2] else 1)) >= 1:
         raise UsageError(f'{text!r} is not a share under 1; write it like "5%" or "0.05"')
     return share
+
+
+def format_bound(chance: float) -> str:
+    """Rounded up, so that it is still one."""
+    return f"{Context(2, ROUND_CEILING).create_decimal(Decimal(repr(chance))):.1e}"
 
 
 def parse_tag(value: str | int) -> int:

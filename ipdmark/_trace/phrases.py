@@ -2,12 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from decimal import ROUND_CEILING, Context, Decimal
 
 from .._events.read import Detection, LoggedFlow, Sender
 from .._flows.flow import endpoint, whereabouts
 from .._text.times import clock, format_offset
-from .._text.units import SECOND, format_duration
+from .._text.units import SECOND, format_bound, format_duration
 from .._text.words import counted, who
 from .answer import Answer
 from .join import Attribution
@@ -41,8 +40,7 @@ def network(detection: Detection) -> str:
 
 
 def bound(detection: Detection) -> str:
-    """Rounded up, so that it is still one."""
-    return f"{Context(2, ROUND_CEILING).create_decimal(Decimal(repr(detection.false_alarm))):.1e}"
+    return format_bound(detection.false_alarm)
 
 
 def clock_note(detection: Detection) -> str | None:

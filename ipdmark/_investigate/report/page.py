@@ -1,6 +1,5 @@
 """A case as one self-contained web page, for a colleague who does not know ipdmark."""
 
-import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from xml.etree.ElementTree import Element
 
@@ -29,7 +28,7 @@ _STYLE = """
 .verdict.inconclusive { color: #7d4b00; border-style: dashed }
 .finding small { display: block; font-size: .95rem }
 h3 { font-size: 1rem; margin: 1.25rem 0 .25rem; break-after: avoid }
-.facts th { width: 7.5rem; line-height: 1.5rem }
+.facts th { width: 8rem; line-height: 1.5rem }
 tr, li { break-inside: avoid }
 .wide { overflow-x: auto; font-size: .9rem }
 .wide td { overflow-wrap: normal }
@@ -73,8 +72,7 @@ def _badge(verdict: str) -> Element:
 
 def _finding(case: Case) -> Element:
     outcome = case.outcome
-    notes = {"seen": " This accuses nobody.", "inconclusive": " This is not an all-clear."}
-    small = node("small", f"Suspects: {phrases.tally(outcome.suspects)}.{notes.get(outcome.verdict, '')}")
+    small = node("small", f"Suspects: {phrases.tally(outcome.suspects)}. {phrases.NOTES.get(outcome.verdict, '')}")
     name = "p.finding.caution" if outcome.verdict == "inconclusive" else "p.finding"
     return node(name, _badge(outcome.verdict), " ", outcome.reason, " ", small)
 
@@ -136,7 +134,8 @@ def _evidence(case: Case, suspect: Suspect, evidence: Evidence) -> Iterator[tupl
 
 def _proof(case: Case, evidence: Evidence) -> str:
     took = phrases.seconds(evidence.time - case.station_at(evidence.place).start)
-    return f"{phrases.hits(evidence)}, {took} into round {evidence.place.round + 1}; {phrases.bound(evidence)}"
+    when = f"{took} into round {evidence.place.round + 1}"
+    return f"It {phrases.hits(evidence)}, {when}. The false alarm bound is {phrases.bound(evidence)}."
 
 
 def _conditions(case: Case, clearances: Sequence[Clearance]) -> Iterator[tuple[str, Sequence[Child]]]:
@@ -194,10 +193,10 @@ def _certainty(case: Case) -> Iterator[Element]:
 
 def _check(case: Case, source: Source) -> Iterator[Element]:
     if not source.path:
-        yield node("p.caution", "The case file was not kept, so this cannot be checked.")
+        yield node("p.caution", phrases.NOT_KEPT)
     else:
         digest = node("code", source.sha256) if source.sha256 else "not known, since it is not a plain file"
-        command = node("code.command", f"ipdmark verify {shlex.quote(source.path)}")
+        command = node("code.command", phrases.verify_command(source.path))
         how = f"It weighs the recorded times again, with no daemon and no key. {phrases.CHECKS}"
         whoever = "Whoever has the file could have made up its times, so keep its SHA-256 where they cannot change it."
         yield _facts(

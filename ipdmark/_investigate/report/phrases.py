@@ -1,18 +1,21 @@
 """What every form of a report says in the same words, and which suspects it names together."""
 
+import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 from ..._text.times import clock
-from ..._text.units import SECOND, format_duration
+from ..._text.units import SECOND, format_bound, format_duration
 from ..._text.words import counted
 from ..case.obstacles import in_milliseconds
 from ..case.record import Case, Clearance, Evidence, Place, Suspect, Verdict
 
 CHECKS = "That checks the reasoning, not that the recording is honest."
 VERIFIED = f"The recorded times bear this out. {CHECKS}"
+NOT_KEPT = "The case file was not kept, so this cannot be checked."
+NOTES: dict[Verdict, str] = {"seen": "This accuses nobody.", "inconclusive": "This is not an all-clear."}
 MEANINGS: dict[Verdict, str] = {
     "proven": "The target's traffic carries or waits on this host's packets.",
     "seen": "Its traffic came that way, and may only have shared a queue. This accuses nobody.",
@@ -106,6 +109,10 @@ def asked(case: Case) -> str:
     return f"Asked by {case.user} on {case.host} at {clock(case.started)} UTC. It {ending}."
 
 
+def verify_command(path: str) -> str:
+    return f"ipdmark verify {shlex.quote(f'./{path}' if path.startswith('-') else path)}"
+
+
 def outside(case: Case, evidence: Evidence) -> str:
     return f"{evidence.leg}{company(evidence)} at {case.detector_at(evidence.place).name}"
 
@@ -128,17 +135,17 @@ def not_narrowed(suspect: Suspect) -> str:
 
 
 def hits(evidence: Evidence) -> str:
-    within = f"within {in_milliseconds(evidence.delay)} of {counted(evidence.gates, 'gate')}"
-    return f"{counted(evidence.packets, 'packet')} {within}"
+    followed = f"followed {counted(evidence.gates, 'gate')} within {in_milliseconds(evidence.delay)}"
+    return f"{followed}, in {counted(evidence.packets, 'packet')}"
 
 
 def bound(evidence: Evidence) -> str:
-    return f"false alarm bound {evidence.false_alarm:.1e}"
+    return format_bound(evidence.false_alarm)
 
 
 def assumptions(case: Case, evidence: Evidence) -> str:
     error = in_milliseconds(case.comparison_at(evidence.place).clock_error)
-    return f"clocks within {error}, hastening of at most {format_duration(case.question.hastening)}"
+    return f"clocks within {error} and hastening up to {format_duration(case.question.hastening)}"
 
 
 def hold_at(case: Case, place: Place) -> str:
@@ -172,8 +179,8 @@ def details(case: Case, group: Group) -> Iterator[tuple[str, str]]:
     if first.evidence and first.verdict == "proven":
         yield "inside", str(first.inside or not_narrowed(first))
         yield "outside", outside(case, first.evidence)
-        yield "evidence", f"{hits(first.evidence)}; {bound(first.evidence)}"
-        yield "assumes", assumptions(case, first.evidence)
+        yield "evidence", hits(first.evidence)
+        yield "bound", f"{bound(first.evidence)}, given {assumptions(case, first.evidence)}"
     elif first.evidence:
         yield "moved", outside(case, first.evidence)
         yield "meaning", "it may only have shared a queue, so this accuses nobody"

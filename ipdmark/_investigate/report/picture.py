@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..._command.markup import Child, node
 from ..._mark.challenge.gates import Times
 from ..._mark.challenge.terms import guard_of
-from ..._text.units import MILLISECOND, SECOND
+from ..._text.units import MILLISECOND, format_duration
 from ..._text.words import counted
 from ..case.obstacles import in_milliseconds
 from ..case.record import Case
@@ -34,7 +34,8 @@ figcaption { font-size: .85rem; color: #566070 }
 .panel svg svg { overflow: visible }
 .gate { stroke: #b25000; stroke-dasharray: 3 3 }
 .flag { fill: #b25000; color: #b25000 }
-.reach { fill: #fde9cf; background: #fde9cf }
+.reach { fill: #fbdfb8; background: #fbdfb8 }
+.key .reach { padding: 0 .5em }
 .packets { fill: #1c3f7a; color: #1c3f7a }
 .bare { fill: #a9b2c0; color: #a9b2c0 }
 .computed .packets { fill: #fff; stroke: #1c3f7a; vector-effect: non-scaling-stroke }
@@ -47,10 +48,13 @@ _GATES_WITH_PACKETS = 8  # that make a pattern
 _STRETCHES_TRIED = 200
 _STRIP_BINS, _FOLD_BINS = 200, 36  # each is wider than a pixel on a phone
 _HEIGHT, _TALLEST, _LOWEST = 100, 82, 4  # of a lane, and of its bars; the gates' flags are above those
-_MOST_TICKS = 5
+_REACH_BINS, _THICKER = 64, 1.5  # times the mean rate
+_STRIP_TICKS, _FOLD_TICKS = 7, 4  # at most
+_MARGIN = 5  # percent of an axis
 _TICK_STEPS = [digit * 10**power * MILLISECOND for power in range(7) for digit in (1, 2, 5)]
 
 Counts = NDArray[np.int64]
+Reach = tuple[int, int] | None  # from a gate, the time in which the packets of a proven target came
 
 
 class _Axis(NamedTuple):
@@ -71,10 +75,10 @@ class _Axis(NamedTuple):
 
 
 class _Plot(NamedTuple):
-    label: Sequence[Child]
     gates: Times
     counts: Counts
     without_bare: Counts
+    tallest: int  # the count that fills the lane
     is_computed: bool
 
 
@@ -84,31 +88,38 @@ def figure(case: Case, scene: Scene) -> Element:
     return node("figure", node("b", _title(scene)), panels, node("figcaption", *_caption(case, scene, reach)))
 
 
-def _reach(case: Case, scene: Scene) -> tuple[int, int] | None:
-    """Around a gate, the time in which a proof counted packets."""
-    if (evidence := scene.suspect.evidence) and evidence.is_proof:
-        return -case.comparison_at(scene.place).clock_error, evidence.delay
-    return None
+def _reach(case: Case, scene: Scene) -> Reach:
+    """A proof needs only the first packets after each gate, so this goes on while they come thicker than usual."""
+    own, evidence = scene.lanes[0], scene.suspect.evidence
+    if not evidence or not evidence.is_proof:
+        return None
+    guard = guard_of(own.gates.hold)
+    later = _Axis(max(evidence.delay, 0), guard // _REACH_BINS, _REACH_BINS)
+    gates = _gates(own, scene.start, scene.end)
+    counts, _ = _counts(own, gates[:, None] + later.edges)
+    usual = len(own.times) * len(gates) * later.step / (scene.end - scene.start)
+    excess = np.concatenate([[0], np.cumsum(counts - _THICKER * usual)])
+    return -case.comparison_at(scene.place).clock_error, int(later.edges[excess.argmax()])
 
 
 def _title(scene: Scene) -> str:
     host = scene.suspect.address
     return {
-        "proven": f"The target sends just after the gates at which the router released {host}, and not just before.",
+        "proven": f"The target waits for the gates at which the router released {host}, and sends just after them.",
         "seen": f"The target's timing moves with the gates of {host}, but that is no proof: a shared queue can do it.",
         "not_seen": f"The target sends without regard to the gates at which the router released {host}.",
         "inconclusive": f"What was recorded while {host} was held. It decides nothing.",
     }[scene.suspect.verdict]
 
 
-def _caption(case: Case, scene: Scene, reach: tuple[int, int] | None) -> Iterator[Child]:
+def _caption(case: Case, scene: Scene, reach: Reach) -> Iterator[Child]:
     own, evidence = scene.lanes[0], scene.suspect.evidence
     yield node("span.key", node("span.flag", "▼"), " a gate")
     yield node("span.key", node("span.packets", "▮"), " the target's packets")
     if own.are_bare.any():
         yield node("span.key", node("span.bare", "▮"), " bare acknowledgements")
     if reach:
-        yield node("span.key", node("span.reach", "░░"), f" up to {in_milliseconds(reach[1])} after")
+        yield node("span.key", node("span.reach"), f" just after a gate: up to {in_milliseconds(reach[1])}")
     yield node("br")
     detector = case.detector_at(scene.place).name
     shown = phrases.outside(case, evidence) if evidence else f"{case.question.target} at {detector}"
@@ -119,12 +130,13 @@ def _caption(case: Case, scene: Scene, reach: tuple[int, int] | None) -> Iterato
     )
 
 
-def _label(lane: Lane) -> list[Child]:
+def _label(scene: Scene, lane: Lane) -> list[Child]:
     if lane.is_computed:
-        return ["For contrast: what a carrier would have sent ", node("small", "computed, not observed")]
+        return ["For contrast: had they waited for those gates ", node("small", "computed, not observed")]
     if not lane.suspect:
         return ["For contrast: gates that held nobody"]
-    return ["Gates of ", node("b", lane.suspect.address), " ", node("small", lane.suspect.verdict)]
+    opening = "Gates of " if lane is scene.lanes[0] else "For contrast: gates of "
+    return [opening, node("b", lane.suspect.address), " ", node("small", lane.suspect.verdict)]
 
 
 def _gates(lane: Lane, start: int, end: int) -> Times:
@@ -145,65 +157,77 @@ def _stretch(scene: Scene) -> tuple[int, int]:
     return int(starts[counts.argmax()]), length
 
 
-def _counts(lane: Lane, edges: Times) -> Iterator[Counts]:
-    """Summed over the rows of `edges`: of all packets, and then of those that are not bare."""
-    for times in lane.times, lane.times[~lane.are_bare]:
-        yield np.diff(times.searchsorted(edges)).sum(axis=0)
+def _counts(lane: Lane, edges: Times) -> tuple[Counts, Counts]:
+    """Summed over the rows of `edges`: of all packets, and of those that are not bare."""
+    every, bare = (np.diff(times.searchsorted(edges)).sum(axis=0) for times in (lane.times, lane.times[lane.are_bare]))
+    return every, every - bare
 
 
-def _strip(scene: Scene, reach: tuple[int, int] | None) -> Element:
+def _strip(scene: Scene, reach: Reach) -> Element:
     start, length = _stretch(scene)
     axis = _Axis(start, length // _STRIP_BINS, _STRIP_BINS)
-    plots = [
-        _Plot(_label(lane), _gates(lane, start, axis.end), *_counts(lane, axis.edges[None]), lane.is_computed)
-        for lane in scene.lanes
-    ]
-    whole = phrases.seconds(scene.end - scene.start)
-    part = f"{phrases.seconds(length)} of the round's {whole}" if length < scene.end - scene.start else None
-    ticks = [(time, f"{(time - scene.start) / SECOND:g}s") for time in _ticks(axis, scene.start)]
-    return _panel(f"As it happened: {part or f'the whole round of {whole}'}", axis, plots, reach, ticks)
-
-
-def _fold(scene: Scene, reach: tuple[int, int] | None) -> Element:
-    """Gates are at least a guard apart, so that far around one, no other has a say."""
-    suspect = scene.suspect
-    guard = guard_of(scene.lanes[0].gates.hold)
-    searched = suspect.clearance or suspect.evidence
-    after = guard if reach or not searched else max(searched.delay, 0) + guard
-    step = (guard + after) // _FOLD_BINS
-    axis = _Axis(-(guard // step) * step, step, _FOLD_BINS)
-    plots = []
+    lanes = []
     for lane in scene.lanes:
-        gates = _gates(lane, scene.start, scene.end + 1)
-        counts = _counts(lane, gates[:, None] + axis.edges)
-        plots.append(_Plot(_share(lane, gates, reach), np.zeros(1, np.int64), *counts, lane.is_computed))
-    ticks = [(time, f"{time // MILLISECOND:+}ms" if time else "gate") for time in _ticks(axis, 0)]
-    return _panel("All gates of the round, laid over each other", axis, plots, reach, ticks)
+        counts = _counts(lane, axis.edges[None])
+        plot = _Plot(_gates(lane, start, axis.end), *counts, int(counts[0].max()), lane.is_computed)
+        lanes += [node("div", *_label(scene, lane)), _lane(axis, plot, reach)]
+    whole = scene.end - scene.start
+    part = f"{phrases.seconds(length)} of the round's" if length < whole else "the round's"
+    ticks = [(time, format_duration(time - scene.start)) for time in _ticks(axis, scene.start, _STRIP_TICKS)]
+    return _panel(f"As it happened: {part} {phrases.seconds(whole)}", axis, lanes, ticks)
 
 
-def _share(lane: Lane, gates: Times, reach: tuple[int, int] | None) -> list[Child]:
+def _fold(scene: Scene, reach: Reach) -> Element:
+    """Both lanes have one scale, so that a peak stands out from chance."""
+    axis = _around_a_gate(scene, reach)
+    gates = [_gates(lane, scene.start, scene.end) for lane in scene.lanes]
+    counts = [_counts(lane, own[:, None] + axis.edges) for lane, own in zip(scene.lanes, gates, strict=True)]
+    tallest = max(int(every.max()) for every, _ in counts)
+    lanes = []
+    for lane, own, (every, without_bare) in zip(scene.lanes, gates, counts, strict=True):
+        plot = _Plot(np.zeros(1, np.int64), every, without_bare, tallest, lane.is_computed)
+        lanes += [node("div", *_share(lane, own, reach)), _lane(axis, plot, reach)]
+    ticks = [(time, _lag(time)) for time in _ticks(axis, 0, _FOLD_TICKS)]
+    return _panel("All gates of the round, laid over each other", axis, lanes, ticks)
+
+
+def _around_a_gate(scene: Scene, reach: Reach) -> _Axis:
+    """For a proof, it keeps clear of the releases before and after. For a miss, it has every delay that was tried."""
+    guard = guard_of(scene.lanes[0].gates.hold)
+    searched = scene.suspect.clearance or scene.suspect.evidence
+    if reach:
+        before, after = max(guard - reach[1], guard // 3), max(guard, reach[1] + guard // 3)
+    else:
+        before, after = guard, guard + (max(searched.delay, 0) if searched else 0)
+    step = (before + after) // _FOLD_BINS
+    an_edge = reach[1] if reach else 0
+    return _Axis(an_edge - (an_edge + before) // step * step, step, _FOLD_BINS)
+
+
+def _lag(time: int) -> str:
+    return f"{'+' if time > 0 else '−'}{format_duration(abs(time))}" if time else "gate"
+
+
+def _share(lane: Lane, gates: Times, reach: Reach) -> list[Child]:
     if not reach or not len(lane.times):
         return [f"{counted(len(gates), 'gate')}{', computed' if lane.is_computed else ''}"]
-    within = int(np.diff(lane.times.searchsorted(gates[:, None] + np.array(reach), "right")).sum())
-    return [node("b", f"{within:,} of {len(lane.times):,}"), " just after a gate"]
+    since, until = (gates.searchsorted(lane.times - each) for each in reach)
+    return [node("b", f"{(since > until).mean():.0%}"), " of packets just after a gate"]
 
 
-def _ticks(axis: _Axis, origin: int) -> range:
-    step = next(each for each in _TICK_STEPS if axis.end - axis.start <= each * _MOST_TICKS)
-    return range(axis.start + (origin - axis.start) % step, axis.end, step)
+def _ticks(axis: _Axis, origin: int, most: int) -> Iterator[int]:
+    """At round times from the origin, but for those whose label would stick out."""
+    step = next(each for each in _TICK_STEPS if axis.end - axis.start <= each * most)
+    times = range(axis.start + (origin - axis.start) % step, axis.end, step)
+    return (each for each in times if _MARGIN < axis.percent(each) < 100 - _MARGIN)
 
 
-def _panel(
-    heading: str, axis: _Axis, plots: Sequence[_Plot], reach: tuple[int, int] | None, ticks: Sequence[tuple[int, str]]
-) -> Element:
-    """Its lanes share one scale."""
-    tallest = max(1, *(int(each.counts.max()) for each in plots))
-    lanes = [part for each in plots for part in (node("div", *each.label), _lane(axis, each, tallest, reach))]
+def _panel(heading: str, axis: _Axis, lanes: Sequence[Element], ticks: Sequence[tuple[int, str]]) -> Element:
     labels = (node("span", text, style=f"left: {axis.percent(time):.2f}%") for time, text in ticks)
     return node("div.panel", node("small", heading), *lanes, node("div.ticks", *labels))
 
 
-def _lane(axis: _Axis, plot: _Plot, tallest: int, reach: tuple[int, int] | None) -> Element:
+def _lane(axis: _Axis, plot: _Plot, reach: Reach) -> Element:
     drawing = node("svg.computed" if plot.is_computed else "svg", role="img")
     drawing.append(node("title", f"{counted(len(plot.gates), 'gate')} and the packets around, by time"))
     for gate in plot.gates.tolist():
@@ -213,7 +237,8 @@ def _lane(axis: _Axis, plot: _Plot, tallest: int, reach: tuple[int, int] | None)
         at = f"{axis.percent(gate):.2f}%"
         drawing.append(node("line.gate", x1=at, x2=at, y1="0", y2="100%"))
         drawing.append(node("svg", node("path.flag", d="M-5 0h10l-5 9z"), x=at))
-    bars = node("path.bare", d=_bars(plot.counts, tallest)), node("path.packets", d=_bars(plot.without_bare, tallest))
+    layers = ("path.bare", plot.counts), ("path.packets", plot.without_bare)
+    bars = (node(name, d=_bars(counts, plot.tallest)) for name, counts in layers)
     drawing.append(node("svg", *bars, viewBox=f"0 0 {axis.bins} {_HEIGHT}", preserveAspectRatio="none"))
     return drawing
 

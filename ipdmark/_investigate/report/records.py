@@ -79,7 +79,7 @@ def sensors(case: Case) -> list[Element]:
         *((each, "router", list(_of_router(each))) for each in case.routers),
         *((each, "detector", list(_of_detector(each))) for each in case.detectors),
     ]
-    rows = [
+    rows: list[Row] = [
         [[sensor.name], [role], _identity(sensor), list(lines(*_fault(sensor), *health))]
         for sensor, role, health in sorted(states, key=lambda each: not each[0].fault)
     ]
