@@ -1,9 +1,16 @@
-"""The recipe that marks the hosts that Suricata and Zeek name."""
+"""The recipe that marks the hosts that Suricata and Zeek name, or investigates them."""
 
 import json
+import subprocess
+import sys
+import time
+from datetime import UTC, datetime
 from ipaddress import ip_network
 
+import pytest
+
 from configs import mark_alerts
+from lab.daemons import BIN
 from tests.unit.logs import T0
 
 
@@ -36,3 +43,85 @@ def test_the_recipe_marks_only_inside_hosts_of_fresh_alerts_at_a_bounded_rate():
     assert [marked(now, "198.51.100.1", "192.0.2.1") for now in (1000, 1299, 1300)] == ["192.0.2.1", None, "192.0.2.1"]
     times = [now for now in range(2000, 2200) if marked(now, f"192.0.2.{now % 250}")]
     assert times == [2000 + minute * 60 + second for minute in range(4) for second in range(3)]
+
+
+INSIDE = [ip_network("192.0.2.0/24"), ip_network("2001:db8:1::/48")]
+NOW = T0 / 1e9
+
+
+def eve(source, destination, time=NOW, signature="bad", **more):
+    ends = dict(zip(("src_ip", "src_port", "dest_ip", "dest_port"), (*source, *destination), strict=True))
+    details = {"signature_id": 5, "signature": signature, "severity": 1}
+    stamp = datetime.fromtimestamp(time, UTC).isoformat()
+    return {"timestamp": stamp, "event_type": "alert", "alert": details, **ends, **more}
+
+
+def ask(investigator, record, now=NOW):
+    return investigator.question_to_ask(mark_alerts.alert_of(record, 2), mark_alerts.server_of(record), now)
+
+
+HOST, NAT, SERVER = ("192.0.2.7", 50000), ("198.51.100.1", 50000), ("203.0.113.9", 443)
+ONE, ALL = ["192.0.2.7"], list(map(str, INSIDE))
+ZEEK = {"ts": NOW, "note": "Intel::Notice"}
+
+
+@pytest.mark.parametrize(
+    ("record", "expected"),
+    [
+        (eve(HOST, SERVER), (ONE, "203.0.113.9:443")),
+        (eve(SERVER, HOST), (ONE, "203.0.113.9:443")),
+        (eve(NAT, SERVER), (ALL, "203.0.113.9:443")),
+        (eve(SERVER, NAT), (ALL, "203.0.113.9:443")),
+        (eve(("203.0.113.9", 60000), NAT, direction="to_client"), (ALL, "203.0.113.9:60000")),
+        (eve(("203.0.113.9", 60000), ("192.0.2.7", 22)), (ONE, "203.0.113.9")),
+        (eve(("2001:db8:1::7", 50000), ("2001:DB8:2::9", 443)), (["2001:db8:1::7"], "[2001:db8:2::9]:443")),
+        (ZEEK | {"id.orig_h": NAT[0], "id.resp_h": SERVER[0], "id.resp_p": "443"}, (ALL, "203.0.113.9:443")),
+        (ZEEK | {"src": HOST[0], "dst": SERVER[0], "p": 3, "proto": "icmp"}, (ONE, "203.0.113.9")),
+        (ZEEK | {"src": SERVER[0]}, (ALL, "203.0.113.9")),
+        (ZEEK | {"src": HOST[0]}, None),
+        (eve(HOST, ("192.0.2.8", 445)), None),
+        (eve(HOST, ("224.0.0.251", 5353)), None),
+        (eve(HOST, SERVER, NOW - 301), None),
+        (ZEEK | {"src": SERVER[0], "ts": "nan"}, None),
+    ],
+)
+def test_the_target_is_the_outside_end_and_the_suspects_are_the_inside_host_or_all(tmp_path, record, expected):
+    question = ask(mark_alerts.Investigator(INSIDE, tmp_path, 3), record)
+    assert (question and question[1:]) == expected
+
+
+def test_cases_are_few_and_never_of_one_address_soon_again_even_across_restarts(tmp_path):
+    def minutes_of_cases(address_at):
+        for minute in range(0, 400, 5):
+            now = NOW + 60 * minute
+            record = eve(HOST, (address_at(minute), 1 + minute), now)
+            if question := ask(mark_alerts.Investigator(INSIDE, tmp_path, 3), record, now):
+                (tmp_path / f"{question.name}.log").touch()
+                yield minute
+
+    assert list(minutes_of_cases(lambda _: "2001:db8:2::9")) == [0, 360]
+    for path in tmp_path.iterdir():
+        path.unlink()
+    expected = [60 * hour + minute for hour in range(7) for minute in (0, 5, 10)]
+    assert list(minutes_of_cases(lambda minute: f"2001:db8:2::{minute}")) == expected
+
+
+def test_the_recipe_investigates_one_alert_at_a_time_and_keeps_its_text_as_text(tmp_path):
+    """No daemon is there, so the case is short."""
+    signature, now = "--case=x $(id) @all\n", time.time()
+    records = [
+        eve(HOST, ("fe80::1%..", 443), now),
+        eve(HOST, ("203.0.113.9", 70000), now, direction="to_server"),
+        *(eve(HOST, (f"203.0.113.{number}", 443), now, signature) for number in (9, 10, 11)),
+    ]
+    places = "--router", tmp_path / "router.sock", "--detector", tmp_path / "detector.sock"
+    words = sys.executable, mark_alerts.__file__, "--inside", INSIDE[0], "--investigate", tmp_path, "--", *places
+    lines = "".join(json.dumps(each) + "\n" for each in records)
+    done = subprocess.run(list(map(str, words)), input=lines, env={"PATH": str(BIN)}, capture_output=True, text=True)
+
+    page, case, _, summary = sorted(tmp_path.iterdir())
+    assert (done.returncode, done.stdout) == (0, f"203.0.113.9:443: nothing is proven; see {summary}\n")
+    assert done.stderr.count("lacks a valid field") == 2 and "during a case or for --per-hour, so far: 2" in done.stderr
+    question = json.loads(case.read_text())["question"]
+    assert (question["suspects"], question["reason"]) == (["192.0.2.7/32"], "Suricata 5: --case=x $(id) @all ")
+    assert "`inconclusive`" in summary.read_text() and "not an all-clear" in page.read_text()

@@ -31,7 +31,7 @@ def ecs(case: Case, source: Source) -> str:
     line = {
         "@timestamp": _timestamp(case.ended),
         "ecs": {"version": _SCHEMA},
-        "message": f"{outcome.reason} {phrases.NOTES.get(outcome.verdict, '')}".rstrip(),
+        "message": phrases.finding(case),
         "event": _event(case),
         "observer": {"product": "ipdmark", "version": case.version, "hostname": case.host},
         **(_inside(proofs[0][0]) if proofs else {}),

@@ -13,8 +13,8 @@ _MOST_GROUPS = 2  # of each verdict
 _MOST_NAMED = 8  # addresses or runs of them, in one list
 _MOST_CAUTIONS = 3
 
-# A word of letters, a figure, or a name that is already code. No tracker makes markup, a link or a mention of these.
-_PLAIN = re.compile(r"[A-Za-z'-]+|[0-9][0-9.,/-]*(?:[mun]?s|e-[0-9]+)?|`\w+`", re.ASCII)
+# A word of letters, a figure, a time, or a name that is already code. No tracker makes markup, a link or a mention of these.
+_PLAIN = re.compile(r"[A-Za-z'-]+|[0-9][0-9.,/-]*(?:[mun]?s|e-[0-9]+)?|\d\d:\d\d:\d\d|`\w+`", re.ASCII)
 _PUNCTUATION = ".,;:?"
 
 
@@ -25,10 +25,10 @@ def markdown(case: Case, source: Source) -> str:
     findings = [line for group in shown for line in _group(case, group)]
     paragraphs = [
         f"### Case {_code(case.case)}: {_code(outcome.verdict)}",
-        f"**{_text(outcome.reason)}** {phrases.NOTES.get(outcome.verdict, '')}".rstrip(),
+        f"**{_text(phrases.finding(case))}**",
         _text(f"{phrases.question(case, _MOST_NAMED)} {phrases.asked(case)}") + reason,
         "\n".join([*findings, *([f"- {_text(phrases.left_over(left))}"] if left else [])]),
-        "\n".join(f"- Caution: {_text(each)}" for each in phrases.cautions(case, _MOST_CAUTIONS)),
+        _text(" ".join(f"Caution: {each}" for each in phrases.cautions(case, _MOST_CAUTIONS))),
         _check(source),
     ]
     return "\n\n".join(filter(None, paragraphs)) + "\n"

@@ -96,6 +96,10 @@ def seconds(duration: int) -> str:
     return f"{duration / SECOND:,.1f}s"
 
 
+def finding(case: Case) -> str:
+    return f"{case.outcome.reason} {NOTES.get(case.outcome.verdict, '')}".rstrip()
+
+
 def question(case: Case, most: int) -> str:
     asked = case.question
     prefixes = addresses((str(each[0] if each.num_addresses == 1 else each) for each in asked.suspects), most)

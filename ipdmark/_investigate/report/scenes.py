@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._mark.challenge.gates import Gates, Times
-from ..case.gates import gates_at
+from ..case.gates import gates_at, station_key
 from ..case.record import Case, Evidence, Place, Suspect
 from ..case.subjects import Subjects
 from ..case.witness import Witness
+
+_UNUSED = -1  # the place of no challenge
 
 
 class Lane(NamedTuple):
@@ -88,15 +90,15 @@ def _packets(case: Case, place: Place, evidence: Evidence | None) -> tuple[Times
 
 
 def _innocent(case: Case, place: Place, own: Lane) -> Lane:
-    """The same packets against the gates of the busiest suspect that was held beside it, with no evidence."""
+    """The same packets against the gates of the busiest suspect that was held beside it, and has been cleared."""
     station = case.station_at(place)
     router = case.routers[station.router].name
-    others = {each.address: each for each in case.outcome.suspects if each.router == router and not each.evidence}
+    others = {each.address: each for each in case.outcome.suspects if each.router == router and each.clearance}
     for number, challenge in sorted(enumerate(station.challenges), key=lambda each: -each[1].held):
         if other := others.get(str(challenge.flow.src_ip)):
             return own._replace(suspect=other, gates=gates_at(case, place.model_copy(update={"challenge": number})))
-    spare = place.model_copy(update={"challenge": len(station.challenges)})
-    return own._replace(suspect=None, gates=gates_at(case, spare))
+    key = station_key(case.secret, place.round, station.router)
+    return own._replace(suspect=None, gates=key.gates(_UNUSED, own.gates.hold))
 
 
 def _carrier(own: Lane) -> Lane:

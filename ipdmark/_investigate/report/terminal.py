@@ -31,7 +31,7 @@ def show(case: Case, source: Source, console: Console) -> None:
 
     shown, left = phrases.groups(case, _MOST_GROUPS)
     column = max(_LABELS, *(len(each.first.verdict) + 2 for each in shown))
-    say(case.outcome.reason, style="bold")
+    say(phrases.finding(case), style="bold")
     for group in shown:
         console.print()
         say(group.hosts(_MOST_NAMED), group.first.verdict.ljust(column), _STYLES[group.first.verdict])
