@@ -9,7 +9,7 @@ from statistics import median_high, median_low
 from typing import NamedTuple
 
 from ..._text.units import MILLISECOND
-from .record import Reading
+from .record import Reading, ceiled, floored
 
 _DRIFT = 5000  # a clock gains at most one part in this many on the console's: 200 ppm, four times a poor crystal's
 _STEP = MILLISECOND  # by which the wall clock must move against the monotonic one to have stepped
@@ -49,6 +49,8 @@ class Clock:
             self.add(reading)
 
     def add(self, reading: Reading) -> None:
+        sent, heard, said, received, monotonic, ntp_error = reading
+        reading = Reading(floored(sent), ceiled(heard), floored(said), ceiled(received), floored(monotonic), ntp_error)
         bounds, era = _bounds_of(reading), len(self.readings)
         if self.readings and not self._has_stepped(reading):
             earlier = self._bounds[-1].after(reading.received - self.readings[-1].received)

@@ -3,21 +3,24 @@
 The question, the sensors and the rounds are what was asked and observed. The outcome follows from those alone.
 """
 
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from ..._link.messages import Bypass, Per
 from ..._link.terms import MOST_FLOWS, MOST_HELD, MOST_PREFIXES
 from ..._link.values import Address, CaseId, Count, Leg, Moment, Offset, Port, Prefix, Record, Tag, Target, Text
 from ..._mark.challenge.terms import MAX_HOLD, MIN_HOLD
-from ..._text.units import SECOND
+from ..._text.units import MICROSECOND, SECOND
 
 FORMAT_VERSION = 2
 LEAST_FALSE_ALARM, MOST_FALSE_ALARM = 1e-100, 0.01
 MOST_ROUNDS = 100
 MOST_RECORDED = 2_000_000  # packets, over all detectors
 
+_Times = TypeVar("_Times", int, NDArray[np.int64])
 Verdict = Literal["proven", "seen", "not_seen", "inconclusive"]
 Cause = Literal[
     "no_router",
@@ -37,6 +40,15 @@ Cause = Literal[
 Hold = Annotated[int, Field(ge=MIN_HOLD, le=MAX_HOLD)]
 Share = Annotated[float, Field(gt=0, le=1)]
 Sentence = Annotated[str, Field(max_length=5000)]  # that this program made; `verify` makes it anew
+
+
+def floored(time: _Times) -> _Times:
+    """A case's times are whole microseconds, which outlast a tool that reads every number as a float."""
+    return time - time % MICROSECOND
+
+
+def ceiled(time: _Times) -> _Times:
+    return time + -time % MICROSECOND
 
 
 class Question(Record):

@@ -21,7 +21,7 @@ from .alignment import Alignment, Vigil
 from .clock import Clock
 from .control import Control
 from .gates import StationKey
-from .record import Clearance, Evidence, Place, Question
+from .record import Clearance, Evidence, Place, Question, ceiled
 from .subjects import Subjects
 from .witness import Seen, Witness
 
@@ -126,7 +126,7 @@ class Weighing:
             connections=connections.count,
             client_ports=connections.client_ports,
             start=standing.start,
-            time=standing.time,
+            time=ceiled(standing.time),
             packets=standing.packets,
             gates=standing.gates,
             delay=standing.delay,

@@ -14,9 +14,9 @@ from ..._link.messages import Answer, Bypass, Greeting, Hold, Packets, Request, 
 from ..._link.terms import MOST_FLOWS, MOST_HELD
 from ..._link.values import SEEN, Leg
 from ..._text.times import FOREVER
-from ..._text.units import MILLISECOND
+from ..._text.units import MILLISECOND, SECOND
 from ..case.clock import Clock
-from ..case.record import Detector, Fault, Health, Question, Router
+from ..case.record import Detector, Fault, Health, Question, Router, ceiled, floored
 from ..case.witness import Witness
 
 _PAUSE = 100 * MILLISECOND  # between requests
@@ -222,8 +222,8 @@ class DetectorPost(Post):
         # A packet that is told late is taken to have come late, which no proof can gain from.
         reading = len(witness.clock.readings) - 1
         floor = witness.floor_after(len(witness.health) - 1, reading)
-        packets["time"] = np.maximum.accumulate(np.clip(packets["time"], floor, FOREVER))
-        through = max(floor, min(answer.through, answer.said), *packets["time"][-1:].tolist())
+        packets["time"] = np.maximum.accumulate(ceiled(np.clip(packets["time"], floor, FOREVER - SECOND)))
+        through = max(floor, floored(min(answer.through, answer.said)), *packets["time"][-1:].tolist())
         witness.flows = flows
         witness.add(packets)
         counts = answer.seen, answer.drops, answer.left_out, answer.outages

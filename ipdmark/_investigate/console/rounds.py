@@ -11,7 +11,7 @@ from ..._link.values import Leg
 from ..case import shares
 from ..case.alignment import Alignment, align, is_readable
 from ..case.gates import StationKey, station_key
-from ..case.record import Challenge, Comparison, Place, Question, Round, Station
+from ..case.record import Challenge, Comparison, Place, Question, Round, Station, floored
 from ..case.results import Result
 from ..case.weighing import Terms, Weighing
 from .posts import DetectorPost, RouterPost
@@ -69,7 +69,7 @@ class LiveStation:
 
     def note(self, answer: Senders) -> None:
         if self.start is None:
-            self.start = answer.said
+            self.start = floored(answer.said)
             question, clock = self._setting.question, self._post.link.clock
             for detector, terms in self._terms.items():
                 witness = self._setting.detectors[detector].witness
@@ -78,7 +78,7 @@ class LiveStation:
         self.end(answer.said)
 
     def end(self, time: int) -> None:
-        self._end = time
+        self._end = floored(time)
 
     def going(self) -> list[Weighing]:
         """The weighings that can still move on."""

@@ -14,7 +14,7 @@ from rich.console import Console
 from ... import __version__
 from ..._link.messages import Hello
 from ..._link.terms import Daemon
-from ..case.record import Facts, Question
+from ..case.record import Facts, Question, floored
 from ..reach.link import Link, exchange
 from .inquiry import Inquiry
 from .progress import showing
@@ -83,8 +83,8 @@ def investigate(
             version=__version__,
             user=_user(),
             host=socket.gethostname(),
-            started=started,
-            ended=now(),
+            started=floored(started),
+            ended=floored(now()),
             is_interrupted=not inquiry.is_over,
             secret=secret,
             **inquiry.record(),
