@@ -255,6 +255,15 @@ def test_whatever_spoils_a_miss_is_named_with_its_remedy(name):
     assert file.verify(case).outcome == case.outcome
 
 
+@pytest.mark.parametrize(("reconnects", "verdict"), [(False, "not_seen"), (True, "bypass")])
+def test_where_first_packets_pass_only_long_connections_give_a_miss(reconnects, verdict):
+    world = office(reconnects=reconnects)
+    world.routers[0].first_packets_pass = True
+    outcome = world.investigate(INNOCENT, max_hold=SHORT).outcome
+    assert [each.cause or each.verdict for each in outcome.suspects] == [verdict]
+    assert "first packet" in f"{outcome.reason} {outcome.cautions}"
+
+
 def test_nobody_is_held_while_the_target_is_silent():
     world = office(starts=30, stops=32)
     world.investigate(INNOCENTS)

@@ -85,7 +85,7 @@ class Router(Daemon):
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
         self.order, self.gates, self.waiting, self.counts, self.fresh = None, {}, {}, {}, {}
-        self.bypasses, self.overflowing = (), False
+        self.bypasses, self.overflowing, self.first_packets_pass = (), False, False
         self.spans = []  # each is a subject, its hold, and when that began and ended
 
     def answer(self, request):
@@ -99,7 +99,7 @@ class Router(Daemon):
             self.gates = {self._subject(flow): Gates(key, tag, request.hold) for flow, tag in request.held}
         fresh, self.fresh = self.fresh, {}
         senders = [Sender(flow=flow, **self.counts.get(subject, {})) for subject, flow in fresh.items()]
-        return Senders(senders=senders, bypasses=self.bypasses)
+        return Senders(senders=senders, bypasses=self.bypasses, first_packets_pass=self.first_packets_pass)
 
     def close_gates(self):
         self.spans += [(subject, self.order.hold, self._since, self.world.now) for subject in self.gates]

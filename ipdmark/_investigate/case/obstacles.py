@@ -14,6 +14,7 @@ from .results import Test
 from .weighing import Weighing
 
 _DROPS_THAT_MATTER = 0.01  # of a detector's packets; the control has met those of the target, so fewer do no harm
+_LONG_ENOUGH = 10  # packets in the mean connection, so that its first one hardly matters
 _MORE_TIME = "Ask again with a longer --for."
 _BYPASSES: dict[Bypass, tuple[str, str]] = {
     "offloading": (
@@ -99,6 +100,10 @@ def of_bypass(router: Router) -> Obstacle | None:
     return Obstacle("bypass", f"The router {router.name} {reason}.", remedy)
 
 
+def first_packets_pass(router: Router) -> str:
+    return f"The router {router.name} lets each connection's first packet pass unheld, since its NAT may go by chance."
+
+
 def of_crowd(router: Router) -> Obstacle:
     reason = f"More hosts sent than the router {router.name} has room to tell apart, so some were not tested."
     return Obstacle("overflow", reason, "Ask about a narrower prefix, or give --via.")
@@ -136,9 +141,13 @@ def of_watch(facts: Facts, test: Test, weighing: Weighing) -> Obstacle | None:
     if drops > _DROPS_THAT_MATTER * (seen + drops):
         reason = f"The detector {detector.name} dropped {drops:,} of {seen + drops:,} packets during the test."
         return Obstacle("drops", reason, "Give it a `filter`, more `workers` or more `buffer_mib`.")
+    router = facts.routers[test.router]
+    if router.first_packets_pass and len(detector.packets.time) < _LONG_ENOUGH * len(detector.flows):
+        reason = f"{first_packets_pass(router)} The target's connections have few others."
+        return Obstacle("bypass", reason, "See the router's warning in `ipdmark status`.")
     if weighing.enough_at:
         return None
-    if obstacle := of_link(detector) or of_link(facts.routers[test.router]):
+    if obstacle := of_link(detector) or of_link(router):
         return obstacle
     if facts.is_interrupted:
         return unfinished(facts)

@@ -112,6 +112,7 @@ class Sensor(Record):
 class Router(Sensor):
     challenge_budget: Count = 0
     bypasses: tuple[Bypass, ...] = ()
+    first_packets_pass: bool = False  # unheld, of each connection
     is_full: bool = False  # it had no room to count some suspect
     senders: list[Address] = Field(default_factory=list)  # the suspects that the case took up
     latecomers: list[Address] = Field(default_factory=list)  # those that first sent after that

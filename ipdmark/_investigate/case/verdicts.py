@@ -172,3 +172,4 @@ def _cautions(facts: Facts, suspects: Sequence[Suspect]) -> Iterator[str]:
         yield f"The misses do not cover {counted(brief, 'conversation')} of the target that sent only briefly."
     if any(each.clearance for each in suspects):
         yield NOT_EXCLUDED
+        yield from (obstacles.first_packets_pass(router) for router in facts.routers if router.first_packets_pass)

@@ -103,7 +103,7 @@ class RouterPost(Post):
         self._question = question
         self._latecomers: dict[Address, None] = {}
         self._bypasses: dict[Bypass, None] = {}
-        self._is_full = False
+        self._is_full = self._first_packets_pass = False
         self._wanted: _Order | None = None
         self._sent: _Order | None = None
         self._holdings: Sequence[Holding] = ()  # that are in force
@@ -141,7 +141,7 @@ class RouterPost(Post):
         if not (isinstance(answer, Senders) and self._sent and self._wanted):
             return []
         for holding in self._holdings:
-            holding.end(answer.said)
+            holding.end(answer.heard)
         self._holdings = self._sent.holdings
         for holding in self._holdings:
             holding.note(answer)
@@ -149,6 +149,7 @@ class RouterPost(Post):
             self.counting_since = self.counting_since or now
         senders = [each for each in answer.senders if self._is_suspect(each.flow.source)]
         self._bypasses |= dict.fromkeys(answer.bypasses)
+        self._first_packets_pass |= answer.first_packets_pass
         if self._sent.request.per == "flow":
             self._note_connections(senders if is_wanted else [])
             return []
@@ -180,6 +181,7 @@ class RouterPost(Post):
             **self._as_sensor(),
             challenge_budget=self.budget,
             bypasses=tuple(self._bypasses),
+            first_packets_pass=self._first_packets_pass,
             is_full=self._is_full,
             senders=sorted(self.senders, key=lambda each: (each.version, int(each))),
             latecomers=list(self._latecomers),
