@@ -1,4 +1,4 @@
-"""`ipdmark trace --html` in Debian's Chromium, on a host with no network."""
+"""The pages of `ipdmark trace` and `ipdmark verify` in Debian's Chromium, on a host with no network."""
 
 import hashlib
 import http.server
@@ -11,8 +11,10 @@ from html import unescape
 
 import pytest
 
+from ipdmark._investigate.case import file
 from lab.host import Host
-from tests.unit.commands import trace
+from tests.simulation.world import office
+from tests.unit.commands import run, trace
 from tests.unit.logs import challenge_start, detection, end, proof, request, start
 
 HOSTILE = '</title></style><img src=/stolen onerror="document.write(6*7)"><script>document.write(6*7)</script>&amp;'
@@ -71,3 +73,16 @@ def test_the_page_holds_the_whole_finding_loads_nothing_and_keeps_text_as_text()
     assert "at most 1.1e-10" in text["How sure this is"] and "The logs themselves" in text["How sure this is"]
     assert "ended before carrier" in text["Cautions"] and "log1: skipped 1 line" in text["Cautions"]
     assert hashlib.sha256(marks.encode()).hexdigest() in text["Inputs"]
+
+
+def test_a_cases_page_loads_nothing_and_keeps_text_as_text():
+    world = office()
+    world.routers[0].where = world.detectors[0].where = HOSTILE
+    file.write(world.investigate(), "case.json")
+    run("ipdmark", "verify", "case.json", "--html", "report.html")
+    document, asked = browse()
+
+    assert [path for path in asked if path != "/favicon.ico"] == ["/report.html"]
+    assert not re.search(r"<(script|img|link|iframe|a)\b|url\(|@import", document)
+    figure = re.search("<figure>.*</figure>", document)[0]
+    assert figure.count('role="img"') == 4 and f"The router {HOSTILE} held" in unescape(figure)

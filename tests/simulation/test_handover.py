@@ -99,7 +99,7 @@ def fleet():
 
 MAKERS = {
     "proven": proven,
-    "far": lambda: proven(delay=250 * MILLISECOND, jitter=30 * MILLISECOND, rate=300),
+    "far": lambda: proven(delay=250 * MILLISECOND, jitter=30 * MILLISECOND, rate=100),
     "sparse": lambda: office(rate=1, reconnects=True, innocents=0).investigate(seconds=400),
     "chain": chain,
     "seen": seen,
@@ -162,8 +162,8 @@ def test_the_picture_has_the_packets_just_after_the_proven_hosts_gates_and_not_a
     assert following(*own, within) > 0.85 and following(*other, within) < 0.6
     (gate,), bars = own_folded
     assert max(bars, key=bars.get) > gate and max(bars.values()) > 2 * max(other_folded[1].values(), default=0)
-    shares = re.findall(r"(\d+)% of packets just after a gate", words(html))
-    assert int(shares[0]) > 90 and int(shares[1]) < 50
+    shares = re.search(r"(\d+)% of packets just after a gate.*?For contrast: (\d+)%", words(html))
+    assert int(shares[1]) > 90 and int(shares[2]) < 50
 
 
 def test_the_picture_of_a_miss_is_flat_beside_what_a_carrier_would_have_sent():

@@ -13,7 +13,7 @@ _MOST_GROUPS = 2  # of each verdict
 _MOST_NAMED = 8  # addresses or runs of them, in one list
 _MOST_CAUTIONS = 3
 
-# A word of letters, a figure, a time, or a name that is already code. No tracker makes markup, a link or a mention of these.
+# Letters, a figure, a time, or a name that is already code. These make no markup, link or mention.
 _PLAIN = re.compile(r"[A-Za-z'-]+|[0-9][0-9.,/-]*(?:[mun]?s|e-[0-9]+)?|\d\d:\d\d:\d\d|`\w+`", re.ASCII)
 _PUNCTUATION = ".,;:?"
 

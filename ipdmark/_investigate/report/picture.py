@@ -26,6 +26,7 @@ figure { margin: 1.5rem 0; break-inside: avoid }
 figcaption { font-size: .85rem; color: #566070 }
 .panels { display: grid; grid-template-columns: minmax(0, 7fr) minmax(0, 3fr); gap: 0 2rem; margin: .5rem 0 }
 .panel { display: grid; grid-row: span 6; grid-template-rows: subgrid; font-size: .9rem }
+.panel > small { margin-top: .4rem }
 .panel > div { align-self: end; margin-top: .5rem }
 .panel svg { width: 100%; height: 84px; overflow: visible; border-bottom: 1px solid #566070 }
 .panel .ticks { position: relative; height: 1.6rem; margin: 0; align-self: start; font-size: .8rem; color: #566070 }
@@ -51,7 +52,7 @@ _HEIGHT, _TALLEST, _LOWEST = 100, 82, 4  # of a lane, and of its bars; the gates
 _REACH_BINS, _THICKER = 64, 1.5  # times the mean rate
 _STRIP_TICKS, _FOLD_TICKS = 7, 4  # at most
 _MARGIN = 5  # percent of an axis
-_TICK_STEPS = [digit * 10**power * MILLISECOND for power in range(7) for digit in (1, 2, 5)]
+_TICK_STEPS = [digit * 10**power * MILLISECOND for power in range(7) for digit in (1, 2, 3, 5)]
 
 Counts = NDArray[np.int64]
 Reach = tuple[int, int] | None  # from a gate, the time in which the packets of a proven target came
@@ -186,7 +187,7 @@ def _fold(scene: Scene, reach: Reach) -> Element:
     lanes = []
     for lane, own, (every, without_bare) in zip(scene.lanes, gates, counts, strict=True):
         plot = _Plot(np.zeros(1, np.int64), every, without_bare, tallest, lane.is_computed)
-        lanes += [node("div", *_share(lane, own, reach)), _lane(axis, plot, reach)]
+        lanes += [node("div", *_share(scene, lane, own, reach)), _lane(axis, plot, reach)]
     ticks = [(time, _lag(time)) for time in _ticks(axis, 0, _FOLD_TICKS)]
     return _panel("All gates of the round, laid over each other", axis, lanes, ticks)
 
@@ -208,11 +209,12 @@ def _lag(time: int) -> str:
     return f"{'+' if time > 0 else '−'}{format_duration(abs(time))}" if time else "gate"
 
 
-def _share(lane: Lane, gates: Times, reach: Reach) -> list[Child]:
+def _share(scene: Scene, lane: Lane, gates: Times, reach: Reach) -> list[Child]:
+    opening = None if lane is scene.lanes[0] else "For contrast: "
     if not reach or not len(lane.times):
-        return [f"{counted(len(gates), 'gate')}{', computed' if lane.is_computed else ''}"]
+        return [opening, "computed" if lane.is_computed else counted(len(gates), "gate")]
     since, until = (gates.searchsorted(lane.times - each) for each in reach)
-    return [node("b", f"{(since > until).mean():.0%}"), " of packets just after a gate"]
+    return [opening, node("b", f"{(since > until).mean():.0%}"), None if opening else " of packets just after a gate"]
 
 
 def _ticks(axis: _Axis, origin: int, most: int) -> Iterator[int]:
