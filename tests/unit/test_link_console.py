@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 import socket
 import sys
@@ -218,6 +219,16 @@ def test_a_daemon_that_hangs_holds_up_no_other(stage, far_end):
     assert {next(coming)[0] for _ in others} == set(others) and not hung.fault
     assert not list(coming) and "no answer in 2 s" in hung.fault.cause
     assert {len(link.clock.readings) for link in others} == {2}
+
+
+def test_a_prompt_may_take_longer_than_a_login(far_end, stage):
+    """`script` gives the console a terminal, on which the question is asked."""
+    far_end(f"exec 3</dev/tty; sleep 2; exec 3<&-; shift 3; exec socat - UNIX-CONNECT:{stage.path}")
+    program = (
+        "from ipdmark._investigate.reach import fleet; fleet.LOGIN_PATIENCE //= 4; import ipdmark._cli as c; c.main()"
+    )
+    console = shlex.join([sys.executable, "-c", program, "status", "--router", "edge"])
+    assert "0badcafe" in run(shutil.which("script"), "-qec", console, "/dev/null", input="").stdout
 
 
 def test_the_fleets_table(stage, tmp_path):

@@ -3,6 +3,7 @@
 import errno
 import json
 import socket
+import sys
 import time
 from contextlib import suppress
 from itertools import chain, count
@@ -217,6 +218,16 @@ def test_the_clocks_are_read_again_after_a_preemption():
         patch.setattr(host, "time", type("Clocks", (), clocks))
         wall, monotonic = host.clock_pair()
     assert wall - monotonic == SECOND
+
+
+@pytest.mark.parametrize(("state", "error"), [(0, 1_500_000), (5, None), (-1, None)])
+def test_the_kernels_error_counts_only_while_ntp_holds_the_clock(monkeypatch, state, error):
+    def adjtimex(timex):
+        timex[24:32] = (1500).to_bytes(8, sys.byteorder)  # maxerror, on a 64-bit machine
+        return state
+
+    monkeypatch.setattr(host, "_adjtimex", adjtimex)
+    assert host.ntp_error() == error
 
 
 def test_lately_is_the_last_minute():

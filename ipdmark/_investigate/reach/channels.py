@@ -36,6 +36,8 @@ class Channel(Protocol):
 
     def last_words(self) -> str: ...
 
+    def is_prompting(self) -> bool: ...
+
     def close(self, is_greeted: bool) -> None: ...
 
 
@@ -94,6 +96,9 @@ class _Local:
     def last_words(self) -> str:
         return ""
 
+    def is_prompting(self) -> bool:
+        return False
+
     def close(self, is_greeted: bool) -> None:
         self._socket.close()
 
@@ -134,6 +139,9 @@ class _Ssh:
     def last_words(self) -> str:
         return faults.last_line(self._heard.decode(errors="replace"))
 
+    def is_prompting(self) -> bool:
+        return any(map(_has_terminal_open, [self._process.pid, *_descendants(self._process.pid)]))
+
     def close(self, is_greeted: bool) -> None:
         """A wrapper's ssh ends with its input once it is connected. Until then it has to be told."""
         is_connecting = not is_greeted and self._process.poll() is None
@@ -149,6 +157,14 @@ class _Ssh:
             except subprocess.TimeoutExpired:
                 self._process.kill()
                 self._process.wait()
+
+
+def _has_terminal_open(pid: int) -> bool:
+    """ssh opens it by this name for each question, and closes it after the answer."""
+    try:
+        return any(each.readlink() == Path("/dev/tty") for each in Path(f"/proc/{pid}/fd").iterdir())
+    except OSError:
+        return False
 
 
 def _descendants(pid: int) -> list[int]:

@@ -65,6 +65,11 @@ class Link:
     def is_ready(self) -> bool:
         return self._channel is not None and self._awaited is None
 
+    @property
+    def is_prompting(self) -> bool:
+        """Whether ssh waits for the user, as for a passphrase."""
+        return self._channel is not None and self.greeting is None and self._channel.is_prompting()
+
     def ask(self, request: Request) -> None:
         """`exchange` brings the answer. A closed link takes no notice."""
         if self._channel is None:
