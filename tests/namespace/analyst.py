@@ -1,16 +1,16 @@
 """The stages of test_systemd.py in which an analyst who is not root reaches the packaged daemons through sshd."""
 
 import json
-import shlex
 
 from ipdmark import __version__
-from ipdmark._link.messages import Hello, Hold
-from ipdmark._text.units import MILLISECOND
-from lab.network import INSIDE
-from tests.namespace.router import BOTH, EMBEDDER, UNITS
+from lab.network import INSIDE, OUTSIDE
+from lab.traffic import Stream
+from tests.namespace.router import BOTH, EMBEDDER, TRAFFIC, UNITS
 
 LOGIN = "analyst@127.0.0.1"
-FLEET = f"ipdmark status --router {LOGIN} --detector {LOGIN} --json"
+DAEMONS = f"--router {LOGIN} --detector {LOGIN}"
+FLEET = f"ipdmark status {DAEMONS} --json"
+RELAY, RELAYED = 1081, 8444  # the port that it listens on, and the one beyond it
 
 
 def is_let_in(router):
@@ -33,15 +33,19 @@ def is_let_in(router):
     assert len(json.loads(router.run("runuser -u analyst -- ipdmark status --json").stdout)) == 2
 
 
-def holds_a_host(router):
-    hello = Hello(daemon="embedder", case="c1", reason="ticket 4711", origin="elsewhere")
-    hold = Hold(suspects=[INSIDE[4]], hold=400 * MILLISECOND)
-    lines = shlex.join(message.model_dump_json() for message in (hello, hold))
-    _, answer = router.run(f"printf '%s\\n' {lines} | ssh {LOGIN} ipdmark agent").stdout.splitlines()
-    assert "senders" in json.loads(answer)
-    router.wait_for_line(EMBEDDER, "ticket 4711")
-    line = next(line for line in router.journal(EMBEDDER).splitlines() if "ticket 4711" in line)
-    assert '"analyst"' in line and '"127.0.0.1"' in line and "elsewhere" not in line
+def finds_a_host(router):
+    """With the packaged config. The relay is on the monitor, and sends on to a port of the router's."""
+    lab = router.lab
+    lab.monitor.spawn("socat", f"TCP-LISTEN:{RELAY}", f"TCP:{OUTSIDE[4]}:{RELAYED},nodelay")
+    lab.monitor.await_listener(RELAY)
+    stream = Stream(lab, RELAYED, "tcp", via=RELAY, sink=(lab.router, OUTSIDE[4]), **TRAFFIC)
+    question = f"--suspect {INSIDE[4]} --target {OUTSIDE[4]}:{RELAYED} --reason 'ticket 4711' --case /root/case.json"
+    finding = json.loads(router.run(f"ipdmark investigate {question} {DAEMONS} --json").stdout)
+    assert [(each["address"], each["verdict"]) for each in finding["suspects"]] == [(INSIDE[4], "proven")]
+    assert stream.finish().intact
+    line = next(line for line in router.journal(EMBEDDER).splitlines() if '"event_type": "selector"' in line)
+    asked = json.loads(line)["selector"]
+    assert (asked["user"], asked["origin"], asked["reason"]) == ("analyst", "127.0.0.1", "ticket 4711")
 
 
 def can_do_nothing_else(router):

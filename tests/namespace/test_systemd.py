@@ -152,7 +152,7 @@ def test_the_life_of_an_install(lab, packages):
         marks_nothing(router)
         operating.units_are_sound(router)
         analyst.is_let_in(router)
-        analyst.holds_a_host(router)
+        analyst.finds_a_host(router)
         operating.makes_a_key(router)
         analyst.can_do_nothing_else(router)
         analyst.is_not_needed(router)
