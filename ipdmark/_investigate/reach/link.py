@@ -59,7 +59,10 @@ class Link:
             self.fault = opened
         else:
             self._channel = opened
-            self._send(hello, Greeting)
+            self._prepare(hello, Greeting)
+            # A lease runs from the greeting, and starting many an ssh can outlast it. So those wait for `exchange`.
+            if where.startswith("/"):
+                self._write()
 
     @property
     def is_ready(self) -> bool:
@@ -76,7 +79,8 @@ class Link:
             return
         if self._awaited is not None:
             raise RuntimeError("a link takes one request at a time")
-        self._send(request, _answer_to(request, self._daemon))
+        self._prepare(request, _answer_to(request, self._daemon))
+        self._write()
 
     def close(self) -> None:
         channel, self._channel = self._channel, None
@@ -92,10 +96,9 @@ class Link:
         self.fault = fault
         self.close()
 
-    def _send(self, message: Hello | Request, awaited: type[Answer]) -> None:
+    def _prepare(self, message: Hello | Request, awaited: type[Answer]) -> None:
         self._unsent, self._awaited = message.model_dump_json().encode() + b"\n", awaited
         self._sent = self._now()
-        self._write()
 
     def _write(self) -> None:
         assert self._channel
