@@ -64,7 +64,7 @@ def _tcp_count(channel: socket.socket, place: int) -> int:
 class Stream:
     """Numbered messages to the monitor with lognormal gaps (CV 0.5), until `finish` or `count` of them.
 
-    `via` is a port on the monitor where a relay listens, and `sink` is another host and address to end at.
+    `via` is a port where a relay listens, on the monitor or at `relay`. `sink` is another host and address to end at.
     `prepare` may set options on the sending socket.
     """
 
@@ -81,6 +81,7 @@ class Stream:
         via: int | None = None,
         sink: tuple[Host, str] | None = None,
         prepare: Callable[[socket.socket], object] | None = None,
+        relay: str | None = None,
     ) -> None:
         self.port, self.kind, self._size = port, kind, size
         self.sent = self._damaged = 0
@@ -101,7 +102,7 @@ class Stream:
             self._in.listen()
             self._in.settimeout(_TIME_TO_CONNECT)
             self._out.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        first_hop, first_port = (MONITOR[version], via) if via else (address, port)
+        first_hop, first_port = (relay or MONITOR[version], via) if via else (address, port)
         self._out.connect((first_hop, 0 if protocol else first_port))
         if kind == "tcp":
             self._in = lab.enter_context(self._in.accept()[0])
@@ -128,7 +129,10 @@ class Stream:
         while not self._closed.is_set():
             if select.select([self._in], [], [], _POLL)[0]:
                 whole = socket.MSG_WAITALL if self.kind == "tcp" else 0
-                data, source = self._in.recvfrom(self._size + self._skip, whole)
+                try:
+                    data, source = self._in.recvfrom(self._size + self._skip, whole)
+                except ConnectionResetError:  # by a relay, as the lab closes; anything still due counts as lost
+                    return
                 if not (message := data[self._skip :]):
                     return
                 number = int.from_bytes(message[:4])
