@@ -26,6 +26,7 @@ from . import (
 from .field import command as field
 from .field.challenges import bystanders
 from .field.challenges import command as field_challenges
+from .investigations import command as investigations
 from .report import Stopwatch, hardware
 
 _WITHOUT_ROOT = {
@@ -61,7 +62,12 @@ _BENCHMARKS = _WITHOUT_ROOT | {
     "soak": soak.soak,
     "picture": picture.picture,
 }
-_TRIALS = {"field": field.main, "challenges": field_challenges.main, "bystanders": bystanders.main}
+_TRIALS = {
+    "field": field.main,
+    "challenges": field_challenges.main,
+    "bystanders": bystanders.main,
+    "investigations": investigations.main,
+}
 
 
 def main() -> int:

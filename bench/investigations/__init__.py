@@ -1,0 +1,1 @@
+"""`scripts/bench investigations`: whole cases over SSH, beside passive correlation."""
