@@ -1,14 +1,11 @@
 """The person at the demo's terminal."""
 
-import json
 import shlex
 import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
-from .. import daemons
-from ..host import Host
+from ..daemons import BIN, Daemon
+from ..network import Lab
 
 _POLL = 0.1  # seconds
 
@@ -18,32 +15,26 @@ class Interrupted(Exception):
 
 
 class Analyst:
-    """Works in `folder`. `signals` are those that the demo has had so far."""
+    """Works in the lab's folder, with a /run of their own. `signals` are those that the demo has had so far."""
 
-    def __init__(self, folder: Path, signals: Sequence[int]) -> None:
-        self._folder, self._signals = folder, signals
+    def __init__(self, lab: Lab, signals: Sequence[int]) -> None:
+        self._lab, self._signals = lab, signals
+        self._links: list[str] = []  # the commands that fill that /run
 
-    def start(self, name: str, daemon: daemons.Daemon) -> None:
-        """On a host of this name, with its events in NAME.jsonl."""
-        daemon.on_host_named(name).start()
-        (self._folder / f"{name}.jsonl").symlink_to(daemon.event_log)
+    def start(self, name: str, daemon: Daemon) -> str:
+        """With no key, on a host of this name. Returns the path at which the analyst finds its socket."""
+        daemon.keyless().on_host_named(name).start()
+        path = f"/run/{name}.sock"
+        self._links.append(shlex.join(["ln", "-s", str(daemon.settings["status_socket"]), path]))
+        return path
 
-    def _run(self, host: Host, *words: str) -> str:
-        return host.run(daemons.BIN / "ipdmark", *words, cwd=self._folder).stdout
-
-    def type(self, host: Host, *words: str) -> None:
-        """Shows a command, and what it prints."""
+    def type(self, *words: str) -> int:
+        """Shows a command, and what it prints. Returns its exit status."""
         print(f"\n$ {shlex.join(['ipdmark', *words])}", flush=True)
-        print(self._run(host, *words), end="", flush=True)
-
-    def ask(self, host: Host, *words: str) -> list[dict[str, Any]]:
-        """A command's answer, unseen, for the demo's own checks."""
-        return list(json.loads(self._run(host, *words, "--json")))
-
-    def wait(self, condition: Callable[[], object], seconds: float) -> None:
-        """Until it holds, or the time is up."""
-        deadline = time.monotonic() + seconds
-        while not self._signals and not condition() and time.monotonic() < deadline:
+        prepare = " && ".join(self._links)
+        command = self._lab.monitor.spawn_sealed(BIN / "ipdmark", *words, prepare=prepare, cwd=self._lab.folder)
+        while command.poll() is None:
+            if self._signals:
+                raise Interrupted
             time.sleep(_POLL)
-        if self._signals:
-            raise Interrupted
+        return command.returncode

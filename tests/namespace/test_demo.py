@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 
-from lab.demo.challenge import misjudged
+from lab.demo.incident import CASE, REPORT, misjudged
 from lab.host import wait_for
 from lab.network import ROOT
 
@@ -19,27 +19,28 @@ def children_of(process):
 
 
 def test_the_demo_fails_on_a_wrong_or_missing_proof_but_not_on_a_sighting():
-    def traced(server, *hosts):
-        return {"seen": {"dest_ip": server}, "origins": [{"src_ip": host} for host in hosts]}
+    def problems(**verdicts):
+        return len(misjudged([{"address": host, "verdict": verdict} for host, verdict in verdicts.items()], "source"))
 
-    sources = {"target": "a", "other": "b"}
-    right = [traced("target", "a"), traced("other", "b")]
-    assert not misjudged([*right, traced("call")], sources)
-    for found in (right[1:], [*right, traced("target", "b")], [*right, traced("call", "a")]):
-        assert len(misjudged(found, sources)) == 1
+    assert problems(source="proven", other="seen") == 0
+    assert problems(source="seen", other="not_seen") == problems(source="proven", other="proven") == 1
+    assert problems(other="proven") == 2
 
 
 def test_the_demo_succeeds_and_cleans_up_on_ctrl_c(lab):
     (scratch := lab.folder / "tmp").mkdir()
     options = {"cwd": ROOT, "env": os.environ | {"TMPDIR": str(scratch)}, "text": True, "stdout": subprocess.PIPE}
-    report = lab.folder / "report.html"
-    done = subprocess.run([sys.executable, "-m", "lab.demo", report], **options)
-    assert done.returncode == 0 and "2 attributed, 0 ambiguous" in done.stdout, done.stdout
-    assert "seen at exit on far, came from 192.0.2.2, behind router." in report.read_text()
+    command = [sys.executable, "-m", "lab.demo", lab.folder]
+    done = subprocess.run(command, stderr=subprocess.STDOUT, **options)
+    assert done.returncode == 0, done.stdout
     (drawn,) = re.findall(r"the lab had drawn (\S+)\.\s", done.stdout)
-    assert re.findall(r"carries or waits on the packets of\s+(\S+)\.\s", done.stdout) == [drawn], done.stdout
+    assert set(re.findall(r"^Proven: ([\d.]+\d)", done.stdout, re.MULTILINE)) == {drawn}, done.stdout
+    assert drawn in (lab.folder / CASE).read_text() and drawn in (lab.folder / REPORT).read_text()
+    typed = re.findall(r"^\$ (ipdmark .*)", done.stdout, re.MULTILINE)
+    tutorial = " ".join((ROOT / "docs/tutorial.md").read_text().replace("\\\n", "").split())
+    assert len(typed) == 2 and all(each in tutorial for each in typed)
 
-    with subprocess.Popen([sys.executable, "-m", "lab.demo"], **options) as demo:
+    with subprocess.Popen(command, **options) as demo:
         started = wait_for(lambda: len(children := children_of(demo)) >= 4 and children, "the demo's daemons")
         demo.send_signal(signal.SIGINT)
         assert demo.wait(60) == INTERRUPTED
