@@ -30,6 +30,7 @@ MINUTE = 60
 HOUR = 60 * MINUTE
 MAX_MINUTES = 24 * 60  # for which `select add` marks
 SAME_TARGET = 6 * HOUR  # within which no address is investigated twice
+MILLISECONDS_FROM = 1e11  # as seconds, that is the year 5138
 LAST_PORT = 65535
 STAMP = "%Y%m%dT%H%M%SZ"
 NOTHING_PROVEN = 3  # an exit status of `investigate`
@@ -66,9 +67,9 @@ def warn_rarely(count: int, what: str) -> None:
 
 
 def seconds(stamp: Any) -> float:
-    """Zeek counts from 1970, or writes the date as Suricata does."""
+    """Zeek counts seconds or milliseconds from 1970, or writes the date as Suricata does."""
     with suppress(ValueError):
-        return float(stamp)
+        return float(stamp) / (1000 if float(stamp) > MILLISECONDS_FROM else 1)
     return datetime.fromisoformat(stamp).timestamp()
 
 

@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import click
 
@@ -79,6 +79,15 @@ def hand_over(case: "Case", path: str | None, forms: Forms, is_verified: bool = 
                 failures.append(str(error))
     if failures:
         raise Error("; ".join(failures) + (f". `ipdmark verify` can write it from {path}" if path else ""))
+
+
+def hand_over_unkept(case: "Case", forms: Forms, lost: Error) -> NoReturn:
+    """When the case file could not be written, so that the verdicts are not lost too."""
+    try:
+        hand_over(case, None, forms)
+    except Error as also:
+        raise Error(f"the case is not kept: {lost}; {also}") from None
+    raise Error(f"the case is not kept: {lost}")
 
 
 def _sha256(path: str) -> str | None:

@@ -11,7 +11,7 @@ from .._command.shell import console, quick_imports, warn
 from .._link.terms import Daemon
 from .._mark.limits import FALSE_ALARM
 from .._text.errors import Error, UsageError
-from .handover import Forms, check_outputs, exit_status, hand_over, handover_options
+from .handover import Forms, check_outputs, exit_status, hand_over, hand_over_unkept, handover_options
 
 _MOST_DAEMONS = 256  # each takes an ssh, and three descriptors
 _WHERE = "An SSH destination, or the path of a local socket. May be repeated.  [default: this host's]"
@@ -70,9 +70,8 @@ def investigate(
         try:
             if path:
                 file.write(case, path)
-        except Error:
-            hand_over(case, None, forms)  # so that the verdicts are not lost too
-            raise
+        except Error as lost:
+            hand_over_unkept(case, forms, lost)
     hand_over(case, path, forms)
     sys.exit(exit_status(case))
 

@@ -331,5 +331,6 @@ def test_an_output_that_fails_takes_no_other_with_it(in_tmp_path):
     assert json.loads(done.stdout)["verdict"] == file.read("case.json").outcome.verdict == "inconclusive"
     assert json.loads(Path("line").read_text())["ipdmark"]["causes"] == ["no_router"]
 
-    done = run("ipdmark", *asking(), "--case", "/dev/full", "--markdown", "-", status=1)
+    done = run("ipdmark", *asking(), "--case", "/dev/full", "--html", "/dev/full", "--markdown", "-", status=1)
+    assert "the case is not kept" in done.stderr and done.stderr.count("No space left") == 2
     assert "not an all-clear" in done.stdout and "The case file was not kept" in done.stdout

@@ -78,6 +78,7 @@ ZEEK = {"ts": NOW, "note": "Intel::Notice"}
         (ZEEK | {"id.orig_h": NAT[0], "id.resp_h": SERVER[0], "id.resp_p": "443"}, (ALL, "203.0.113.9:443")),
         (ZEEK | {"src": HOST[0], "dst": SERVER[0], "p": 3, "proto": "icmp"}, (ONE, "203.0.113.9")),
         (ZEEK | {"src": SERVER[0]}, (ALL, "203.0.113.9")),
+        (ZEEK | {"src": SERVER[0], "ts": NOW * 1000}, (ALL, "203.0.113.9")),
         (ZEEK | {"src": HOST[0]}, None),
         (eve(HOST, ("192.0.2.8", 445)), None),
         (eve(HOST, ("224.0.0.251", 5353)), None),

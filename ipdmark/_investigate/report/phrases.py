@@ -184,7 +184,8 @@ def details(case: Case, group: Group) -> Iterator[tuple[str, str]]:
         yield "inside", str(first.inside or not_narrowed(first))
         yield "outside", outside(case, first.evidence)
         yield "evidence", hits(first.evidence)
-        yield "bound", f"{bound(first.evidence)}, given {assumptions(case, first.evidence)}"
+        yield "bound", f"{bound(first.evidence)} on the chance of a wrong proof"
+        yield "assumes", assumptions(case, first.evidence)
     elif first.evidence:
         yield "moved", outside(case, first.evidence)
         yield "meaning", "it may only have shared a queue, so this accuses nobody"
