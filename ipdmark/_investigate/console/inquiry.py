@@ -10,22 +10,20 @@ from ..._link.messages import Answer, Hold
 from ..._link.terms import MOST_HELD
 from ..._mark.challenge.terms import MIN_HOLD, USUAL_HOLD
 from ..._text.times import FOREVER
-from ..._text.units import MILLISECOND, SECOND, format_duration
+from ..._text.units import SECOND, format_duration
 from ..._text.words import counted
 from ..case.record import MOST_RECORDED, MOST_ROUNDS, Fault, Question
 from ..case.results import Test
 from ..case.verdicts import Host
+from .census import Census
 from .plan import Batch, Plan, holds_for
 from .posts import DetectorPost, Line, Post, RouterPost, named_hosts
 from .rounds import LiveRound, Setting
 
-_CENSUS = 400 * MILLISECOND  # for which a router looks who sends, before anyone is held
 _GRACE = SECOND  # for which the first round waits for the slower daemons; later rounds take them in
 _JOINING = SECOND  # between batches that join a round, each of which gets a smaller share
 _NARROWING = 10 * SECOND  # from a proof
 _SHORT_ROUNDS = 4  # one that a longer hold will follow gets this part of the time, or more if it is on course to prove
-# Nobody is held for a target that has fallen silent: for this long, and for several times its longest pause so far.
-_SILENCE, _PAUSES = 15 * SECOND, 3
 
 _TOO_BUSY = Fault(
     cause=f"the case has recorded {MOST_RECORDED:,} packets, which is its limit", remedy="Give the target a port."
@@ -60,15 +58,12 @@ class Inquiry:
         self._question, self._tell = question, tell
         self._setting = Setting(question, secret, self.routers, self.detectors)
         self._posts: dict[int, Post] = {id(post.link): post for post in (*self.routers, *self.detectors)}
-        self._plan = Plan()
+        self._plan, self._census = Plan(), Census(self.routers)
         self._deadline = now + question.duration
         self._is_last_hold = False  # this and the next are of the round under way
         self._join_at = 0
         self._to_narrow: deque[tuple[Host, int]] = deque()
         self._narrowing: _Narrowing | None = None
-        self._heard_at: int | None = None  # when the target last sent, unless it has fallen silent since
-        self._last_heard = self._longest_pause = 0
-        self._awake_at: dict[int, int] = {}  # by router: when the target first sent while that one was looking
         self._could_begin_at: int | None = None
         self._reported: set[int] = set()  # posts whose fault has been told
 
@@ -81,15 +76,12 @@ class Inquiry:
             for address in post.take(answer, now):
                 self._plan.note_sending((router, address))
         elif isinstance(post, DetectorPost) and post.take(answer):
-            self._longest_pause = max(self._longest_pause, now - (self._last_heard or now))
-            self._heard_at = self._last_heard = now
+            self._census.note_target(now)
             if sum(len(each.witness.packets) for each in self.detectors) > MOST_RECORDED:
                 post.give_up(_TOO_BUSY)
 
     def step(self, now: int) -> None:
         self._report_faults()
-        if self._heard_at and now - self._heard_at > max(_SILENCE, _PAUSES * self._longest_pause):
-            self._heard_at, self._awake_at = None, {}
         if self.round:
             self._mind_round(self.round, now)
         if now >= self._deadline or (not self.round and len(self.rounds) == MOST_ROUNDS):
@@ -126,20 +118,10 @@ class Inquiry:
         """A router whose budget allows no hold at all will refuse, and say so."""
         post.order(self._look(max(MIN_HOLD, min(hold, self._question.max_hold, post.budget))))
 
-    def _has_looked(self, router: int, now: int) -> bool:
-        """Whether it has told who was sending when the target was. A carrier is then among them."""
-        since = self.routers[router].counting_since
-        if since and self._heard_at and self._heard_at >= since and now >= since + _CENSUS:
-            self._awake_at.setdefault(router, self._heard_at)
-        return router in self._awake_at and self.routers[router].last_asked >= self._awake_at[router]
-
-    def _ready(self, now: int) -> list[int]:
-        return [router for router, post in enumerate(self.routers) if post.is_up and self._has_looked(router, now)]
-
     def _go_on(self, now: int) -> None:
         """Begins a round of hosts, or waits, or ends the case."""
         up = [router for router, post in enumerate(self.routers) if post.is_up]
-        ready = self._ready(now)
+        ready = self._census.ready(now)
         batch = self._batch(ready)
         if batch and self._has_waited_for_all(len(ready) == len(up), now):
             self._hold_hosts(self._begin(self._look(batch.hold), now), batch)
@@ -174,13 +156,14 @@ class Inquiry:
         in_view = any(post.has_target for post in self.detectors)
         if slow := self._connecting(self.routers if in_view else self._posts.values()):
             return ", ".join(slow)
-        looking = [self.routers[router].counting_since or now for router in up if router not in ready]
-        if not self.rounds and now < max(looking, default=0) + _CENSUS:
+        if not self.rounds and any(self._census.is_counting(router, now) for router in up):
             return "the suspects to be counted"
-        if not up or not any(post.is_up for post in self.detectors) or (self._plan.proven and not self._heard_at):
+        watching = [post for post in self.detectors if post.is_up and not post.is_unplugged]
+        if not up or not watching or (self._plan.proven and self._census.is_target_silent(now)):
             return None
-        if looking:
-            return f"the target {self._question.target} to send"
+        if len(ready) < len(up):
+            blind = "" if any(post.has_traffic for post in watching) else "; no detector has seen any packet yet"
+            return f"the target {self._question.target} to send{blind}"
         return None if self._plan.proven else self._awaited_suspect(ready)
 
     def _awaited_suspect(self, routers: Sequence[int]) -> str | None:
@@ -218,7 +201,7 @@ class Inquiry:
         self._join_at = now + _JOINING
         if self._narrowing:
             self._hold_connections(going, self._narrowing.host)
-        elif batch := self._batch(self._ready(now)):
+        elif batch := self._batch(self._census.ready(now)):
             self._hold_hosts(going, batch)
 
     def _mind_round(self, going: LiveRound, now: int) -> None:
@@ -227,7 +210,7 @@ class Inquiry:
             if weighing.proofs or (weighing.enough_at and self._is_last_hold):
                 self.routers[station.router].takes_newcomers = False
         has_run_out = self._has_run_out(going, now)
-        if not (going.is_over or has_run_out or not self._heard_at):
+        if not (going.is_over or has_run_out or self._census.is_target_silent(now)):
             return self._take_in(going, now)
         self.round = None
         for station in going.stations:
@@ -260,7 +243,7 @@ class Inquiry:
         if not self._narrowing and self._to_narrow:
             host, hold = self._to_narrow.popleft()
             self._narrowing = _Narrowing(host, hold, now + _NARROWING)
-            self._awake_at.pop(host[0], None)
+            self._census.begin_anew(host[0])
             self.routers[host[0]].order(self._look(hold, host))
         if not self._narrowing:
             return False
@@ -269,9 +252,9 @@ class Inquiry:
         self.waiting_for = f"the connections of {host[1]}"
         if now >= until or post.fault:
             self._narrowing = None
-            self._awake_at.setdefault(router, 0)
+            self._census.take_as_done(router)
             self._release(post, hold)
-        elif self._has_looked(router, now) and post.connections:
+        elif router in self._census.ready(now) and post.connections:
             self._tell(f"Holding each connection of {host[1]}, to tell which it is.")
             self._hold_connections(self._begin(self._look(hold, host), now), host)
         return True

@@ -21,6 +21,7 @@ from ..case.witness import Witness
 
 _PAUSE = 100 * MILLISECOND  # between requests
 _FIRST_READINGS, _FIRST_PAUSE = 9, 30 * MILLISECOND  # so that the clock is soon known
+_UNPLUGGED_ANSWERS = 30  # about three seconds' worth
 _MOST_SENDERS = 4096  # that are remembered for a router, as in `Senders`
 _NONSENSE = Fault(cause="its answer makes no sense", remedy="Check that it is the same release of ipdmark as this one.")
 
@@ -201,6 +202,16 @@ class DetectorPost(Post):
     @property
     def has_target(self) -> bool:
         return self.is_up and bool(len(self.witness.packets))
+
+    @property
+    def has_traffic(self) -> bool:
+        return any(each.seen for each in self.witness.health[-1:])
+
+    @property
+    def is_unplugged(self) -> bool:
+        """Its interface has been down, and nothing has come in all the time that it has been asked."""
+        health = self.witness.health
+        return len(health) > _UNPLUGGED_ANSWERS and bool(health[-1].outages) and not self.has_traffic
 
     def poll(self, now: int) -> None:
         if not self.fault and self.link.is_ready and self._is_due(now):
