@@ -55,7 +55,10 @@ def test_a_miss_at_the_short_hold_clears_nobody():
 
 
 def test_a_distant_source_is_proven_once_the_hold_is_wider():
-    case = office(delay=250 * MILLISECOND).investigate()
+    world = office(delay=250 * MILLISECOND)
+    world.send((world.routers[0], SOURCE), rate=50)
+    case = world.investigate()
+    assert [each.flow for each in case.outcome.suspects[0].candidates] == [world.source.inside()]
     assert by_address(case)[SOURCE] == "proven" and by_address(case)[INNOCENT] == "not_seen"
     assert [hold for _, hold, _ in course(case)] == [SHORT, LONG, LONG, LONG]
 
@@ -213,9 +216,9 @@ def test_a_distant_console_begins_with_a_longer_hold_unless_ntp_knows_better():
         assert by_address(case)[SOURCE] == "proven"
         return case.rounds[0].hold, case.rounds[0].stations[0].comparisons[0].basis
 
-    assert first_round(None) == (LONG, "round_trips")
+    assert first_round(None) == (750 * MILLISECOND, "round_trips")
     assert first_round(2 * MILLISECOND) == (SHORT, "ntp")
-    assert first_round(2 * MILLISECOND, offset=SECOND) == (LONG, "round_trips")
+    assert first_round(2 * MILLISECOND, offset=SECOND) == (750 * MILLISECOND, "round_trips")
 
 
 def test_daemons_that_hang_hold_up_no_other():

@@ -216,7 +216,7 @@ class Suspect(Record):
     clearance: Clearance | None = None
     inside: Leg | None = None  # the connection that a proven host was narrowed to
     inside_evidence: Evidence | None = None
-    candidates: tuple[Leg, ...] = ()  # its busiest connections, unless one of them was proven
+    candidates: tuple[Leg, ...] = ()  # or else those with some sign, or else the busiest
 
 
 class Outcome(Record):

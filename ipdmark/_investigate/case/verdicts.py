@@ -132,7 +132,8 @@ def _narrowed(proven: Suspect, tests: Sequence[Test]) -> Suspect:
     if proofs:
         test = tests[min(proofs)[1]]
         return proven.model_copy(update={"inside": test.challenge.flow, "inside_evidence": test.proof})
-    likeliest = sorted(tests, key=lambda each: (not each.sighting, not each.is_promising, -each.challenge.held))
+    with_signs = [each for each in tests if each.sighting or each.is_faint]
+    likeliest = sorted(with_signs or tests, key=lambda each: -each.challenge.held)
     return proven.model_copy(update={"candidates": tuple(each.challenge.flow for each in likeliest[:_CANDIDATES])})
 
 

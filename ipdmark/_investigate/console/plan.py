@@ -4,20 +4,22 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from ..._mark.challenge.terms import MIN_HOLD, USUAL_HOLD
+from ..._text.units import MILLISECOND
 from ..case.alignment import is_readable
 from ..case.results import Result, Test
 from ..case.verdicts import Host
 
+_FIRST_HOLDS = USUAL_HOLD, 750 * MILLISECOND, 1500 * MILLISECOND, 3000 * MILLISECOND
 _WIDENING = 4  # from one hold to the next; a last step of less than 2 is not worth a round
 _ERRORS_PER_HOLD = 8  # with clocks that are known less well than this part of a hold, a longer one proves sooner
 
 
 def holds_for(top: int, clock_error: Callable[[int], int]) -> list[int]:
     """Those to try in turn at one router. `clock_error` is the one that would be stated at a hold."""
-    holds, hold = [], USUAL_HOLD
+    holds = []
+    hold = next((each for each in _FIRST_HOLDS if clock_error(each) <= each // _ERRORS_PER_HOLD), top)
     while 2 * hold <= top:
-        if clock_error(hold) <= hold // _ERRORS_PER_HOLD:
-            holds.append(hold)
+        holds.append(hold)
         hold *= _WIDENING
     return [*holds, top] if top >= MIN_HOLD and is_readable(clock_error(top), top) else []
 
