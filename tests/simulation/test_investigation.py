@@ -6,6 +6,8 @@ from itertools import combinations
 import pytest
 
 from ipdmark._investigate.case import file
+from ipdmark._investigate.case.clock import Clock
+from ipdmark._investigate.case.record import Reading
 from ipdmark._text.units import MILLISECOND, SECOND
 from tests.simulation.world import EPOCH, TARGET, World, office
 
@@ -95,10 +97,41 @@ def test_a_carrier_within_the_stated_delay_is_not_cleared(path):
     }
 
 
-def test_a_sparse_conversation_beside_a_busy_one_must_be_covered_too():
-    world = office(rate=0.5, delay=700 * MILLISECOND)
-    world.send((world.routers[0], "198.18.0.1"), to=TARGET, service=8443, rate=50)
-    assert by_address(world.investigate(seconds=50))[SOURCE] != "not_seen"
+@pytest.mark.parametrize("elsewhere", [False, True], ids=["to the same service", "at another detector"])
+def test_a_busy_conversation_does_not_vouch_for_a_sparse_one(elsewhere):
+    world = office(innocents=1, rate=0.4, delay=700 * MILLISECOND)
+    busy = world.send((world.routers[0], "198.18.0.1"), to=TARGET, rate=50)
+    if elsewhere:
+        world.source.seen_at, busy.seen_at = world.detectors[:1], [world.detector("other")]
+    assert by_address(world.investigate(seconds=40))[INNOCENT] in ("too_little", "unfinished")
+
+
+def test_a_conversation_that_has_ended_is_not_waited_for():
+    world = office()
+    world.send((world.routers[0], "198.18.0.1"), to=TARGET, stops=2.5)
+    outcome = world.investigate(INNOCENTS, max_hold=SHORT).outcome
+    assert outcome.verdict == "not_seen" and world.seconds < 15
+    assert any("1 flow of the target" in caution for caution in outcome.cautions)
+
+
+def test_a_second_source_that_begins_after_the_first_proof_is_found_too():
+    world = office()
+    world.send((world.routers[0], "192.0.2.11"), to=TARGET, starts=8)
+    assert by_address(world.investigate())["192.0.2.11"] == "proven"
+
+
+def test_short_tcp_connections_from_a_low_port_give_a_miss():
+    world = office(rate=3, reconnects=True, is_tcp=True, service=61_000)
+    assert world.investigate(INNOCENT, max_hold=SHORT).outcome.verdict == "not_seen"
+
+
+def test_a_case_that_reaches_its_limit_of_packets_still_verifies(monkeypatch):
+    monkeypatch.setattr("ipdmark._investigate.console.inquiry.MOST_RECORDED", 50)
+    case = office().investigate(INNOCENTS)
+    assert (
+        40 < len(case.detectors[0].packets.time) <= 50 and "Give the target a port" in case.outcome.suspects[0].remedy
+    )
+    file.verify(case)
 
 
 def test_a_source_that_was_pausing_joins_the_round():
@@ -195,6 +228,12 @@ def test_no_evidence_spans_a_step_of_a_clock(daemon, step):
     assert file.verify(case).outcome.verdict == "proven"
 
 
+def test_a_step_between_a_request_and_its_answer_leaves_the_bounds_true():
+    clock = Clock([Reading(0, 5 * MILLISECOND, 5 * MILLISECOND, 10 * MILLISECOND, 0, None)])
+    clock.add(Reading(SECOND, 1005 * MILLISECOND, 3005 * MILLISECOND, 1010 * MILLISECOND, SECOND, None))
+    assert clock.eras == [0, 1] and clock.usual(1).low <= 2 * SECOND <= clock.usual(1).high
+
+
 def test_a_clock_that_drifts_out_of_the_stated_error_ends_the_comparison():
     world = office()
     router, detector = world.routers[0], world.detectors[0]
@@ -236,6 +275,7 @@ OBSTACLES = {
     "one that dies": ("no_detector", lambda world, router, detector: world.at(10, detector, dies_at=0)),
     "a router that dies": ("no_router", lambda world, router, detector: world.at(10, router, dies_at=0)),
     "an unplugged mirror": ("no_traffic", lambda world, router, detector: world.at(0, detector, is_plugged=False)),
+    "one of two that is": ("no_traffic", lambda world, router, detector: world.at(0, detector, outages=1)),
     "a silent target": ("silent_target", lambda world, router, detector: world.at(0, world.source, to="203.0.113.1")),
     "one that stops": ("too_little", lambda world, router, detector: world.at(10, world.source, stops=0)),
     "a sparse one": ("too_little", lambda world, router, detector: world.at(0, world.source, rate=0.2)),

@@ -5,6 +5,7 @@ import heapq
 import itertools
 import random
 from dataclasses import dataclass, field
+from functools import partial
 from ipaddress import ip_address
 
 import numpy as np
@@ -23,7 +24,8 @@ from ipdmark._text.units import MILLISECOND, SECOND
 
 EPOCH = 1_800_000_000 * SECOND
 TARGET, RELAY = "203.0.113.9", "198.51.100.2"
-UDP = 17
+TCP, UDP = 6, 17
+_SYN, _BARE_ACK = 0x0200, 0x1001
 _TURN, _IN_RING = 20 * MILLISECOND, 80 * MILLISECOND
 
 
@@ -136,9 +138,9 @@ class Detector(Daemon):
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
         self.kept, self.flows, self.told, self.seen, self.drops = [], {}, 0, 0, 0
-        self.is_watching, self.is_plugged, self.dropping = False, True, 0
+        self.is_watching, self.is_plugged, self.dropping, self.outages = False, True, 0, 0
 
-    def see(self, flow):
+    def see(self, flow, flags):
         if not (self.is_watching and self.is_plugged):
             return
         if self.world.random.random() < self.dropping:
@@ -146,15 +148,16 @@ class Detector(Daemon):
             return
         self.seen += 1
         if flow.destination == ip_address(TARGET):
-            self.kept.append((self.wall(self.world.now), self.flows.setdefault(flow, len(self.flows)), 200, 0))
+            self.kept.append((self.wall(self.world.now), self.flows.setdefault(flow, len(self.flows)), 200, flags))
 
     def answer(self, request):
         self.is_watching, through = True, self.wall(self.world.now) - _IN_RING
         due = [each for each in self.kept if each[0] < through]
         self.kept = [each for each in self.kept if each[0] >= through]
+        counts = {"seen": self.seen, "drops": self.drops, "outages": self.outages}
         new, self.told = list(self.flows)[self.told :], len(self.flows)
         packets = base64.b64encode(np.array(due, SEEN).tobytes()).decode()
-        return Packets(through=through, flows=map(Leg.of, new), packets=packets, seen=self.seen, drops=self.drops)
+        return Packets(through=through, flows=map(Leg.of, new), packets=packets, **counts)
 
 
 @dataclass
@@ -171,6 +174,8 @@ class Stream:
     starts: float = 0  # seconds
     stops: float = float("inf")
     reconnects: bool = False  # for each packet
+    is_tcp: bool = False  # downstream, where each packet is then a SYN, with an acknowledgement after it
+    seen_at: list | None = None  # detectors; by default all
     behind: tuple | None = None  # a router and an address, whose releases fill a queue that this one shares
     sent: int = field(default=0, init=False)
 
@@ -217,9 +222,11 @@ class World:
             return router.forward(
                 flows[0], lambda: self.after(MILLISECOND, lambda: self._pass(stream, flows[1:], port))
             )
-        outside = Flow(ip_address(RELAY), port, ip_address(stream.to), stream.service, UDP)
+        outside = Flow(ip_address(RELAY), port, ip_address(stream.to), stream.service, TCP if stream.is_tcp else UDP)
         delay = stream.delay + round(self.random.random() * stream.jitter) + self._queueing(stream)
-        self.after(delay, lambda: [detector.see(outside) for detector in self.detectors])
+        for detector in stream.seen_at or self.detectors:
+            for later, flags in [(0, _SYN), (MILLISECOND, _BARE_ACK)] if stream.is_tcp else [(0, 0)]:
+                self.after(delay + later, partial(detector.see, outside, flags))
 
     def _queueing(self, stream):
         """For 60 ms after each of the other's gates, nothing of this one gets through."""

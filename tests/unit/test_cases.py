@@ -3,6 +3,7 @@
 import copy
 import json
 import random
+import subprocess
 from decimal import Decimal
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from ipdmark._cli import ipdmark
 from ipdmark._investigate.case import file, shares
 from ipdmark._link.messages import Packets
 from ipdmark._text.units import MILLISECOND, SECOND
+from lab.daemons import BIN
 from tests.simulation.world import office
 from tests.unit.commands import run
 
@@ -74,7 +76,11 @@ TAMPERINGS = [
     ("detectors.0.packets.size", lambda sizes: sizes[1:], "unequal length"),
     ("detectors.0.packets.flow.0", 7, "of no flow"),
     ("detectors.0.health.3.0", 10**6, "no reading"),
-    ("detectors.0.health", lambda health: health[:30], "longer than the readings cover"),
+    ("routers.0.readings", lambda readings: readings[:30], "longer than the readings cover"),
+    ("routers.0.senders", lambda senders: senders[1:], "held, and has no verdict"),
+    ("routers.0.readings", [], "senders and no reading"),
+    ("detectors.0.health", [], "do not fit its packets"),
+    (f"{STATION}.end", lambda end: end - SECOND, "longer than it was held"),
     ("secret", "0" * 64, "do not follow from the secret"),
     ("question.false_alarm", 1e-90, "its times give"),
     ("rounds", lambda rounds: rounds[:2], "its times give inconclusive"),
@@ -85,7 +91,7 @@ TAMPERINGS = [
     (f"{STATION}.comparisons.0.detector", 1, "a detector that the case lacks"),
     (f"{STATION}.comparisons.0.clock_error", 1, "do not follow from their readings"),
     (f"{STATION}.comparisons.0.offset", lambda offset: offset + MILLISECOND, "do not follow from their readings"),
-    (f"{STATION}.comparisons.0.until", lambda until: until + 7200 * SECOND, "longer than any case"),
+    (f"{STATION}.start", lambda start: start - 7200 * SECOND, "longer than any case"),
     ("routers.0.readings.2.0", -1, "damaged at routers.0.readings.2"),
 ]
 
@@ -187,6 +193,14 @@ def test_a_bad_question_is_refused_before_anything_is_asked(tmp_path, monkeypatc
     result = CliRunner().invoke(ipdmark, ["investigate", *words])
     assert isinstance(result.exception, file.UsageError) and fault in str(result.exception)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_case_is_written_though_nobody_reads_the_progress(tmp_path):
+    words = [f"{name}={each}" for name, each in ASKED.items()]
+    with open("/dev/full", "w") as full:
+        command = [BIN / "ipdmark", "investigate", *words, "--case", tmp_path / "case.json"]
+        assert subprocess.run(command, stdout=subprocess.DEVNULL, stderr=full).returncode == 3
+    assert file.read(str(tmp_path / "case.json")).outcome.verdict == "inconclusive"
 
 
 @pytest.mark.parametrize("target", ["2001:db8::1", "[2001:db8::1]:443", "203.0.113.9:443"])

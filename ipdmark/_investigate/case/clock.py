@@ -51,8 +51,11 @@ class Clock:
     def add(self, reading: Reading) -> None:
         sent, heard, said, received, monotonic, ntp_error = reading
         reading = Reading(floored(sent), ceiled(heard), floored(said), ceiled(received), floored(monotonic), ntp_error)
+        has_stepped = bool(self.readings) and self._has_stepped(reading)
+        if has_stepped or said - heard > received - sent:  # it may have been heard on the clock before the step
+            reading = reading._replace(heard=reading.said)
         bounds, era = _bounds_of(reading), len(self.readings)
-        if self.readings and not self._has_stepped(reading):
+        if self.readings and not has_stepped:
             earlier = self._bounds[-1].after(reading.received - self.readings[-1].received)
             common = Bounds(max(bounds.low, earlier.low), min(bounds.high, earlier.high))
             if common.low <= common.high:  # or else it has been slewed faster than a clock drifts

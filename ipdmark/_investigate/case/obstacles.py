@@ -128,12 +128,22 @@ def of_router(facts: Facts, test: Test) -> Obstacle | None:
     return None
 
 
-def of_watch(facts: Facts, test: Test, weighing: Weighing) -> Obstacle | None:
-    """What keeps this detector from clearing it."""
+def of_watches(facts: Facts, test: Test) -> Obstacle | None:
+    """What keeps the detectors from clearing it. One must have had enough, and none that goes on may have missed any."""
+    going = [each for each in test.weighings if not (each.is_broken or each.is_abandoned) or each.enough_at]
+    if obstacle := next(filter(None, (_of_losses(facts, test, each) for each in going)), None):
+        return obstacle
+    if test.had_enough:
+        return None
+    short = sorted(test.weighings, key=lambda each: not each.is_owing)
+    return _of_shortage(facts, test, short[0]) if short else unfinished(facts)
+
+
+def _of_losses(facts: Facts, test: Test, weighing: Weighing) -> Obstacle | None:
     detector = facts.detector_at(weighing.terms.place)
     seen, drops, left_out, outages = weighing.losses()
     if outages:
-        reason = f"An interface of the detector {detector.name} went down during the test."
+        reason = f"An interface of the detector {detector.name} has been down during the case."
         return Obstacle("no_traffic", reason, "Check its mirror, and ask again.")
     if left_out:
         reason = f"The target had more flows or packets than could be weighed from {detector.name}."
@@ -145,21 +155,26 @@ def of_watch(facts: Facts, test: Test, weighing: Weighing) -> Obstacle | None:
     if router.first_packets_pass and len(detector.packets.time) < _LONG_ENOUGH * len(detector.flows):
         reason = f"{first_packets_pass(router)} The target's connections have few others."
         return Obstacle("bypass", reason, "See the router's warning in `ipdmark status`.")
-    if weighing.enough_at:
-        return None
-    if obstacle := of_link(detector) or of_link(router):
+    return None
+
+
+def _of_shortage(facts: Facts, test: Test, weighing: Weighing) -> Obstacle:
+    detector = facts.detector_at(weighing.terms.place)
+    if obstacle := of_link(detector) or of_link(facts.routers[test.router]):
         return obstacle
     if facts.is_interrupted:
         return unfinished(facts)
     if not weighing.packets:
         reason = f"The detector {detector.name} saw no more of the target once the test had begun."
-        if not seen:
+        if not weighing.losses().seen:
             return Obstacle(
                 "no_traffic", f"{reason} It saw no other packet either.", "Check its mirror, and ask again."
             )
         return Obstacle("silent_target", reason, "Ask again while the target is sending.")
     sent = f"The target sent {counted(weighing.packets, 'packet')} in the test at {format_duration(test.hold)}"
-    return Obstacle("too_little", f"{sent}, too few or too briefly for a carrier to have been sighted.", _MORE_TIME)
+    return Obstacle(
+        "too_little", f"{sent}, and some conversation of it too few for a carrier to have been sighted.", _MORE_TIME
+    )
 
 
 def of_suspect(facts: Facts, router: Router, tests: Sequence[Test], hold: int) -> Obstacle:
@@ -179,8 +194,7 @@ def _suspects_obstacles(facts: Facts, router: Router, tests: Sequence[Test], hol
     if tests:
         test = tests[-1]
         yield of_router(facts, test)
-        watches = [of_watch(facts, test, each) for each in test.weighings]
-        yield watches[0] if watches and all(watches) else None
+        yield of_watches(facts, test)
         if test.is_faint:
             reason = "The target's timing showed some sign of its gates, but not enough to count."
             yield Obstacle("faint", reason, "Ask again about this host alone, with a longer --for.")

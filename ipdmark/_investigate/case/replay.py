@@ -39,12 +39,16 @@ def _witness(detector: Detector) -> Witness:
         floor = witness.floor_after(place - 1, health.reading)
         _require((np.diff(times[told : health.packets], prepend=floor) >= 0).all(), f"{name} has packets out of order")
         told = health.packets
+    _require(told == len(times), f"{name} has counts that do not fit its packets")
     return witness
 
 
 class _Replay:
     def __init__(self, facts: Facts) -> None:
         self._facts = facts
+        for sensor in (*facts.routers, *facts.detectors):
+            _require(all(each.sent <= each.received for each in sensor.readings), "an answer came before its request")
+        _require(all(each.readings for each in facts.routers if each.senders), "a router has senders and no reading")
         self._clocks = [Clock(router.readings) for router in facts.routers]
         self._witnesses = [_witness(detector) for detector in facts.detectors]
 
@@ -64,6 +68,8 @@ class _Replay:
         tags = [challenge.tag for challenge in station.challenges]
         _require(tags == list(map(key.tag, range(len(tags)))), "the tags do not follow from the secret")
         _require(len({each.share for each in station.challenges}) == 1, "a router's challenges have unequal shares")
+        senders = set(self._facts.routers[station.router].senders)
+        _require(senders >= {each.flow.src_ip for each in station.challenges}, "a host was held, and has no verdict")
         _require(station.reading < len(self._clocks[station.router].readings), "a round begins at no reading")
         return [
             self._comparison(Place(round=number, station=place, challenge=0, comparison=at), station, comparison, key)
@@ -79,12 +85,14 @@ class _Replay:
         stated = Alignment(comparison.offset, comparison.clock_error, comparison.basis)
         _require(stated == alignment, "the clocks' offset and error do not follow from their readings")
         _require(is_readable(alignment.clock_error, hold), "the clocks' error leaves nothing to prove")
+        _require(comparison.until <= station.end, "a round was weighed for longer than it was held")
         _require(comparison.until - station.start <= LONGEST_CASE, "a round is longer than any case")
 
         share = station.challenges[0].share / len(station.comparisons)
         terms = Terms(place, hold, key, len(station.challenges), share, alignment, station.reading, comparison.health)
         weighing = Weighing(self._facts.question, terms, station.start, clock, witness)
         weighing.advance(comparison.until)
+        weighing.is_abandoned = bool(self._facts.detectors[comparison.detector].fault)
         _require(weighing.until == comparison.until, "a round was weighed for longer than the readings cover")
         return weighing
 

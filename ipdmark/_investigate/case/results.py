@@ -57,8 +57,8 @@ class Test(NamedTuple):
 
     @property
     def had_enough(self) -> bool:
-        """Of the target's packets, at some detector."""
-        return any(each.enough_at for each in self.weighings)
+        """Of the target's packets, at some detector. No other still waits for more, since each may see other flows."""
+        return any(each.enough_at for each in self.weighings) and not any(each.is_owing for each in self.weighings)
 
 
 def _earliest(evidence: Iterator[Evidence | None]) -> Evidence | None:

@@ -23,7 +23,7 @@ class Subject(NamedTuple):
     is_group: bool
 
 
-def group_of(flow: Flow, first_flags: int) -> Flow:
+def _group_for(flow: Flow, first_flags: int) -> Flow:
     """With 0 for the client's port, as in _decode/challenge/subjects.h."""
     source_is_client = flow.source_port > flow.destination_port
     if flow.protocol == PROTOCOLS["tcp"] and first_flags & _SYN:
@@ -45,7 +45,7 @@ class Subjects:
 
         earlier = witness.packets[: witness.health[health].packets]
         recent = earlier["flow"][earlier["time"] >= witness.health[health].through - _RECENT]
-        self.firsts = _firsts(earlier)  # so that the reader knows each flow from the start, and who opened it
+        self.firsts = firsts_of(earlier)  # so that the reader knows each flow from the start, and who opened it
         for first in self.firsts:
             self._learn(first)
         flows = [Subject(witness.flows[number], False) for number in np.unique(recent)]
@@ -61,7 +61,7 @@ class Subjects:
         template["flow"], template["network"], template["stream"] = flow.identity(), network, number * _SPREAD % 2**32
         self._is_known[number], self._is_tcp[number] = True, flow.protocol == PROTOCOLS["tcp"]
 
-        group = self.groups[flow] = group_of(flow, int(first["flags"]))
+        group = self.groups[flow] = _group_for(flow, int(first["flags"]))
         subjects = [Subject(group, True), Subject(flow, False)] if group != flow else [Subject(flow, False)]
         for each in subjects:
             self._names.setdefault((each.flow.identity() + template["network"].tobytes(), each.is_group), each)
@@ -69,7 +69,7 @@ class Subjects:
 
     def admit(self, packets: Seen) -> None:
         """Gives the new flows among these their shares."""
-        for first in _firsts(packets[~self._is_known[packets["flow"]]]):
+        for first in firsts_of(packets[~self._is_known[packets["flow"]]]):
             for subject in self._learn(first):
                 self.shares.admit(subject)
 
@@ -88,11 +88,14 @@ class Subjects:
     def __getitem__(self, standing: Standing) -> Subject:
         return self._names[standing.name[:IDENTITY] + standing.name[NAME:], standing.is_group]
 
-    def group_of(self, number: int) -> Flow:
-        return self.groups[self._witness.flows[number]]
+    def flow(self, number: int) -> Flow:
+        return self._witness.flows[number]
+
+    def group_of(self, flow: Flow) -> Subject:
+        return Subject(self.groups[flow], True)
 
 
-def _firsts(packets: Seen) -> Seen:
+def firsts_of(packets: Seen) -> Seen:
     """Of each flow, in their order."""
     _, places = np.unique(packets["flow"], return_index=True)
     return packets[np.sort(places)]

@@ -34,7 +34,8 @@ def judge(facts: Facts, results: Sequence[Result]) -> Outcome:
     suspects = sorted(_Bench(facts, results).suspects(), key=_rank)
     verdict = suspects[0].verdict
     reason = _summary(facts, [each for each in suspects if each.verdict == verdict])
-    return Outcome(verdict=verdict, reason=reason, suspects=tuple(suspects), cautions=tuple(_cautions(facts, suspects)))
+    cautions = tuple(dict.fromkeys(_cautions(facts, suspects)))
+    return Outcome(verdict=verdict, reason=reason, suspects=tuple(suspects), cautions=cautions)
 
 
 def _rank(suspect: Suspect) -> tuple[int, int]:
@@ -97,10 +98,9 @@ class _Bench:
     def _clearance(self, test: Test) -> Clearance | None:
         if test.hold < self._hold or not test.result.is_clear or test.is_faint:
             return None
-        if obstacles.of_router(self._facts, test):
+        if obstacles.of_router(self._facts, test) or obstacles.of_watches(self._facts, test):
             return None
-        sound = (each for each in test.weighings if not obstacles.of_watch(self._facts, test, each))
-        return next((each.clearance(test.place) for each in sound), None)
+        return next(filter(None, (each.clearance(test.place) for each in test.weighings)))
 
     def _where(self, evidence: Evidence) -> str:
         others = f" and {evidence.connections - 1:,} like it" if evidence.connections > 1 else ""
@@ -170,7 +170,12 @@ def _cautions(facts: Facts, suspects: Sequence[Suspect]) -> Iterator[str]:
     if sum(each.verdict == "proven" for each in suspects) > 1:
         yield "Several are proven. On one path they form a chain, and the last to be proven is the farthest back."
     if brief := max((each.clearance.brief for each in suspects if each.clearance), default=0):
-        yield f"The misses do not cover {counted(brief, 'conversation')} of the target that sent only briefly."
+        yield f"The misses do not cover {counted(brief, 'flow')} of the target that sent only briefly."
+    for place in {each.clearance.place.model_copy(update={"challenge": 0}) for each in suspects if each.clearance}:
+        compared = {each.detector for each in facts.station_at(place).comparisons}
+        for number, detector in enumerate(facts.detectors):
+            if detector.packets.time and not detector.fault and number not in compared:
+                yield f"The misses do not cover what {detector.name} saw of the target, which was not weighed."
     if any(each.clearance for each in suspects):
         yield NOT_EXCLUDED
         yield from (obstacles.first_packets_pass(router) for router in facts.routers if router.first_packets_pass)

@@ -71,6 +71,7 @@ class Weighing:
         self.sightings: dict[int, Evidence] = {}
         self.enough_at: int | None = None  # since when the target has sent enough to tell
         self.packets = 0
+        self.is_abandoned = False  # its detector has been lost; the owner sets this
 
         self._question, self._witness = question, witness
         self._signs: dict[int, Sign] | None = None  # as of `until`
@@ -141,6 +142,11 @@ class Weighing:
         """The clocks have stepped or drifted, so it can go no further."""
         return self._vigil.is_broken
 
+    @property
+    def is_owing(self) -> bool:
+        """Some conversation of the target has yet to send enough here, and still can."""
+        return self._control.is_owing and not (self.is_broken or self.is_abandoned)
+
     def signs(self) -> dict[int, Sign]:
         """Of the challenges with any sign: towards a proof if they have been sighted, and else towards either."""
         if self._signs is None:
@@ -180,9 +186,12 @@ class Weighing:
 
     def losses(self) -> Losses:
         first, last = self._witness.health[self.terms.health], self._witness.health[self._vigil.health]
-        counts = (max(0, getattr(last, name) - getattr(first, name)) for name in Losses._fields)
-        losses = Losses(*counts)
-        return losses._replace(left_out=losses.left_out + self._scale.has_shed)
+        return Losses(
+            seen=max(0, last.seen - first.seen),
+            drops=max(0, last.drops - first.drops),
+            left_out=max(0, last.left_out - first.left_out) + self._scale.has_shed,
+            outages=last.outages,  # since the case began, for that interface may still be down
+        )
 
 
 def _narrowest_first(evidence: Evidence) -> tuple[int, int, int, float]:

@@ -12,7 +12,7 @@ from ..._mark.challenge.terms import MIN_HOLD, USUAL_HOLD
 from ..._text.times import FOREVER
 from ..._text.units import SECOND, format_duration
 from ..._text.words import counted
-from ..case.record import MOST_RECORDED, MOST_ROUNDS, Fault, Question
+from ..case.record import MOST_RECORDED, MOST_ROUNDS, Question
 from ..case.results import Test
 from ..case.verdicts import Host
 from .census import Census
@@ -24,10 +24,6 @@ _GRACE = SECOND  # for which the first round waits for the slower daemons; later
 _JOINING = SECOND  # between batches that join a round, each of which gets a smaller share
 _NARROWING = 10 * SECOND  # from a proof
 _SHORT_ROUNDS = 4  # one that a longer hold will follow gets this part of the time, or more if it is on course to prove
-
-_TOO_BUSY = Fault(
-    cause=f"the case has recorded {MOST_RECORDED:,} packets, which is its limit", remedy="Give the target a port."
-)
 
 
 class _Narrowing(NamedTuple):
@@ -75,10 +71,10 @@ class Inquiry:
             router = self.routers.index(post)
             for address in post.take(answer, now):
                 self._plan.note_sending((router, address))
-        elif isinstance(post, DetectorPost) and post.take(answer):
-            self._census.note_target(now)
-            if sum(len(each.witness.packets) for each in self.detectors) > MOST_RECORDED:
-                post.give_up(_TOO_BUSY)
+        elif isinstance(post, DetectorPost):
+            room = MOST_RECORDED - sum(len(each.witness.packets) for each in self.detectors)
+            if post.take(answer, room):
+                self._census.note_target(now)
 
     def step(self, now: int) -> None:
         self._report_faults()
@@ -124,6 +120,9 @@ class Inquiry:
         ready = self._census.ready(now)
         batch = self._batch(ready)
         if batch and self._has_waited_for_all(len(ready) == len(up), now):
+            for router in ready:
+                self.routers[router].take_latecomers()  # since there is to be a round anyway
+            batch = self._batch(ready) or batch
             self._hold_hosts(self._begin(self._look(batch.hold), now), batch)
         elif waiting_for := self._awaited(up, ready, now) or (batch and "the other daemons"):
             self.waiting_for = waiting_for
@@ -207,7 +206,7 @@ class Inquiry:
     def _mind_round(self, going: LiveRound, now: int) -> None:
         going.advance()
         for station, weighing in going.weighings():  # or in a busy network the case would never end
-            if weighing.proofs or (weighing.enough_at and self._is_last_hold):
+            if weighing.enough_at and self._is_last_hold:
                 self.routers[station.router].takes_newcomers = False
         has_run_out = self._has_run_out(going, now)
         if not (going.is_over or has_run_out or self._census.is_target_silent(now)):
@@ -236,6 +235,7 @@ class Inquiry:
         assert test.proof
         address, router = test.challenge.flow.src_ip, self.routers[test.router].link.where
         self._tell(f"Proven: {address} behind {router}, on {test.proof.leg}. It is released.")
+        self.routers[test.router].take_latecomers()
         self._to_narrow.append(((test.router, address), test.hold))
 
     def _narrow(self, now: int) -> bool:

@@ -16,7 +16,7 @@ from ..._link.values import SEEN, Leg
 from ..._text.times import FOREVER
 from ..._text.units import MILLISECOND, SECOND
 from ..case.clock import Clock
-from ..case.record import Detector, Fault, Health, Question, Router, ceiled, floored
+from ..case.record import MOST_RECORDED, Detector, Fault, Health, Question, Router, ceiled, floored
 from ..case.witness import Witness
 
 _PAUSE = 100 * MILLISECOND  # between requests
@@ -24,6 +24,7 @@ _FIRST_READINGS, _FIRST_PAUSE = 9, 30 * MILLISECOND  # so that the clock is soon
 _UNPLUGGED_ANSWERS = 30  # about three seconds' worth
 _MOST_SENDERS = 4096  # that are remembered for a router, as in `Senders`
 _NONSENSE = Fault(cause="its answer makes no sense", remedy="Check that it is the same release of ipdmark as this one.")
+_TOO_BUSY = Fault(cause=f"a case records at most {MOST_RECORDED:,} packets", remedy="Give the target a port.")
 
 Address = IPv4Address | IPv6Address
 
@@ -102,7 +103,7 @@ class RouterPost(Post):
         self.takes_newcomers = True
         self.counting_since: int | None = None  # these suspects or connections, on the console's clock
         self._question = question
-        self._latecomers: dict[Address, None] = {}
+        self._latecomers: dict[Address, Flow] = {}
         self._bypasses: dict[Bypass, None] = {}
         self._is_full = self._first_packets_pass = False
         self._wanted: _Order | None = None
@@ -175,7 +176,11 @@ class RouterPost(Post):
         elif self.takes_newcomers or host in named_hosts(self._question):
             self.senders[host] = flow
         else:
-            self._latecomers[host] = None
+            self._latecomers[host] = flow
+
+    def take_latecomers(self) -> None:
+        self.senders |= self._latecomers
+        self._latecomers, self.takes_newcomers = {}, True
 
     def record(self) -> Router:
         return Router(
@@ -218,8 +223,8 @@ class DetectorPost(Post):
             self._ask(self._request, now)
             self._request = Tell()
 
-    def take(self, answer: Answer) -> int:
-        """Returns how many packets of the target have come."""
+    def take(self, answer: Answer, room: int) -> int:
+        """Returns how many packets of the target have come. The case has room for so many more."""
         if not isinstance(answer, Packets):
             return 0
         witness = self.witness
@@ -230,6 +235,9 @@ class DetectorPost(Post):
             packets = None
         if packets is None or len(flows) > MOST_FLOWS or (packets["flow"] >= len(flows)).any():
             self.give_up(_NONSENSE)
+            return 0
+        if len(packets) > room:
+            self.give_up(_TOO_BUSY)
             return 0
 
         # A packet that is told late is taken to have come late, which no proof can gain from.

@@ -1,7 +1,10 @@
 """Shows a running case on standard error: what has happened, who is held, and the evidence so far."""
 
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import IO, Any, cast
 
 from rich.console import Console
 from rich.live import Live
@@ -17,6 +20,22 @@ _REDRAW = 200 * MILLISECOND
 _REPEAT = 5 * SECOND  # between lines on the state, where they cannot be redrawn
 _LEADERS, _NAMED = 3, 4  # suspects whose evidence is shown, and held ones that are named
 _BAR = 20  # characters
+
+
+class _Dispensable:
+    """Standard error, which goes nowhere once it has failed. A reader that has left must not cost the case."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sys.__stderr__, name)
+
+    def write(self, text: str) -> None:
+        assert sys.__stderr__
+        try:
+            sys.__stderr__.write(text)
+            sys.__stderr__.flush()
+        except OSError:
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), sys.__stderr__.fileno())
 
 
 class Progress:
@@ -41,6 +60,8 @@ class Progress:
 
 @contextmanager
 def showing(console: Console, began: int) -> Iterator[Progress]:
+    if sys.__stderr__:
+        console.file = cast(IO[str], _Dispensable())
     if not console.is_terminal:
         yield Progress(console, None, began)
         return

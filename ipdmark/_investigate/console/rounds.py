@@ -78,12 +78,16 @@ class LiveStation:
         self.end(answer.said)
 
     def end(self, time: int) -> None:
-        self._end = floored(time)
+        self._end = max(self._end, floored(time))  # the clock may have stepped back
 
     def going(self) -> list[Weighing]:
         """The weighings that can still move on."""
-        detectors = self._setting.detectors
-        return [each for number, each in self.weighings.items() if not (each.is_broken or detectors[number].fault)]
+        return [each for each in self.weighings.values() if not (each.is_broken or each.is_abandoned)]
+
+    def advance(self) -> None:
+        for detector, weighing in self.weighings.items():
+            weighing.advance()
+            weighing.is_abandoned = bool(self._setting.detectors[detector].fault)
 
     @property
     def is_lost(self) -> bool:
@@ -92,7 +96,7 @@ class LiveStation:
     @property
     def is_settled(self) -> bool:
         going = self.going()
-        return any(each.enough_at for each in going) and not any(each.promising() for each in going)
+        return any(each.enough_at for each in going) and not any(each.is_owing or each.promising() for each in going)
 
     def record(self) -> Station:
         assert self.start is not None
@@ -145,8 +149,8 @@ class LiveRound:
         return ((station, each) for station in self.stations for each in station.weighings.values())
 
     def advance(self) -> None:
-        for _, weighing in self.weighings():
-            weighing.advance()
+        for station in self.stations:
+            station.advance()
 
     @property
     def is_over(self) -> bool:
