@@ -13,7 +13,7 @@ from .._mark.limits import FALSE_ALARM
 from .._text.errors import Error, UsageError
 from .handover import Forms, check_outputs, exit_status, hand_over, hand_over_unkept, handover_options
 
-_MOST_DAEMONS = 256  # each takes an ssh, and three descriptors
+_MOST_DAEMONS = 128  # of each kind, since each takes three of the usual 1,024 descriptors
 _WHERE = "An SSH destination, or the path of a local socket. May be repeated.  [default: this host's]"
 
 

@@ -129,7 +129,7 @@ def of_router(facts: Facts, test: Test) -> Obstacle | None:
 
 
 def of_watches(facts: Facts, test: Test) -> Obstacle | None:
-    """What keeps the detectors from clearing it. One must have had enough, and none that goes on may have missed any."""
+    """What keeps the detectors from clearing it. One must have had enough, and none may have missed packets."""
     going = [each for each in test.weighings if not (each.is_broken or each.is_abandoned) or each.enough_at]
     if obstacle := next(filter(None, (_of_losses(facts, test, each) for each in going)), None):
         return obstacle
@@ -172,9 +172,8 @@ def _of_shortage(facts: Facts, test: Test, weighing: Weighing) -> Obstacle:
             )
         return Obstacle("silent_target", reason, "Ask again while the target is sending.")
     sent = f"The target sent {counted(weighing.packets, 'packet')} in the test at {format_duration(test.hold)}"
-    return Obstacle(
-        "too_little", f"{sent}, and some conversation of it too few for a carrier to have been sighted.", _MORE_TIME
-    )
+    reason = f"{sent}. Not all its flows sent enough for a carrier to have been sighted."
+    return Obstacle("too_little", reason, f"{_MORE_TIME} If the target has several flows, give its port.")
 
 
 def of_suspect(facts: Facts, router: Router, tests: Sequence[Test], hold: int) -> Obstacle:
