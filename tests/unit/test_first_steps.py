@@ -31,6 +31,11 @@ def test_the_readme_works_as_printed(walk):
     assert [json.loads(line)["event_type"] for line in output.splitlines()[-4:]] == ["detection"] * 3 + ["summary"]
 
 
+def test_the_readme_shows_a_real_case():
+    shown = re.search(r"\$ ipdmark investigate.*?\n(.*?)\.\.\.\n", README, re.DOTALL)[1]
+    assert run("ipdmark", "verify", Path(__file__).parents[1] / "v2" / "case.json").stdout.startswith(shown)
+
+
 def test_the_sample_is_sound_and_overwrites_nothing_else(walk):
     folder = walk[0]
     rows = tshark(folder / "flows.pcap", "_ws.malformed", "tcp.analysis.flags")
