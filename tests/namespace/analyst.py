@@ -39,10 +39,12 @@ def finds_a_host(router):
     lab.monitor.spawn("socat", f"TCP-LISTEN:{RELAY}", f"TCP:{OUTSIDE[4]}:{RELAYED},nodelay")
     lab.monitor.await_listener(RELAY)
     stream = Stream(lab, RELAYED, "tcp", via=RELAY, sink=(lab.router, OUTSIDE[4]), **TRAFFIC)
+    witness = Stream(lab, 5009, **TRAFFIC)  # UDP, since a held TCP sender resends what was never lost
     question = f"--suspect {INSIDE[4]} --target {OUTSIDE[4]}:{RELAYED} --reason 'ticket 4711' --case /root/case.json"
     finding = json.loads(router.run(f"ipdmark investigate {question} {DAEMONS} --json").stdout)
     assert [(each["address"], each["verdict"]) for each in finding["suspects"]] == [(INSIDE[4], "proven")]
-    assert stream.finish().intact
+    assert witness.finish().intact
+    assert stream.finish().sent == len(stream.received)
     line = next(line for line in router.journal(EMBEDDER).splitlines() if '"event_type": "selector"' in line)
     asked = json.loads(line)["selector"]
     assert (asked["user"], asked["origin"], asked["reason"]) == ("analyst", "127.0.0.1", "ticket 4711")

@@ -10,6 +10,7 @@ from bench.channels import EPOCH
 from bench.held import Scene, outcome
 from ipdmark._decode.api import as_packets
 from ipdmark._decode.challenge._rounds import Rounds
+from ipdmark._decode.challenge.reported import PROOF
 from ipdmark._decode.flows._table import Table
 from ipdmark._text.units import MILLISECOND as MS
 
@@ -44,7 +45,7 @@ def capital(gates, times):
     rounds.supply(slot, np.column_stack([[0, *openings[:-1]], openings, gates]))
     table.run(as_packets(np.sort([EPOCH - WINDOW, *times])), 0, -1, (0, 2**62))
     rounds.run(int(gates[-1]) + GUARD, None)
-    return 2 ** rounds.standings()[0].bits
+    return 2 ** rounds.standings(PROOF)[0].bits
 
 
 @pytest.mark.parametrize(
