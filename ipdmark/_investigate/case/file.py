@@ -63,7 +63,7 @@ def verify(case: Case) -> Case:
 def _differences(stated: Outcome, found: Outcome) -> Iterator[str]:
     verdicts = {(each.router, each.address): each.verdict for each in found.suspects}
     for each in stated.suspects:
-        if (verdict := verdicts.get((each.router, each.address), "nothing")) != each.verdict:
+        if (verdict := verdicts.get((each.router, each.address), "no such suspect")) != each.verdict:
             yield f"it says {each.verdict} of {each.address} behind {each.router}, and its times give {verdict}"
     if stated.verdict != found.verdict:
         yield f"it says {stated.verdict}, and its times give {found.verdict}"
