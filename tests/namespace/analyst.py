@@ -11,6 +11,7 @@ LOGIN = "analyst@127.0.0.1"
 DAEMONS = f"--router {LOGIN} --detector {LOGIN}"
 FLEET = f"ipdmark status {DAEMONS} --json"
 RELAY, RELAYED = 1081, 8444  # the port that it listens on, and the one beyond it
+WITNESSED = 8445  # apart from the ports that the later stages count through
 
 
 def is_let_in(router):
@@ -39,7 +40,7 @@ def finds_a_host(router):
     lab.monitor.spawn("socat", f"TCP-LISTEN:{RELAY}", f"TCP:{OUTSIDE[4]}:{RELAYED},nodelay")
     lab.monitor.await_listener(RELAY)
     stream = Stream(lab, RELAYED, "tcp", via=RELAY, sink=(lab.router, OUTSIDE[4]), **TRAFFIC)
-    witness = Stream(lab, 5009, **TRAFFIC)  # UDP, since a held TCP sender resends what was never lost
+    witness = Stream(lab, WITNESSED, **TRAFFIC)  # UDP, since a held TCP sender resends what was never lost
     question = f"--suspect {INSIDE[4]} --target {OUTSIDE[4]}:{RELAYED} --reason 'ticket 4711' --case /root/case.json"
     finding = json.loads(router.run(f"ipdmark investigate {question} {DAEMONS} --json").stdout)
     assert [(each["address"], each["verdict"]) for each in finding["suspects"]] == [(INSIDE[4], "proven")]

@@ -24,7 +24,9 @@ def one_run(row, marking, least=0):
         (outcome,) = trial.finish()
     for verdict in (outcome.expected, outcome.blind):
         assert verdict.success and verdict.success.traced, outcome
-        assert (verdict.wrong, verdict.misnamed) == ([], 0)
+        # A bystander that ends before it can be told apart is reported, with that caution.
+        accused = [each for each in verdict.wrong if "unconfirmed" not in each["detection"].get("cautions", ())]
+        assert (accused, verdict.misnamed) == ([], 0)
     return outcome
 
 

@@ -163,13 +163,12 @@ def test_a_chain_of_two_inside_hosts_is_uncovered_hop_by_hop():
 
 def test_a_host_is_held_at_one_router_at_a_time():
     world = World()
-    inner, outer = world.router("inner"), world.router("outer", offset=-3 * SECOND)
+    inner, outer = world.router("inner", round_trip=30 * MILLISECOND), world.router("outer", offset=-3 * SECOND)
     world.detector()
     world.send((inner, SOURCE), (outer, SOURCE), to=TARGET)
     assert verdicts(world.investigate()) == {("inner", SOURCE): "proven", ("outer", SOURCE): "proven"}
-    in_flight = 20 * MILLISECOND  # the two orders may pass each other
     spans = [span[2:] for span in (*inner.spans, *outer.spans)]
-    assert all(min(one[1], other[1]) - max(one[0], other[0]) < in_flight for one, other in combinations(spans, 2))
+    assert all(min(one[1], other[1]) - max(one[0], other[0]) <= 0 for one, other in combinations(spans, 2))
 
 
 @pytest.mark.parametrize("guilty", ["north", "south"])

@@ -119,7 +119,7 @@ class Inquiry:
         up = [router for router, post in enumerate(self.routers) if post.is_up]
         ready = self._census.ready(now)
         batch = self._batch(ready)
-        if batch and self._has_waited_for_all(len(ready) == len(up), now):
+        if batch and not self._is_held_elsewhere(batch) and self._has_waited_for_all(len(ready) == len(up), now):
             for router in ready:
                 self.routers[router].take_latecomers()  # since there is to be a round anyway
             batch = self._batch(ready) or batch
@@ -141,6 +141,11 @@ class Inquiry:
             return min((each.clock_error for each in self._setting.alignments(router, hold).values()), default=FOREVER)
 
         return holds_for(min(self._question.max_hold, self.routers[router].budget), least_error)
+
+    def _is_held_elsewhere(self, batch: Batch) -> bool:
+        """Whether another router has yet to let go of one of these addresses."""
+        holding = [(router, post) for router, post in enumerate(self.routers) if post.may_be_holding]
+        return any(router != own and host in post.senders for router, post in holding for own, host in batch.hosts)
 
     def _has_waited_for_all(self, all_have_looked: bool, now: int) -> bool:
         self._could_begin_at = self._could_begin_at or now

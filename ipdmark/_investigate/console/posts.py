@@ -119,6 +119,11 @@ class RouterPost(Post):
         return self._wanted is not None
 
     @property
+    def may_be_holding(self) -> bool:
+        """Until it has answered the order that releases everyone."""
+        return self.is_up and bool(self._holdings or (self._sent and self._sent.holdings))
+
+    @property
     def last_asked(self) -> int:
         """When the latest request that has been answered was sent."""
         return self.link.clock.readings[-1].sent
