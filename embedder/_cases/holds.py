@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipdmark._events.write import CHALLENGE, event, flow_fields, timestamp
-from ipdmark._flows.flow import Flow
+from ipdmark._flows.flow import Flow, name_of
 from ipdmark._link.terms import LEASE
 from ipdmark._mark.challenge.gates import Gates
 from ipdmark._text.errors import Error
@@ -16,7 +16,7 @@ from ipdmark._text.units import SECOND, format_tag
 
 from .._challenges import HOLDS_AHEAD, Part, costs_of, sum_of, supply
 from .._engine import FOREVER, MAX_CHALLENGES, SENDER, Records, Scheduler, Tally
-from .order import Order, name_of
+from .order import Order
 
 _RENEWALS = 3  # of the gates, in the time that they last
 

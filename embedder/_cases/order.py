@@ -25,10 +25,6 @@ class Order(NamedTuple):
     held: dict[bytes, tuple[Flow, int]]  # by subject, each with its tag
 
 
-def name_of(flow: Flow) -> bytes:
-    return flow.identity() + bytes([flow.icmp_type, flow.icmp_code])
-
-
 def subject_in(name: bytes, per_flow: bool) -> bytes:
     """The part of a flow's name that tells one sender from another."""
     return name[:IDENTITY] if per_flow else name[_SOURCE] + name[_VERSION]

@@ -106,6 +106,11 @@ class Flow(NamedTuple):
 Namer = Callable[[bytes], Flow]  # from the bytes of a flow's name and its network
 
 
+def name_of(flow: Flow) -> bytes:
+    """With the ICMP type and code, as `Flow.unpack` takes it."""
+    return flow.identity() + bytes([flow.icmp_type, flow.icmp_code])
+
+
 def endpoint(address: str, port: int) -> str:
     if not port:
         return address

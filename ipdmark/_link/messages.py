@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from pydantic import Field, SecretStr, field_serializer
 
 from .._mark.challenge.terms import MAX_HOLD, MIN_HOLD
-from .terms import MOST_FLOWS, MOST_HELD, MOST_PACKETS, MOST_PREFIXES, PROTOCOL, Daemon, Refused
+from .terms import MOST_FLOWS, MOST_HELD, MOST_PACKETS, MOST_PREFIXES, MOST_SENDERS, PROTOCOL, Daemon, Refused
 from .values import Address, CaseId, Count, FlowName, Leg, Moment, Prefix, Record, Tag, Target, Text
 
 Per = Literal["host", "flow"]
@@ -118,7 +118,7 @@ class Sender(Record):
 class Senders(Answer):
     """Those that have sent since the last answer. After a `Hold`, they are counted by its `per`."""
 
-    senders: Annotated[tuple[Sender, ...], Field(max_length=4096)] = ()
+    senders: Annotated[tuple[Sender, ...], Field(max_length=MOST_SENDERS)] = ()
     bypasses: tuple[Bypass, ...] = ()
     is_full: bool = False  # it has had no room to count some sender
     first_packets_pass: bool = False  # its NAT goes by chance, so it neither holds nor counts a connection's first

@@ -14,6 +14,7 @@ GREETING_PATIENCE = 20 * SECOND  # for SSH to log in, and the daemon to greet
 LONGEST_CASE = 3600 * SECOND
 
 MOST_PREFIXES = 256  # of suspects
+MOST_SENDERS = 4096  # hosts or flows that a router tells apart for one case
 MOST_HELD = 1000  # hosts or flows at once, which is within what the reader weighs together
 MOST_FLOWS = 1024  # of a target, that a detector tells apart for one case
 MOST_PACKETS = 100_000  # that wait at a detector for the console's next request

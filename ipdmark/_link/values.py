@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from .._events.write import community_id
-from .._flows.flow import NAME, Flow, Tunnel, endpoint
+from .._flows.flow import NAME, Flow, Tunnel, endpoint, name_of
 from .._text.words import printable
 
 LONGEST_TEXT = 500  # characters
@@ -54,10 +54,6 @@ def _flow(value: object) -> Flow:
     return Flow.unpack(bytes.fromhex(value))
 
 
-def _flow_name(flow: Flow) -> str:
-    return (flow.identity() + bytes([flow.icmp_type, flow.icmp_code])).hex()
-
-
 def _shown(text: str) -> str:
     return printable(text[:LONGEST_TEXT])[:LONGEST_TEXT]
 
@@ -72,7 +68,7 @@ Port = Annotated[int, Field(ge=0, lt=2**16)]
 Tag = Annotated[int, Field(ge=0, lt=2**32)]
 Address = Annotated[IPv4Address | IPv6Address, PlainValidator(_address), PlainSerializer(lambda each: str(each))]
 Prefix = Annotated[IPv4Network | IPv6Network, PlainValidator(_prefix), PlainSerializer(lambda each: str(each))]
-FlowName = Annotated[Flow, PlainValidator(_flow), PlainSerializer(_flow_name)]  # with no VLAN or tunnel
+FlowName = Annotated[Flow, PlainValidator(_flow), PlainSerializer(lambda each: name_of(each).hex())]  # no tunnels
 
 
 class Target(Record):

@@ -19,7 +19,7 @@ from .terms import Challenges
 # Flows keep their packets for so long, which lets a trial catch up: with the screen, and with a log that comes late.
 _HISTORY_HOLDS = 12
 _LEAST_HISTORY = 5 * SECOND
-_AHEAD_HOLDS = 32  # whose gates are supplied at a time
+AHEAD_HOLDS = 32  # whose gates are supplied at a time
 
 
 def history_for(hold: int) -> int:
@@ -71,7 +71,7 @@ class LiveChallenges:
             self._review(now)
         for live in self.by_slot.values():
             if live.supplied_until <= now + self._terms.clock_error and live.supplied_until <= live.end:
-                self._rounds.supply(live.slot, live.next_gates(now + _AHEAD_HOLDS * live.name.hold))
+                self._rounds.supply(live.slot, live.next_gates(now + AHEAD_HOLDS * live.name.hold))
 
     def retire(self, now: int) -> None:
         """Drops the challenges whose last gates have been weighed by `now`."""

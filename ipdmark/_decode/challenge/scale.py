@@ -10,10 +10,9 @@ from ..._mark.challenge.terms import guard_of, window_of
 from ..._text.times import FOREVER
 from ..flows._table import Table
 from ._rounds import Rounds, Standing
-from .live import Live, Name, history_for
+from .live import AHEAD_HOLDS, Live, Name, history_for
 from .terms import Challenges
 
-_AHEAD_HOLDS = 32  # whose gates are supplied at a time
 _NO_TIME = -1  # tells the table to let none pass, so that no flow ends
 
 
@@ -41,7 +40,7 @@ class Scale:
         while notice := self._table.run(packets, at, _NO_TIME, (0, FOREVER)):
             at = notice.resume
         if self._supplied_until <= now + self._hold:
-            self._supplied_until = now + _AHEAD_HOLDS * self._hold
+            self._supplied_until = now + AHEAD_HOLDS * self._hold
             for live in self._live:
                 self._rounds.supply(live.slot, live.next_gates(self._supplied_until))
 

@@ -21,7 +21,8 @@ _FIRST = "format_version", "case", "outcome", "question"  # so that the file beg
 
 
 def close(facts: Facts) -> Case:
-    return Case.model_construct(**dict(facts), outcome=judge(facts, replay(facts)))
+    """With the outcome that they give, in place of any that they had."""
+    return Case.model_construct(**{**dict(facts), "outcome": judge(facts, replay(facts))})
 
 
 def write(case: Case, path: str) -> None:
@@ -54,7 +55,7 @@ def read(path: str) -> Case:
 
 def verify(case: Case) -> Case:
     """The case with the outcome that its record gives. Raises `Unsound` unless that is the one that it states."""
-    again = Case.model_construct(**{**dict(case), "outcome": judge(case, replay(case))})
+    again = close(case)
     if difference := next(_differences(case.outcome, again.outcome), None):
         raise Unsound(difference)
     return again

@@ -130,7 +130,7 @@ def of_router(facts: Facts, test: Test) -> Obstacle | None:
 
 def of_watches(facts: Facts, test: Test) -> Obstacle | None:
     """What keeps the detectors from clearing it. One must have had enough, and none may have missed packets."""
-    going = [each for each in test.weighings if not (each.is_broken or each.is_abandoned) or each.enough_at]
+    going = [each for each in test.weighings if each.is_going or each.enough_at]
     if obstacle := next(filter(None, (_of_losses(facts, test, each) for each in going)), None):
         return obstacle
     if test.had_enough:
@@ -207,10 +207,12 @@ def _of_clocks(router: Router, watching: Sequence[Detector], hold: int, tests: S
     if tests and tests[-1].weighings and all(each.is_broken for each in tests[-1].weighings):
         reason = "A clock stepped or drifted during the test, or the link became too slow to follow it."
         return Obstacle("clock", reason, "Ask again once the clocks have settled.")
+    if tests or hold < MIN_HOLD:
+        return None
     clock, last = Clock(router.readings), len(router.readings) - 1
     alignments = [align(clock, last, Clock(each.readings), len(each.readings) - 1, hold) for each in watching]
     best = min(alignments, key=lambda each: each.clock_error)
-    if tests or is_readable(best.clock_error, hold) or hold < MIN_HOLD:
+    if is_readable(best.clock_error, hold):
         return None
     error = in_milliseconds(best.clock_error)
     reason = f"The clocks are known only to within {error}, too roughly for a hold of {format_duration(hold)}."

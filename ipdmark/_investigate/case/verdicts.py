@@ -30,6 +30,14 @@ def clearing_hold(max_hold: int, results: Sequence[Result]) -> int:
     return max(proving, default=max_hold)
 
 
+def outside(facts: Facts, evidence: Evidence) -> str:
+    return f"{evidence.leg}{company(evidence)} at {facts.detector_at(evidence.place).name}"
+
+
+def company(evidence: Evidence) -> str:
+    return f" and {evidence.connections - 1:,} like it" if evidence.connections > 1 else ""
+
+
 def judge(facts: Facts, results: Sequence[Result]) -> Outcome:
     suspects = sorted(_Bench(facts, results).suspects(), key=_rank)
     verdict = suspects[0].verdict
@@ -86,8 +94,8 @@ class _Bench:
             return _narrowed(proven, self._tests["flow"][place, address])
         if sighting := next(filter(None, (each.sighting for each in reversed(tests))), None):
             reason = (
-                f"The timing of {self._where(sighting)} depends on its gates, but that is no proof: its traffic came "
-                "that way, and may only have shared a queue."
+                f"The timing of {outside(facts, sighting)} depends on its gates, but that is no proof: its traffic "
+                "came that way, and may only have shared a queue."
             )
             return suspect(verdict="seen", reason=reason, evidence=sighting)
         for test in reversed(tests):
@@ -102,12 +110,8 @@ class _Bench:
             return None
         return next(filter(None, (each.clearance(test.place) for each in test.weighings)))
 
-    def _where(self, evidence: Evidence) -> str:
-        others = f" and {evidence.connections - 1:,} like it" if evidence.connections > 1 else ""
-        return f"{evidence.leg}{others} at {self._facts.detector_at(evidence.place).name}"
-
     def _followed(self, proof: Evidence) -> str:
-        return f"{self._where(proof)} followed its gates within {in_milliseconds(proof.delay)}"
+        return f"{outside(self._facts, proof)} followed its gates within {in_milliseconds(proof.delay)}"
 
     def _cleared(self, test: Test, clearance: Clearance) -> str:
         detector = self._facts.detector_at(clearance.place).name

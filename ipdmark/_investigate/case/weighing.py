@@ -143,9 +143,14 @@ class Weighing:
         return self._vigil.is_broken
 
     @property
+    def is_going(self) -> bool:
+        """It can still move on."""
+        return not (self.is_broken or self.is_abandoned)
+
+    @property
     def is_owing(self) -> bool:
         """Some conversation of the target has yet to send enough here, and still can."""
-        return self._control.is_owing and not (self.is_broken or self.is_abandoned)
+        return self._control.is_owing and self.is_going
 
     def signs(self) -> dict[int, Sign]:
         """Of the challenges with any sign: towards a proof if they have been sighted, and else towards either."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._flows.flow import Flow
 from ..._link.messages import Answer, Bypass, Greeting, Hold, Packets, Request, Sender, Senders, Tell, Watch
-from ..._link.terms import MOST_FLOWS, MOST_HELD
+from ..._link.terms import MOST_FLOWS, MOST_HELD, MOST_SENDERS
 from ..._link.values import SEEN, Leg
 from ..._text.times import FOREVER
 from ..._text.units import MILLISECOND, SECOND
@@ -22,7 +22,6 @@ from ..case.witness import Witness
 _PAUSE = 100 * MILLISECOND  # between requests
 _FIRST_READINGS, _FIRST_PAUSE = 9, 30 * MILLISECOND  # so that the clock is soon known
 _UNPLUGGED_ANSWERS = 30  # about three seconds' worth
-_MOST_SENDERS = 4096  # that are remembered for a router, as in `Senders`
 _NONSENSE = Fault(cause="its answer makes no sense", remedy="Check that it is the same release of ipdmark as this one.")
 _TOO_BUSY = Fault(cause=f"a case records at most {MOST_RECORDED:,} packets", remedy="Give the target a port.")
 
@@ -176,7 +175,7 @@ class RouterPost(Post):
         host = flow.source
         if host in self.senders or host in self._latecomers:
             return
-        if len(self.senders) + len(self._latecomers) >= _MOST_SENDERS:
+        if len(self.senders) + len(self._latecomers) >= MOST_SENDERS:
             self._is_full = True
         elif self.takes_newcomers or host in named_hosts(self._question):
             self.senders[host] = flow

@@ -81,8 +81,7 @@ class LiveStation:
         self._end = max(self._end, floored(time))  # the clock may have stepped back
 
     def going(self) -> list[Weighing]:
-        """The weighings that can still move on."""
-        return [each for each in self.weighings.values() if not (each.is_broken or each.is_abandoned)]
+        return [each for each in self.weighings.values() if each.is_going]
 
     def advance(self) -> None:
         for detector, weighing in self.weighings.items():

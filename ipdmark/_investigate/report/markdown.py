@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from ..._link.values import Leg
 from ..._text.words import printable
+from ..case import verdicts
 from ..case.record import Case
 from . import phrases
 from .phrases import Group, Source
@@ -62,7 +63,7 @@ def _group(case: Case, group: Group) -> Iterator[str]:
         facts = (f"{label.capitalize()}: {text.removesuffix('.')}." for label, text in phrases.details(case, group))
         yield f"{opening}. {_text(' '.join(facts))}"
         return
-    where = _text(f"{phrases.company(evidence)} at {case.detector_at(evidence.place).name}")
+    where = _text(f"{verdicts.company(evidence)} at {case.detector_at(evidence.place).name}")
     if not evidence.is_proof:
         yield f"{opening}. {phrases.MEANINGS['seen']} What moved: {_leg(evidence.leg)} {where}."
         return

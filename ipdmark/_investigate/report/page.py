@@ -8,6 +8,7 @@ from ..._command.markup import Child, document, lines, node, section
 from ..._link.values import Leg
 from ..._text.units import format_duration
 from ..._text.words import counted
+from ..case import verdicts
 from ..case.record import Case, Clearance, Evidence, Suspect
 from ..case.verdicts import NOT_EXCLUDED
 from . import phrases, picture, records
@@ -121,7 +122,7 @@ def _evidence(case: Case, suspect: Suspect, evidence: Evidence) -> Iterator[tupl
 
     opener = phrases.opener(evidence)
     opened = f"Opened by {opener}" if opener else "The detector did not see who opened it"
-    leg = _leg(evidence.leg, f"{phrases.company(evidence)} at {case.detector_at(evidence.place).name}")
+    leg = _leg(evidence.leg, f"{verdicts.company(evidence)} at {case.detector_at(evidence.place).name}")
     yield "Outside leg" if evidence.is_proof else "Flow that moved", [*leg, node("br"), node("small", opened)]
     if evidence.is_proof:
         yield "Evidence", [_proof(case, evidence)]

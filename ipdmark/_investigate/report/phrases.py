@@ -11,6 +11,7 @@ from ..._text.units import SECOND, format_bound, format_duration
 from ..._text.words import counted
 from ..case.obstacles import in_milliseconds
 from ..case.record import Case, Clearance, Evidence, Place, Suspect, Verdict
+from ..case.verdicts import outside
 
 CHECKS = "That checks the reasoning, not that the recording is honest."
 VERIFIED = f"The recorded times bear this out. {CHECKS}"
@@ -115,14 +116,6 @@ def asked(case: Case) -> str:
 
 def verify_command(path: str) -> str:
     return f"ipdmark verify {shlex.quote(f'./{path}' if path.startswith('-') else path)}"
-
-
-def outside(case: Case, evidence: Evidence) -> str:
-    return f"{evidence.leg}{company(evidence)} at {case.detector_at(evidence.place).name}"
-
-
-def company(evidence: Evidence) -> str:
-    return f" and {evidence.connections - 1:,} like it" if evidence.connections > 1 else ""
 
 
 def opener(evidence: Evidence) -> str | None:

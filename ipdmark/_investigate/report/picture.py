@@ -16,6 +16,7 @@ from ..._mark.challenge.gates import Times
 from ..._mark.challenge.terms import guard_of
 from ..._text.units import MILLISECOND, format_duration
 from ..._text.words import counted
+from ..case import verdicts
 from ..case.obstacles import in_milliseconds
 from ..case.record import Case
 from . import phrases
@@ -123,7 +124,7 @@ def _caption(case: Case, scene: Scene, reach: Reach) -> Iterator[Child]:
         yield node("span.key", node("span.reach"), f" just after a gate: up to {in_milliseconds(reach[1])}")
     yield node("br")
     detector = case.detector_at(scene.place).name
-    shown = phrases.outside(case, evidence) if evidence else f"{case.question.target} at {detector}"
+    shown = verdicts.outside(case, evidence) if evidence else f"{case.question.target} at {detector}"
     yield (
         f"The router {scene.suspect.router} held each suspect's packets for up to {phrases.hold_at(case, scene.place)}"
         ", until the next of its gates: secret, random instants. "
