@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 
 from prometheus_client import Metric
 
+from ipdmark._daemon.heartbeat import Vitals, settings_of
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
 from ipdmark._daemon.outlet import log
@@ -16,6 +17,7 @@ from ipdmark._daemon.status import Report
 from ipdmark._link.messages import Greeting, Standing
 from ipdmark._link.session import Caller, Session
 from ipdmark._text.errors import Error, UsageError
+from ipdmark._text.units import SECOND
 
 from . import _metrics
 from ._digest import Digest
@@ -134,8 +136,19 @@ class Detector(Service):
 
     def standing(self) -> Standing:
         key_ids = tuple(dict.fromkeys(key.id for key, _ in self._setup.search.marks))
-        drops = sum(figures.counts["drops"] for figures in self._figures())
-        return Standing(key_ids=key_ids, packets=self.packets_seen(), drops=drops, holding=self._watches.holdings())
+        packets, drops, _ = self.vitals()
+        return Standing(key_ids=key_ids, packets=packets, drops=drops, holding=self._watches.holdings())
+
+    def vitals(self) -> Vitals:
+        settings, marks = self._setup.settings, self._setup.search.marks
+        looked_for = settings_of(
+            [key.id for key, _ in marks],
+            [step for _, ladder in marks for step in ladder],
+            holds_seconds=[hold / SECOND for hold in settings.challenge],
+            window_seconds=settings.window / SECOND,
+            **({"sensor": settings.sensor} if settings.sensor else {}),
+        )
+        return Vitals(self.packets_seen(), sum(figures.counts["drops"] for figures in self._figures()), looked_for)
 
     def open_session(self, caller: Caller) -> Session:
         return WatchSession(caller, self._watches, self._interfaces, self.events.put)

@@ -10,6 +10,7 @@ from functools import partial
 from prometheus_client import Metric
 
 from ipdmark._config.selector import Selector
+from ipdmark._daemon.heartbeat import Vitals, settings_of
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
 from ipdmark._daemon.service import TICK, Service, check_unchanged, notify
@@ -25,7 +26,7 @@ from ._cases.leaks import Leaks
 from ._cases.session import RouterSession
 from ._cases.standing import standing_of
 from ._challenges import Challenges
-from ._engine import DECLINED, FOREVER, Counts, Records
+from ._engine import DECLINED, FOREVER, Counts, Records, Unmarked
 from ._engine.worker import Crew, Worker
 from ._firewall.departures import departing, unchallenged
 from ._firewall.keeper import Firewall
@@ -40,6 +41,7 @@ from ._selectors.state import state_path
 from ._setup import Setup, read_setup
 from ._supply import Supply, wall_offset
 from ._tunnels import Tunnels
+from ._unclosed import Unclosed
 
 _FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows", "max_held", "backlog", "state_file")
 _SWITCH_INTERVAL = 0.0002  # seconds for which another thread may keep a release of the Python engine waiting
@@ -58,6 +60,7 @@ class Embedder(Service):
         self._marks = Marks(setup, Roster(), self._tunnels)
         self._supply = Supply(setup, wall_offset())
         self._desk = Desk(state_path(setup.settings, path), self, self._record)
+        self._unclosed = Unclosed(f"{state_path(setup.settings, path)}.marks")
         self._census = _metrics.Census()
         self._workers: list[Worker] = []
         self._crew = Crew(self._workers)
@@ -75,6 +78,7 @@ class Embedder(Service):
         for queue in range(settings.queue, settings.queue + settings.workers):
             if not nfqueue.is_free(queue):
                 raise nfqueue.taken(queue)
+        stack.callback(self._unclosed.close)
         if settings.manage_firewall:
             self._firewall = Firewall(settings, self._crew)
             remove_stale()  # first, so that no packet meets a queue that is half set up
@@ -85,6 +89,7 @@ class Embedder(Service):
     def start(self, stack: ExitStack) -> Sequence[int]:
         """The stack unwinds in the order that loses nothing: release, withdraw the rules, drain, close, tidy up."""
         settings = self._marks.setup.settings
+        self._unclosed.follow(self.events)
         self._desk.restore()
         self._marks = Marks(self._marks.setup, Roster(settings.select, self._desk.requests.selectors), self._tunnels)
         if self._firewall:
@@ -158,6 +163,10 @@ class Embedder(Service):
 
     def packets_seen(self) -> int:
         return int(self._crew.counts().flat[Counts.SEEN])
+
+    def vitals(self) -> Vitals:
+        setup, passed_by = self._marks.setup, int(self._crew.counts().unmarked[Unmarked.QUEUE_FULL])
+        return Vitals(self.packets_seen(), passed_by, settings_of([setup.key.id] if setup.key else [], [*setup.steps]))
 
     @property
     def wall(self) -> int:

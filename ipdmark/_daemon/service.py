@@ -21,6 +21,7 @@ from .._link.messages import Greeting, Standing
 from .._link.session import Caller, Session
 from .._link.terms import Daemon
 from .._text.errors import Error, UsageError
+from .heartbeat import Heartbeat, State, Vitals, gap_event
 from .host import clock_is_synchronised
 from .lately import Lately
 from .links import Hooks, Links
@@ -54,6 +55,7 @@ class Service(ABC):
 
     name: Daemon
     events: Outlet
+    _heartbeat: Heartbeat
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -85,6 +87,10 @@ class Service(ABC):
     @abstractmethod
     def status(self, limit: int) -> Report: ...
 
+    @abstractmethod
+    def vitals(self) -> Vitals:
+        """For a heartbeat. It is asked in the main thread."""
+
     def obey(self, command: object, uid: int) -> Report:
         """Carries out a command from the socket, in that thread."""
         raise UsageError(f"this socket is the {self.name}'s; give the embedder's")
@@ -112,13 +118,15 @@ class Service(ABC):
             log.addHandler(handler := LogOutlet())
             log.setLevel(logging.INFO)
             stack.callback(handler.flush)
-            self.events = Outlet(settings.events)
+            self.events = Outlet(settings.events, lambda gap: gap_event(self.name, gap, time.time_ns()))
+            self._heartbeat = Heartbeat(self.name, self.events.put)
             stack.callback(self.events.flush)
             if address := settings.metrics:
                 self._offer(stack, "metrics", lambda: serve_metrics(address, self._collect))
             path = settings.status_socket or default_socket(self.name)
             server = Server(self._report, self.obey, self._links.converse)
             self._offer(stack, "status_socket", lambda: server.listening(path))
+            self._beat("start", self.vitals())  # before any event of this run
             wakers = self.start(work)
             work.callback(self._end_links)
             self._links.start()
@@ -126,6 +134,7 @@ class Service(ABC):
             log.info("ipdmark-%s %s is ready", self.name, __version__)
             self._loop(wakers)
             notify("STOPPING=1")
+            self._beat("stop", self.vitals())
 
     def _offer(self, stack: ExitStack, key: str, serve: Callable[[], AbstractContextManager[None]]) -> None:
         """An address that the operator chose must work. A default may fail with a warning."""
@@ -142,6 +151,8 @@ class Service(ABC):
             select.select(wakers, [], [], TICK)
             turns = self.tick()
             self._lately.sample(time.monotonic_ns())
+            if self._heartbeat.is_due(time.monotonic_ns()):
+                self._beat("running", self.vitals())
             if all(map(operator.gt, turns, fed_with)) and time.monotonic() - fed_at > TICK:
                 fed_at, fed_with = time.monotonic(), turns
                 notify("WATCHDOG=1")
@@ -161,6 +172,7 @@ class Service(ABC):
 
     def _reload(self) -> None:
         notify("RELOADING=1")
+        vitals = self.vitals()  # of the time that the old config served
         try:
             self.reload()
         except Error as error:
@@ -168,14 +180,21 @@ class Service(ABC):
             log.error("reload failed, and the old config stays: %s", error)
         else:
             self._reloaded = True
+            self._beat("reload", vitals)
             log.info("reloaded the config")
         notify("READY=1")
+
+    def _beat(self, state: State, vitals: Vitals) -> None:
+        self._heartbeat.beat(state, vitals, time.time_ns(), time.monotonic_ns())
 
     def _note_signal(self, number: int, frame: FrameType | None) -> None:
         self._signals.append(number)
 
     def _report(self, limit: int) -> Report:
-        return {"daemon": self.name, "version": __version__, "pid": os.getpid(), **self.status(limit)}
+        report = {"daemon": self.name, "version": __version__, "pid": os.getpid(), **self.status(limit)}
+        if failure := self.events.failure:
+            report["warnings"] = [f"the event log is failing ({failure}), so events are lost", *report["warnings"]]
+        return report
 
     def _greeting(self) -> Greeting:
         return self.greeting(Greeting(daemon=self.name, version=__version__, host=socket.gethostname()))

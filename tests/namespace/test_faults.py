@@ -228,6 +228,7 @@ def test_a_stuck_log_or_scrape_delays_no_packet(lab, embedder, log):
         if port % 100 == 0:
             wait_for(lambda port=port: marker.status(0)["flow_count"] > port - 10_000, "the flows")
     wait_for(lambda: marker.metric("events_dropped_total") > 0, "dropped events")
+    wait_for(lambda: "the event log is failing" in "".join(marker.status(0)["warnings"]), "the warning")
     assert decodes(lab) == TAG and stream.finish().intact
     marker.stop()
     assert not our_rules(lab)
@@ -238,9 +239,9 @@ def test_the_event_log_rotates_with_no_signal(lab, embedder):
     embedder(SELECT, events=log).start()
     for port in (5001, 5002, 5003):
         Stream(lab, port, count=3).wait()
-        wait_for(lambda: log.exists() and log.read_text(), "the event")
+        wait_for(lambda: log.exists() and "mark_start" in log.read_text(), "the event")
         text = log.read_text()
-        assert text.count("\n") == 1 and f'"dest_port": {port}' in text and "\0" not in text
+        assert text.count('"event_type": "mark_start"') == 1 and f'"dest_port": {port}' in text and "\0" not in text
         if port == 5001:
             log.rename(lab.folder / "events.1")
         else:
