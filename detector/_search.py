@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ipdmark._config.keys import KEY_REMEDY
+from ipdmark._decode.allowance import Reloads
 from ipdmark._decode.challenge.terms import Challenges
 from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.expected import Expected
@@ -12,11 +13,10 @@ from ipdmark._flows.tunnel_ports import TunnelPort
 from ipdmark._mark import limits
 from ipdmark._mark.challenge import terms
 from ipdmark._mark.key import Key
-from ipdmark._mark.rules import Ladder
+from ipdmark._mark.rules import MAX_BUDGET, Ladder
 from ipdmark._text.errors import UsageError
-from ipdmark._text.units import SECOND
 
-_LAG = 10 * SECOND  # beyond the window, for which an ended mark is still expected: its packets may wait to be read
+_LAG = MAX_BUDGET  # beyond the window, for which a mark is expected after its last packet: that may still be held
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,12 @@ class Search:
     tunnel_ports: tuple[TunnelPort, ...] = ()
     sensor: str | None = None
 
-    def decoder(self, namer: Namer, keep: int = 0, expected: Expected | None = None) -> Decoder:
+    def decoder(
+        self, namer: Namer, keep: int = 0, expected: Expected | None = None, reloads: Reloads | None = None
+    ) -> Decoder:
         expected = Expected(*self.expectation()) if expected is None else expected
         bounds = self.false_alarm, self.window, self.max_flows, self.idle_timeout
-        return Decoder(self.marks, *bounds, keep, expected, namer, self.challenges())
+        return Decoder(self.marks, *bounds, keep, expected, namer, self.challenges(), reloads)
 
     def challenges(self) -> Challenges | None:
         return Challenges(self.challenge, self.clock_error, self.hastening) if self.challenge else None

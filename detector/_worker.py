@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection
 import numpy as np
 from numpy.typing import NDArray
 
+from ipdmark._decode.allowance import Reloads
 from ipdmark._decode.findings import Finding
 from ipdmark._text.errors import Error
 from ipdmark._text.units import MILLISECOND, SECOND
@@ -51,7 +52,8 @@ class _Worker:
         self._pipe, self._setup = pipe, setup
         self._first = share.number == 0
         self._capture = Capture(setup.settings, share)
-        self._decoder = setup.search.decoder(self._capture.dissector.flow)
+        self._reloads = Reloads()
+        self._decoder = setup.search.decoder(self._capture.dissector.flow, reloads=self._reloads)
         self._logs = GrowingLogs(setup.settings.expect_log, self._decoder.expected, self._warn)
         self._shortfalls = Shortfalls(self._warn)
         self._figures = Figures()
@@ -133,7 +135,10 @@ class _Worker:
         if not setup.search.decodes_as(old.search):
             self._report(self._decoder.finish())
             self._earlier = self._decoder_counts()
-            self._decoder = setup.search.decoder(self._capture.dissector.flow, expected=self._decoder.expected)
+            idle = max(old.search.idle_timeout, setup.search.idle_timeout)
+            self._reloads = self._reloads.after_another(time.time_ns(), idle)
+            namer, expected = self._capture.dissector.flow, self._decoder.expected
+            self._decoder = setup.search.decoder(namer, expected=expected, reloads=self._reloads)
         if (setup.search.expectation(), setup.search.expect_log) != (old.search.expectation(), old.search.expect_log):
             self._decoder.expected.reset(*setup.search.expectation())
             self._logs.close()

@@ -22,16 +22,36 @@ _EXPECTED_SHARE = 0.5  # of a search, for its expected tags, if any. All tags di
 _SIGHTING_SHARE = 1 / 8  # of a trial; a sighting gains so fast that three bits cost it less than a gate
 _SUBJECTS = 2  # on which a flow's part is spent: the flow itself, and the group of connections that it may found
 
+_RELOAD_SHARE = 1 / 32  # of a live flow's allowance, for all searches after its first. Keeping it costs 0.05 bits.
+
 _MOST_SURPLUS = 512  # bits, so that a reported bound never rounds to zero
 
 
+class Reloads(NamedTuple):
+    """The searches that a live detector has given up. Its flows may outlast them, but their counts of tests do not."""
+
+    searches: int = 0
+    until: int = -1  # a flow that is first seen by then may have been tested by one of them
+
+    def after_another(self, now: int, idle: int) -> "Reloads":
+        """`idle` is the silence after which a flow counts as a new one."""
+        return Reloads(self.searches + 1, max(self.until, now + idle))
+
+    def share(self, born: int) -> float:
+        """Over all the searches that one flow meets, these sum to at most 1."""
+        if born > self.until:
+            return 1 - _RELOAD_SHARE
+        return _RELOAD_SHARE / (self.searches * (self.searches + 1))
+
+
 class Look(NamedTuple):
-    """One look at a flow, under one key and step. None of this may depend on the bits of a tag."""
+    """One look at a flow, under one key and step. No price may be lower for the bits that a tag has in it."""
 
     number: int  # from 1
     lengths: int  # that it could have had
     expected: int  # tags
-    guided: bool  # each of those also guides a search of its own
+    guided: bool  # each of those may also guide a search of its own
+    born: int = 0  # when the flow was first seen
 
 
 class LookPrices(NamedTuple):
@@ -48,6 +68,7 @@ class Trial(NamedTuple):
     at_birth: int  # challenges that were on the air when the flow began
     later: int  # 0 for one of those, and 1, 2, ... for each that has come since
     proof: bool  # or else the sighting
+    born: int = 0  # when the flow was first seen
 
 
 @dataclass(frozen=True)
@@ -55,18 +76,19 @@ class Allowance:
     false_alarm: float
     rungs: int  # keys and steps that are read
     challenges: bool = False  # are read too
+    reloads: Reloads | None = None  # None where the search cannot change, as with files
 
     @property
     def least_price(self) -> float:
         return -math.log2(self.false_alarm)
 
-    @property
-    def _of_scheme(self) -> float:
-        return self.false_alarm / (bool(self.rungs) + self.challenges)
+    def _of_scheme(self, born: int) -> float:
+        of_search = self.false_alarm * (self.reloads.share(born) if self.reloads else 1)
+        return of_search / (bool(self.rungs) + self.challenges)
 
     def of_look(self, look: Look) -> LookPrices:
         """A test that the look does not make has an infinite price."""
-        whole = self._of_scheme * _share_of_look(look.number) / self.rungs / look.lengths
+        whole = self._of_scheme(look.born) * _share_of_look(look.number) / self.rungs / look.lengths
         guided = whole * _GUIDED_SHARE * look.guided
         expected = (whole - guided) * _EXPECTED_SHARE * bool(look.expected)
         return LookPrices(
@@ -77,7 +99,7 @@ class Allowance:
 
     def of_trial(self, trial: Trial) -> float:
         """The challenges that come later share as much as one that was there at first."""
-        of_challenge = self._of_scheme / _SUBJECTS / (trial.at_birth + 1)
+        of_challenge = self._of_scheme(trial.born) / _SUBJECTS / (trial.at_birth + 1)
         if trial.later:
             of_challenge /= trial.later * (trial.later + 1)
         return price_of_test(of_challenge, trial.proof)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .._flows.flow import PACKET, Flow, Namer
 from .._mark.key import Key
 from .._mark.limits import FALSE_ALARM, IDLE, MAX_FLOWS, WINDOW, check_search
-from .allowance import Allowance
+from .allowance import Allowance, Reloads
 from .challenge._rounds import Rounds
 from .challenge.reader import ChallengeReader
 from .challenge.terms import Challenges
@@ -38,18 +38,20 @@ class Decoder:
         expected: Expected | None = None,
         namer: Namer = Flow.unpack,
         challenges: Challenges | None = None,
+        reloads: Reloads | None = None,
     ) -> None:
         """`marks` are keys, each with a step, a ladder, or () if it serves only `challenges`.
 
         While there are at most `keep` flows, those that never showed the grid outlast `idle`.
         Packets that lie in tunnels or VLANs need their dissector's `namer`.
+        Give `reloads` if another decoder may take over the same flows, or this one does.
         """
         self.tally = Tally()
         self.behind = False
         self.expected = Expected() if expected is None else expected
         rungs = distinct_rungs(marks)
         check_search([step for _, _, step in rungs], false_alarm, window)
-        allowance = Allowance(false_alarm, len(rungs), challenges is not None)
+        allowance = Allowance(false_alarm, len(rungs), challenges is not None, reloads)
         self._lattice: LatticeReader | None = None
         self.challenges: ChallengeReader | None = None
         readers: list[Screen | Rounds] = []

@@ -125,6 +125,8 @@ def test_a_reload_adds_a_key_and_a_bad_one_changes_nothing(lab):
     detector.reload()
     assert wait_for(detector.tags, "the tag") == ["0x00000001"]
     assert detector.metric("undecoded_flows_total", cause="wrong_key_or_clock") == 1
+    needed = next(flow["needed_bits"] for flow in detector.status()["flows"] if flow["tag"])
+    assert needed > 73, "a new flow would need about 69 bits, but this one has had most of its allowance"
 
 
 def test_a_routers_log_is_followed_through_rotation_and_a_reload_keeps_what_flows_have_shown(lab):

@@ -6,12 +6,25 @@
 #include "rounds.h"
 
 static PyStructSequence_Field standing_fields[] = {
-    {.name = "slot"},      {.name = "test"},      {.name = "name"},
-    {.name = "is_group"},  {.name = "wraps"},     {.name = "known"},
-    {.name = "live"},      {.name = "opened_by"}, {.name = "bits"},
-    {.name = "start"},     {.name = "time"},      {.name = "packets"},
-    {.name = "gates"},     {.name = "delay"},     {.name = "sent_ports"},
-    {.name = "hit_ports"}, {.name = "sighted"},   {0},
+    {.name = "slot"},
+    {.name = "test"},
+    {.name = "name"},
+    {.name = "is_group"},
+    {.name = "wraps"},
+    {.name = "known"},
+    {.name = "live"},
+    {.name = "opened_by"},
+    {.name = "bits"},
+    {.name = "start"},
+    {.name = "time"},
+    {.name = "packets"},
+    {.name = "gates"},
+    {.name = "delay"},
+    {.name = "sent_ports"},
+    {.name = "hit_ports"},
+    {.name = "sighted"},
+    {.name = "born"},
+    {0},
 };
 static PyStructSequence_Desc standing_description = RECORD("_rounds.Standing", standing_fields);
 static PyTypeObject *StandingType;
@@ -33,10 +46,10 @@ static PyObject *standing_of(const Rounds *rounds, const Trial *trial, int test)
     bool sighted = trial->pair->reported[SIGHTING] || trial->pair->reported[PROOF];
     int64_t delay = delay_of(trial, test);
     return named(StandingType,
-                 Py_BuildValue("niy#iiIIidLLKILNNi", slot, test, subject->entry, name_size, subject->is_group,
+                 Py_BuildValue("niy#iiIIidLLKILNNiL", slot, test, subject->entry, name_size, subject->is_group,
                                subject->wraps, subject->known, subject->live, subject->opened_by, bits_of(trial, test),
                                basis->start, basis->time, basis->packets, basis->gates, delay,
-                               packed_ports(&basis->sent), packed_ports(&basis->hit), sighted));
+                               packed_ports(&basis->sent), packed_ports(&basis->hit), sighted, subject->birth));
 }
 
 typedef struct {

@@ -24,6 +24,7 @@ class Standing(NamedTuple):
     sent_ports: bytes  # the latest last; each is a port and how often it was noted, in 16 bits each
     hit_ports: bytes
     sighted: int
+    born: int  # the time of its first packet
 
 class Rounds:
     """A reader of the flow table, which must have the same `max_flows`."""

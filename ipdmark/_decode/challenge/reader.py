@@ -84,7 +84,7 @@ class ChallengeReader:
 
     def _price(self, standing: Standing) -> float:
         later = max(0, self._live.by_slot[standing.slot].serial - standing.known)
-        return self._allowance.of_trial(Trial(standing.live, later, proof=standing.test == PROOF))
+        return self._allowance.of_trial(Trial(standing.live, later, standing.test == PROOF, standing.born))
 
     def _judge(self, standing: Standing) -> float:
         price = self._price(standing)

@@ -110,6 +110,7 @@ static uint32_t start_flow(Flows *flows, const Packet *packet) {
         flows->evicted++;
     }
     uint32_t index = table_add_key(&flows->table, key_in(packet));
+    flow_at(flows, index)->born = packet->time / SECOND_NS;
     flows->started++;
     return index;
 }

@@ -7,6 +7,7 @@
 enum { MAX_FLOWS = 1 << 30 }; /* so that the table's indices and buckets fit 32 bits */
 enum { MAX_READERS = 2 };
 enum { MAX_NOTICES = 16 }; /* that one packet or pause may bring */
+#define SECOND_NS 1000000000LL
 #define PAUSE_NS 500000000    /* of silence, after which a flow has paused */
 #define END_OF_TIME INT64_MAX /* at which every flow ends */
 
@@ -42,10 +43,11 @@ typedef struct {
     int64_t last;                    /* the time of its latest packet */
     uint64_t packets;
     uint8_t list;
-    bool watched; /* the decoder has been told of it, and must be told of its end */
-    bool wraps;   /* other flows have been found inside it */
-    bool ending;  /* the readers have had their last call */
-} Flow;           /* each reader's slice follows */
+    bool watched;  /* the decoder has been told of it, and must be told of its end */
+    bool wraps;    /* other flows have been found inside it */
+    bool ending;   /* the readers have had their last call */
+    uint32_t born; /* the second of its first packet; beyond 2106 an earlier one, which only costs allowance */
+} Flow;            /* each reader's slice follows */
 
 typedef struct Flows Flows;
 typedef struct Reader Reader;

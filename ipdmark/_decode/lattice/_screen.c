@@ -7,9 +7,8 @@
 enum { STARTS_ROW, ENDS_ROW, PACKETS_ROW, BARE_ROW, HISTORY_ROWS };
 
 static PyStructSequence_Field offer_fields[] = {
-    {.name = "name"},   {.name = "packets"}, {.name = "time"},
-    {.name = "trains"}, {.name = "run"},     {.name = "number"},
-    {.name = "wraps"},  {.name = "twin"},    {0},
+    {.name = "name"},   {.name = "packets"}, {.name = "time"}, {.name = "trains"}, {.name = "run"},
+    {.name = "number"}, {.name = "wraps"},   {.name = "twin"}, {.name = "born"},   {0},
 };
 static PyStructSequence_Desc offer_description = RECORD("_screen.Offer", offer_fields);
 static PyTypeObject *OfferType;
@@ -40,8 +39,9 @@ static PyObject *Screen_describe(ScreenObject *self, PyObject *args) {
     const Flow *flow = flow_at(self->screen.reader.flows, index);
     uint32_t twin = outer_twin_of(self->screen.reader.flows, flow);
     Py_ssize_t name_size = offsetof(FlowEntry, chain); /* with its network */
-    return named(OfferType, Py_BuildValue("y#KLKIKiI", &flow->entry, name_size, flow->packets, flow->last, lane->trains,
-                                          lane_run(lane), lane->offers, flow->wraps, twin));
+    return named(OfferType,
+                 Py_BuildValue("y#KLKIKiIL", &flow->entry, name_size, flow->packets, flow->last, lane->trains,
+                               lane_run(lane), lane->offers, flow->wraps, twin, flow->born * SECOND_NS));
 }
 
 static PyObject *Screen_suggest(ScreenObject *self, PyObject *args) {

@@ -14,6 +14,7 @@ class Offer(NamedTuple):
     number: int  # of looks offered so far
     wraps: int  # 1 if other flows have been found inside it
     twin: int  # an outer flow that has had packets at just the same times, and so has no lanes of its own; or 0
+    born: int  # the time of its first packet, down to a whole second
 
 class Screen:
     """A reader of the flow table, which gives each flow one lane for each slot length."""

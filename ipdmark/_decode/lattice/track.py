@@ -131,7 +131,7 @@ class Track:
         candidates = terms.expected.candidates(terms.book.key_id, terms.book.step, offer.time)
         guided = 0 < len(candidates) <= _FEW_CANDIDATES and is_adrift(reading)
         lengths = 1 if offer.run <= ALWAYS_LONG else 2
-        each = terms.allowance.of_look(Look(offer.number, lengths, len(candidates), guided))
+        each = terms.allowance.of_look(Look(offer.number, lengths, len(candidates), guided, offer.born))
         prices = Prices(candidates, each.blind, each.expected)
 
         if long:
