@@ -20,7 +20,7 @@ _LABEL_WIDTH, _SUBJECT_WIDTH = 5, 10
     help="Check the host for this daemon.  [default: those that are enabled here, or else both]",
 )
 def doctor(config: str, roles: tuple[str, ...]) -> None:
-    """Check this host's config, key, clock, kernel, firewall and offloads, and say what to fix.
+    """Check this host's config, key, clock, kernel, firewall and interfaces, and say what to fix.
 
     It changes no setting, and exits with 1 if there is something to fix. Without root it checks less.
 

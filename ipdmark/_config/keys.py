@@ -11,6 +11,15 @@ KEY_REMEDY = "make one with `ipdmark keygen`, and name it as `key_file` in [mark
 NO_KEY = "there is no key, so this host serves only `ipdmark investigate`"
 
 _HANDED_OVER = "/etc/ipdmark"  # the units load each file in it as the credential ipdmark_NAME
+_MOST_HANDED_OVER = 1 << 20  # bytes; with more, systemd refuses to start a unit, and hardly says why
+
+
+def check_room_for_keys(config: str) -> None:
+    if os.path.dirname(os.path.abspath(config)) == _HANDED_OVER and os.stat(config).st_size > _MOST_HANDED_OVER:
+        raise UsageError(
+            f"{config} is over 1 MiB, which is all that systemd takes from {_HANDED_OVER}; move it to another folder, "
+            "and name it in the unit's ExecStart and ExecReload with `systemctl edit`"
+        )
 
 
 def load_key(path: str) -> Key:

@@ -12,15 +12,17 @@ from pydantic import BaseModel, ValidationError
 
 from .._text.errors import UsageError
 from .._text.saved import read_text
+from .keys import check_room_for_keys
 from .schema import Config
 
-_MAX_BYTES = 1 << 20
+_MAX_BYTES = 16 << 20  # room for the most `expect` tags, each on a line with a comment
 _PATHS = ("key_file", "events", "status_socket", "state_file", "expect_log")
 
 
 def read_tables(path: str) -> dict[str, Any]:
     """The file's tables. Relative paths in it count from its own folder."""
     text = read_text(path, _MAX_BYTES)
+    check_room_for_keys(path)
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:  # which a number of thousands of digits gives too

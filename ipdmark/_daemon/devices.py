@@ -17,6 +17,8 @@ class Device(NamedTuple):
     kind: str  # empty for hardware
     udp_port: int | None  # to which a tunnel sends
     is_up: bool
+    has_carrier: bool
+    received: int  # packets so far
 
 
 def devices() -> list[Device]:
@@ -39,6 +41,8 @@ def _device(link: Any) -> Device:
         kind=kind,
         udp_port=_udp_port(link, kind),
         is_up=bool(link["flags"] & IFF_UP),
+        has_carrier=bool(link.get("carrier")),
+        received=link.get("stats64")["rx_packets"],
     )
 
 

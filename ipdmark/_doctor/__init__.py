@@ -33,4 +33,6 @@ def examine(path: str, roles: Sequence[str]) -> Iterator[Finding]:
         yield from checks.firewall(config)
     if "detector" in roles:
         yield checks.capturing(config)
+        if config:
+            yield from checks.traffic(config)
     yield from checks.offloads(config, roles)

@@ -3,11 +3,13 @@
 import os
 import platform
 import socket
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from .._config.keys import NO_KEY
 from .._config.schema import Config, Embedder, Mark
+from .._daemon.devices import Device, devices
 from .._daemon.host import NET_ADMIN, NET_RAW, clock_is_synchronised, feeding, is_capable, merging_offloads, turning_off
 from .._daemon.status import ask, default_sockets
 from .._mark.key import Key
@@ -16,6 +18,8 @@ from . import programs
 from .finding import Finding, needs_root
 
 _WARNING = "# Warning: "  # in what `--check` prints
+_LISTEN_SECONDS = 3  # for a first packet; a mirror that is worth watching is never quiet for so long
+_POLL_SECONDS = 0.1
 
 
 def _marks(config: Config, roles: Sequence[str]) -> tuple[Mark, ...]:
@@ -87,7 +91,7 @@ def _firewall_faults(settings: Embedder) -> Iterator[Finding]:
     for path in [settings.status_socket] if settings.status_socket else default_sockets():
         with suppress(OSError, ValueError):
             if (report := ask(path, 0))["daemon"] == "embedder":
-                yield from (Finding("fix", "firewall", warning) for warning in report.get("warnings", ()))
+                yield from (Finding("fix", "embedder", warning) for warning in report.get("warnings", ()))
                 return
     if "flowtable " in programs.run("nft", "list", "flowtables").stdout:
         remedy = "exempt the selected ones with the rules that `ipdmark-embedder --check` prints"
@@ -106,6 +110,35 @@ def capturing(config: Config | None) -> Finding:
     except OSError as error:
         return Finding("fix", "capture", f"this kernel gives no packet socket: {error.strerror}", "modprobe af_packet")
     return Finding("ok", "capture", "packets can be captured")
+
+
+def traffic(config: Config) -> Iterator[Finding]:
+    """By the kernel's counters, which need no root. A detector hears nothing from a mirror that is unplugged."""
+    names = config.detector.interface
+    before, deadline = _received(names), time.monotonic() + _LISTEN_SECONDS
+    silent = list(before)
+    while silent and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+        silent = [name for name, count in _received(names).items() if count == before.get(name)]
+    known = {device.name: device for device in devices()}
+    yield from (_silence(name, known.get(name)) for name in silent)
+    if heard := [name for name in before if name not in silent]:
+        yield Finding("ok", "traffic", f"packets arrive on {', '.join(heard)}")
+
+
+def _received(names: Sequence[str]) -> dict[str, int]:
+    counts = {device.name: device.received for device in devices()}
+    counts["any"] = sum(count for name, count in counts.items() if name != "lo")
+    return {name: counts[name] for name in names if name in counts}
+
+
+def _silence(name: str, device: Device | None) -> Finding:
+    if device and not device.is_up:
+        return Finding("fix", "traffic", f"{name} is down", f"ip link set {name} up")
+    if device and not device.has_carrier:
+        return Finding("fix", "traffic", f"{name} has no link", "check its cable, and the switch's port")
+    remedy = "check the mirror or tap, and start the detector: until then a card ignores other hosts' frames"
+    return Finding("fix", "traffic", f"{name} received nothing in {_LISTEN_SECONDS} s", remedy)
 
 
 def offloads(config: Config | None, roles: Sequence[str]) -> Iterator[Finding]:

@@ -33,6 +33,19 @@ def test_a_host_is_told_what_to_fix_until_nothing_is_left(lab):
     assert lab.router.run("nft", "list", "ruleset").stdout == rules
 
 
+def test_an_interface_that_receives_nothing_is_named(lab):
+    lab.router.run("sysctl", "net.ipv6.conf.default.disable_ipv6=1")  # or they would greet each other
+    for name in ("quiet", "unplugged", "off"):
+        lab.router.run("ip", "link", "add", name, "type", "veth", "peer", f"{name}-far")
+    for name in ("quiet", "quiet-far", "unplugged"):
+        lab.router.run("ip", "link", "set", name, "up")
+    Stream(lab, 5001)
+    config = daemons.detector(lab, interface=["lan", "quiet", "unplugged", "off"]).config
+    faults, said = doctor(lab, config, "--role", "detector")
+    assert faults == ["traffic"] * 3
+    assert all(each in said for each in ("on lan\n", "quiet received nothing", "unplugged has no link", "off is down"))
+
+
 def test_faults_of_the_config_and_the_kernel_are_named(lab):
     faults, said = doctor(lab, daemons.detector(lab, interface="eth9").config, "--role", "detector")
     assert faults == ["capture"] and "no interface eth9" in said and "lan, lo, wan" in said

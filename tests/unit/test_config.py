@@ -10,6 +10,7 @@ from ipdmark import UsageError
 from ipdmark._config.load import as_toml, read_tables, validate
 from ipdmark._config.selector import Selector
 from ipdmark._flows.flow import Flow
+from ipdmark._mark.limits import MAX_EXPECTED
 from ipdmark.embedder._setup import read_config
 from tests.unit.commands import run
 
@@ -179,3 +180,12 @@ def test_challenges_need_no_step_and_cannot_share_a_tag(load):
     second = text[text.index("[[embedder.select]]") :].replace("lab", "other").replace(".7", ".8")
     with pytest.raises(UsageError, match="'lab' and 'other' would share the tag 0xc0ffee42"):
         load(text + second)
+
+
+def test_the_most_expected_tags_fit_a_config(tmp_path, monkeypatch):
+    lines = (f'    "0x{tag:08x}",  # ticket {tag}, a host in the guest network\n' for tag in range(MAX_EXPECTED))
+    (path := tmp_path / "ipdmark.toml").write_text(f"[detector]\nexpect = [\n{''.join(lines)}]\n")
+    assert validate(read_tables(str(path)), "").detector.expect == tuple(range(MAX_EXPECTED))
+    monkeypatch.setattr("ipdmark._config.keys._HANDED_OVER", str(tmp_path))
+    with pytest.raises(UsageError, match="all that systemd takes"):
+        read_tables(str(path))
