@@ -14,6 +14,7 @@ FOLDERS = {
     "ipdmark._systemd": "systemd",
 }
 FLAGS = ["-std=gnu11", "-O3", "-Wall", "-Wextra", "-fopenmp-simd", "-fno-math-errno", "-Iipdmark/_c"]
+FLAGS += ["-Werror=implicit-function-declaration"]  # which is what a function outside the stable ABI of 3.11 gets
 
 
 def dotted(package: str, path: Path) -> str:
