@@ -51,10 +51,16 @@ def lab(request):
         yield lab
 
 
-@pytest.fixture(params=["native", "python"])
+def pytest_generate_tests(metafunc):
+    """Property tests hold the engines' logic together, so the Python one runs only where its own I/O matters."""
+    if metafunc.definition.get_closest_marker("both_engines"):
+        metafunc.parametrize("embedder", ["native", "python"], indirect=True)
+
+
+@pytest.fixture
 def embedder(request, lab):
-    """Makes an embedder on the lab's router. A test that asks for this runs on both engines."""
-    return partial(daemons.embedder, lab, engine=request.param)
+    """Makes an embedder on the lab's router."""
+    return partial(daemons.embedder, lab, engine=getattr(request, "param", "native"))
 
 
 @pytest.fixture

@@ -78,6 +78,7 @@ def details(marker, kind):
 
 
 @pytest.mark.usefixtures("one_cpu")
+@pytest.mark.both_engines
 def test_each_host_waits_for_its_own_gates_from_its_first_packet_beside_the_lattice(lab, embedder):
     marker = embedder([{"destination_port": 5009, "tag": TAG}, {"source": list(INSIDE.values()), **CHALLENGE}]).start()
     wires = Wires(lab, "dst portrange 5001-5004")
@@ -186,6 +187,7 @@ def test_the_printed_rules_hold_first_packets_too(lab):
 
 
 @pytest.mark.usefixtures("one_cpu")
+@pytest.mark.both_engines
 def test_order_holds_to_and_from_the_lattice_and_through_a_removal_a_reload_and_a_stop(lab, embedder):
     resting = {"destination_port": 5002, "mark_for": "100ms", "rest_for": "1h"}
     marker = embedder([{"destination_port": 5001}, resting], "48ms").start()
@@ -256,6 +258,7 @@ def test_workers_share_a_hosts_one_challenge_and_a_scan_adds_nothing(lab):
     wires.assert_held_for(start, 5001)
 
 
+@pytest.mark.both_engines
 def test_a_packet_that_enters_a_tunnel_is_held_once(lab, embedder):
     tunnel(lab, "vxlan", "id", "7", "dstport", "4789")
     lab.monitor.run("ip", "route", "add", INSIDE[4], "dev", "tunnel")

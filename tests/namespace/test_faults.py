@@ -1,4 +1,4 @@
-"""The faults that docs/troubleshooting.md lists, under numbered traffic and on both engines."""
+"""The faults that docs/troubleshooting.md lists, under numbered traffic."""
 
 import fcntl
 import os
@@ -19,6 +19,7 @@ IPV4_HEADER = 20  # bytes
 INTACT = (0, 0, 0)  # a delivery's lost, reordered and damaged
 
 
+@pytest.mark.both_engines
 def test_stop_restart_and_reload_lose_and_reorder_nothing(lab, embedder):
     marker = embedder([{"destination_port": "5001-5003"}]).start()
     rules = our_rules(lab)
@@ -103,6 +104,7 @@ def test_sigkill_loses_only_held_packets_and_the_next_start_tidies_up(lab, embed
     assert not our_rules(lab)
 
 
+@pytest.mark.both_engines
 def test_a_hung_daemon_fails_open_and_stops_feeding_the_watchdog(lab, embedder):
     systemd = lab.router.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
     systemd.bind(str(lab.folder / "notify"))
@@ -119,6 +121,7 @@ def test_a_hung_daemon_fails_open_and_stops_feeding_the_watchdog(lab, embedder):
     assert marker.metric("unmarked_packets_total", reason="queue_full") >= 200
 
 
+@pytest.mark.both_engines
 def test_excess_flows_and_packets_pass_unmarked_and_established_flows_keep_their_mark(lab, embedder):
     marker = embedder([{"source": INSIDE[4], "tag": TAG}], max_flows=3, max_held=64).start()
     established, flood = Stream(lab, 5001), Stream(lab, 5002, gap=0.0003, count=4000)
@@ -133,6 +136,7 @@ def test_excess_flows_and_packets_pass_unmarked_and_established_flows_keep_their
 
 
 @pytest.mark.parametrize("fault", ["firewall reload", "link down"])
+@pytest.mark.both_engines
 def test_held_packets_that_the_kernel_drops_are_counted_and_both_daemons_carry_on(lab, embedder, fault):
     marker = embedder(SELECT, "400ms", rule="packet", budget="2s").start()
     detector, rules = daemons.detector(lab).start(), our_rules(lab)

@@ -1,4 +1,4 @@
-"""The embedder beside the operator's firewall, under numbered traffic and on both engines."""
+"""The embedder beside the operator's firewall, under numbered traffic."""
 
 import re
 import signal
@@ -89,6 +89,7 @@ def test_the_routers_own_packets_meet_a_last_chain_too(lab, embedder):
     assert allowed.wait().intact and marker.metric("dwell_seconds_sum") > 0.05 and not dropped.received
 
 
+@pytest.mark.both_engines
 def test_a_packet_that_the_operators_own_rule_queues_still_meets_the_later_tables(lab, embedder):
     iptables(lab, f"-t mangle -A FORWARD -p udp -j NFQUEUE --queue-num {QUEUE}")
     iptables(lab, "-A FORWARD -p udp --dport 5002 -j DROP")
@@ -294,6 +295,7 @@ def test_traffic_that_a_proxy_on_the_router_takes_is_counted_and_explained(lab, 
     assert "warning: selected packets are redirected" in shown
 
 
+@pytest.mark.both_engines
 def test_the_routers_own_traffic_is_selected_by_the_interface_that_it_really_leaves_by(lab, embedder):
     """Without its mark, it would leave by `lan`."""
     nft(lab, base_chain("theirs", "output", "mangle", "udp dport 5001-5002 meta mark set 1", "ip", "route"))

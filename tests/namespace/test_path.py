@@ -28,6 +28,7 @@ def share_on_lattice(times, step):
 
 
 @versions
+@pytest.mark.both_engines
 def test_marked_flows_give_their_tags_and_nothing_else_does(lab, embedder, version):
     tags = {5001: TAG, 5002: "0x00000002", None: "0x00000003", 5004: "0x00000004"}
     selectors = [
@@ -154,6 +155,7 @@ def test_a_bulk_transfer_falls_back_to_burst_and_decodes(lab):
     assert marker.metric("overflows_total") == 0
 
 
+@pytest.mark.both_engines
 def test_workers_share_the_flows_behind_one_endpoint(lab, embedder):
     for host in range(10, 18):
         lab.inside.configure("eth0", f"192.0.2.{host}/24")

@@ -27,6 +27,7 @@ def goes_on_unseen(marker, stream):
 
 
 @pytest.mark.parametrize(("kind", "version"), [("udp", 6), ("tcp", 4), ("portless", 4)])
+@pytest.mark.both_engines
 def test_a_resting_flow_goes_back_to_the_kernel_and_returns(lab, embedder, kind, version):
     marker = embedder([{**BY_TURNS, "mark_for": "1s", "rest_for": "3s"}], idle_timeout="1s").start()
     stream = Stream(lab, 5001, kind, version, gap=0.004, count=30_000)
@@ -65,6 +66,7 @@ def test_no_change_of_state_reorders_packets_that_come_back_to_back(lab, embedde
 
 
 @pytest.mark.usefixtures("one_cpu")
+@pytest.mark.both_engines
 def test_offloaded_packets_stay_whole_only_while_some_selector_rests(lab, embedder):
     marker = embedder([{**BY_TURNS, "mark_for": "1h", "rest_for": "1s"}]).start()
     assert Stream(lab, 5001, "tcp", size=30_000, count=50).wait().intact

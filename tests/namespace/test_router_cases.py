@@ -47,6 +47,7 @@ class Console:
 
 
 @pytest.mark.usefixtures("one_cpu")
+@pytest.mark.both_engines
 def test_a_case_counts_holds_widens_and_narrows_with_no_loss_or_reordering(lab, embedder):
     router = embedder([]).keyless().start()
     recordings = [Recording(lab, lab.router, side, "udp dst portrange 5001-5003") for side in ("lan", "wan")]

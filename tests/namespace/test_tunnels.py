@@ -46,6 +46,7 @@ def test_a_tunnel_that_a_selector_means_is_marked_while_none_of_its_flows_is(lab
     assert other.finish().intact
 
 
+@pytest.mark.both_engines
 def test_a_packet_that_is_routed_through_the_router_twice(embedder, lab):
     """Out by one end of a veth pair and in by the other, as between two VRFs."""
     iptables(lab, "-t nat -F")
