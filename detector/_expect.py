@@ -25,7 +25,7 @@ def _note(expected: Expected, event: Mark) -> None:
     if event.end is None:
         expected.begin(mark, event.time)
     else:
-        expected.end(mark, event.start, event.end + event.max_dwell)
+        expected.end(mark, event.start, event.end + (event.hold or 0))  # not its dwell, which the key decides
 
 
 def _marks(reader: LogReader, text: str) -> Iterator[Mark]:

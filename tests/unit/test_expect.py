@@ -1,18 +1,24 @@
 """Expected tags: which are candidates when, from logs that grow, rotate and go wrong."""
 
 import gzip
+import math
 import os
 from contextlib import closing
 
+import numpy as np
 import pytest
 
-from ipdmark import Error
+from bench.channels import lognormal_flow
+from ipdmark import Error, Policy, embed
 from ipdmark._decode import expected as expected_module
-from ipdmark._decode.expected import Expected
+from ipdmark._decode.api import as_packets
+from ipdmark._decode.decoder import Decoder
+from ipdmark._decode.expected import Expected, Marked
 from ipdmark._text.units import MILLISECOND, SECOND
 from ipdmark.detector import _expect
 from ipdmark.detector._expect import GrowingLogs, StoredLogs
-from tests.unit.logs import KEY_ID, T0, detection, end, start
+from ipdmark.embedder._unclosed import crash_end
+from tests.unit.logs import KEY_ID, T0, challenge_end, challenge_start, detection, end, start
 
 STEP, MARGIN = 12 * MILLISECOND, 5 * SECOND
 
@@ -151,6 +157,54 @@ def test_a_tag_stays_while_any_of_its_flows_does(live):
     assert live.tags(200) == [7]
     live.append(end(150, 200, tag="0x7", src_port=2))
     assert live.tags(300) == []
+
+
+def test_how_long_a_marks_packets_were_held_has_no_say_in_its_span(live):
+    for tag, dwell in ((1, 0), (2, 9)):
+        held = {"tag": hex(tag), "max_dwell_seconds": dwell, "src_ip": f"192.0.2.{tag}"}
+        live.append(start(0, **held) + end(0, 10, **held) + challenge_start(0, **held) + challenge_end(0, 10, **held))
+    assert live.tags(14) == [1, 2]
+    assert [span.end for span in live.expected.challenges.values()] == [T0 + 10_400 * MILLISECOND] * 2
+    assert live.tags(17) == []
+
+
+def test_a_mark_that_a_crash_left_open_ends_with_the_next_start(live):
+    live.append(begun(1) + challenge_start(0))
+    assert live.tags(1000) == [1] and live.expected.challenges
+    live.append(crash_end(begun(1), T0 + 60 * SECOND, T0 + 1000 * SECOND))
+    live.append(crash_end(challenge_start(0), T0 + 60 * SECOND, T0 + 1000 * SECOND))
+    assert (live.tags(), len(live.expected), live.warnings) == ([], 0, [])
+
+
+@pytest.mark.parametrize("kept", [4, 1000])
+@pytest.mark.parametrize("forgets", [False, True])
+def test_however_marks_end_within_a_look_they_still_count_in_it(monkeypatch, kept, forgets):
+    """Or else those whose bits do not fit a flow could end, and leave the whole share to one whose bits do."""
+    monkeypatch.setattr(expected_module, "_KEPT_ENDS", kept)
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        expected, ends = Expected(margin=MARGIN), T0 + rng.integers(200, size=30) * SECOND
+        for tag, last in enumerate(ends.tolist()):
+            expected.begin(Marked(None, tag, None, None), T0)
+            if forgets:
+                expected.forget(T0 + tag * 5 * SECOND)
+            expected.end(Marked(None, tag, None, None), T0, last)
+        for since in T0 + np.arange(0, 160, 10) * SECOND:
+            rivals, least = expected.rivals(KEY_ID, STEP, T0 + 160 * SECOND, since), (ends >= since - 11 * SECOND).sum()
+            assert rivals == least if kept > len(ends) else least <= rivals <= len(ends)
+
+
+def test_a_looks_price_does_not_fall_when_marks_end_during_it(key):
+    times = embed(lognormal_flow(np.random.default_rng(0), 45, SECOND), key, 1, Policy(STEP)).releases
+    prices = []
+    for last in (times[-1], times[10], times[0] - 60 * SECOND):
+        expected = Expected([1], MARGIN)
+        for tag in range(2, 65):
+            expected.end(Marked(None, tag, None, None), 0, int(last))
+        decoder = Decoder([(key, STEP)], false_alarm=1e-30, expected=expected)
+        assert not list(decoder.feed(as_packets(times)))
+        prices.append(decoder.flows(1)[0].needed_bits)
+    assert prices[0] == prices[1] == pytest.approx(prices[2] + math.log2(64))
 
 
 def test_beyond_the_limit_the_oldest_marks_give_way_with_a_warning(live, monkeypatch):

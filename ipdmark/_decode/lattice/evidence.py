@@ -1,7 +1,7 @@
 """From soft values to a tag and its false-alarm bound. docs/how-it-works.md has the proof."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +44,14 @@ class Promise(NamedTuple):
 class Evidence:
     """What a look says of every tag. Masks and pads enter only here, after the values are fixed."""
 
-    def __init__(self, latest: Stretch, rounds: Sequence[Stretch] = ()) -> None:
-        """`rounds` has at most ROUNDS earlier runs, the oldest first."""
+    def __init__(
+        self, latest: Stretch, rounds: Sequence[Stretch] = (), discount: Callable[[int], float] = lambda _: 1
+    ) -> None:
+        """`rounds` has at most ROUNDS earlier runs, the oldest first.
+
+        Leaving out the oldest never adds to a tag's weight. Nor does `discount`, which scales that of a beginning
+        in an earlier run by at most 1, given its first symbol.
+        """
         stretches = [latest]
         for earlier in reversed(rounds):
             if not len(stretches[0].symbols):
@@ -55,6 +61,7 @@ class Evidence:
                 stretches.insert(0, part)
         self.symbols, self._values, self._words = map(np.concatenate, zip(*stretches, strict=True))
         self._starts = np.cumsum([0, *(len(each.symbols) for each in stretches[:-1])])
+        self._of_rounds = [_FROM_ROUND * discount(int(each.symbols[0])) for each in stretches[:-1]]
 
     def gains(self, tag: int) -> NDArray[np.float64]:
         """log2(1 + a·s) for each symbol."""
@@ -66,7 +73,7 @@ class Evidence:
         products = self.gains(tag)[::-1].cumsum()[::-1]
         latest = self._starts[-1]
         weights = np.zeros(len(products))
-        weights[self._starts[:-1]] = _FROM_ROUND
+        weights[self._starts[:-1]] = self._of_rounds
         weights[latest:] = (1 - _FROM_START - ROUNDS * _FROM_ROUND) / (len(products) - latest)
         weights[latest] += _FROM_START
         products[weights == 0] = -np.inf

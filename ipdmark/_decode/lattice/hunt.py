@@ -34,7 +34,7 @@ class Prices(NamedTuple):
 
     @property
     def lowest(self) -> float:
-        return min(self.expected, self.blind)
+        return min(self.expected, self.blind) if len(self.candidates) else self.blind
 
     def expects(self, tag: int) -> bool:
         at = self.candidates.searchsorted(np.uint32(tag))

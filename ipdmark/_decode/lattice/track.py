@@ -22,7 +22,7 @@ from typing import NamedTuple
 from ..allowance import Look
 from ..findings import Detection
 from ._screen import Offer
-from .align import RANKS, TICKS
+from .align import RANKS, TICKS, slots_needed
 from .carrier import Signs, Verdict
 from .evidence import ROUNDS, Evidence, Stretch
 from .hunt import Found, Prices, hunt
@@ -51,6 +51,7 @@ _DOUBT = 8.0  # bits against a known tag that start a new search
 _RESUME_BITS = 20.0  # with which a known tag is followed again; that reports nothing, so it needs no bound
 
 _FEW_CANDIDATES = 4  # are each worth a search of the whole window, where pilots are too few for it
+_NO_RIVALS = 1 / 4  # stands for none, since the first takes over half of the blind search's share
 _ROUND_PILOT_BITS = 3.0  # with which a run that has ended is worth adding to later ones
 
 History = Callable[[int], Run]  # the latest trains, by their number
@@ -126,12 +127,18 @@ class Track:
         terms.tally.looks += 1
         long = self._is_long(offer, occasion)
         reading = read(terms.book, history(offer.run if long else SHORT), terms.offsets)
-        evidence = Evidence(reading.stretch, self._rounds)
+        first_slot, _ = slots_needed(reading.trains, terms.offsets)
+        rivals = self._rivals(offer, first_slot)
 
+        def discount(symbol: int) -> float:
+            """More marks may have been on the air since an earlier round, so its part of the share is smaller."""
+            return max(rivals, _NO_RIVALS) / max(self._rivals(offer, min(symbol // RANKS, first_slot)), _NO_RIVALS)
+
+        evidence = Evidence(reading.stretch, self._rounds, discount)
         candidates = terms.expected.candidates(terms.book.key_id, terms.book.step, offer.time)
-        guided = 0 < len(candidates) <= _FEW_CANDIDATES and is_adrift(reading)
+        guided = rivals > 0 and is_adrift(reading)
         lengths = 1 if offer.run <= ALWAYS_LONG else 2
-        each = terms.allowance.of_look(Look(offer.number, lengths, len(candidates), guided, offer.born))
+        each = terms.allowance.of_look(Look(offer.number, lengths, rivals, guided, offer.born))
         prices = Prices(candidates, each.blind, each.expected)
 
         if long:
@@ -143,16 +150,20 @@ class Track:
             self._rounds = (*self._rounds, reading.stretch)[-ROUNDS:]
         if found := self._find(reading, evidence, prices):
             return self._take_up(offer, reading, evidence, found, prices)
-        if guided and self.ledger.latest is None:
+        if guided and len(candidates) <= _FEW_CANDIDATES and self.ledger.latest is None:
             return self._look_by_tags(offer, reading, Prices(candidates, math.inf, each.guided))
         return None
 
     def end_run(self, looked: bool) -> None:
         """The flow has left the grid. Unless it was `looked` at just then, later looks cannot add this run."""
         if not looked:
-            self._rounds = ()  # nor any before it: which runs a sum takes must follow from timing and pilots
+            self._rounds = ()  # nor any before it: a sum may leave out only the oldest runs, or else it could gain
         if self.state is State.FOLLOWING:
             self.state = State.LOST
+
+    def _rivals(self, offer: Offer, first_slot: int) -> int:
+        book = self.terms.book
+        return self.terms.expected.rivals(book.key_id, book.step, offer.time, first_slot * book.slot)
 
     def _is_long(self, offer: Offer, occasion: Occasion) -> bool:
         """Whether this look takes the whole run."""
