@@ -1,5 +1,6 @@
 -- The table that `ipdmark trace --clickhouse` reads, for ClickHouse 18.16 and later:
---   ipdmark example clickhouse-schema.sql | clickhouse-client --multiquery
+--   ipdmark example clickhouse-schema.sql | sudo clickhouse-client --multiquery
+-- On a table that is there, it keeps the events and brings the columns up to date.
 -- A shipper fills only `event`, with one line of a daemon's log. The other columns serve to find it again.
 -- They come from patterns, since old servers cannot parse JSON. Users' text matches none, as its quotes are escaped.
 
@@ -32,3 +33,15 @@ ENGINE = MergeTree
 PARTITION BY toYYYYMM(time)
 ORDER BY (tag, time)
 SETTINGS index_granularity = 1024;
+
+-- A current server refuses a whole batch for one invalid address, and its lenient function is missing from an old one.
+-- So whatever is no address becomes :: first. In the pattern, B is a byte of IPv4 and G a group of IPv6.
+ALTER TABLE ipdmark.events
+    MODIFY COLUMN src FixedString(16) MATERIALIZED IPv6StringToNum(replaceRegexpOne(extract(
+        concat(extract(event, '"src_ip": *"((?:[0-9a-f]*:){0,7}[0-9a-f.]*)"'), ' ::'),
+        replaceAll(replaceAll('(?:^| )((?:::ffff:)?B(?:\\.B){3}|G(?::G){7}|(?:G(?::G)*)?::(?:G(?::G)*)?)(?: |$)',
+            'B', '(?:25[0-5]|2[0-4]\\d|1\\d\\d|[1-9]?\\d)'), 'G', '[0-9a-f]{1,4}')), '^(\\d+\\.)', '::ffff:\\1')),
+    MODIFY COLUMN dest FixedString(16) MATERIALIZED IPv6StringToNum(replaceRegexpOne(extract(
+        concat(extract(event, '"dest_ip": *"((?:[0-9a-f]*:){0,7}[0-9a-f.]*)"'), ' ::'),
+        replaceAll(replaceAll('(?:^| )((?:::ffff:)?B(?:\\.B){3}|G(?::G){7}|(?:G(?::G)*)?::(?:G(?::G)*)?)(?: |$)',
+            'B', '(?:25[0-5]|2[0-4]\\d|1\\d\\d|[1-9]?\\d)'), 'G', '[0-9a-f]{1,4}')), '^(\\d+\\.)', '::ffff:\\1'));
