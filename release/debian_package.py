@@ -4,29 +4,30 @@ import email.utils
 import gzip
 import hashlib
 import os
-import shutil
-import sys
+import platform
 from importlib.metadata import distributions
+from itertools import pairwise
 from pathlib import Path
 from string import Template
 
 from ipdmark import __version__
 
-from . import manuals
-from .tools import ROOT, python, run
+from . import libraries, manuals
+from .tools import ROOT, run
 
 _FILES = Path(__file__).parent / "debian"
 _LIBRARIES = "usr/lib/ipdmark"
 _DOCS = "usr/share/doc/ipdmark"
 _ROTATION = "etc/logrotate.d/ipdmark"
 _SCRIPTS = "preinst", "postinst", "prerm", "postrm"
-_UNUSED = (  # of what pip installs
-    *("bin", "**/tests", "**/*.pyi", "**/*.a", "**/*.h"),
-    *("numpy/f2py", "numpy/distutils", "numpy/random/_examples"),
-    "*/direct_url.json",  # which names the build's temporary folder
-)
 _MAINTAINER = "ipdmark developers <ipdmark@example.org>"  # unless DEB_MAINTAINER names the one who builds it
 _ENTRY_POINTS = {"ipdmark": "ipdmark", "ipdmark-embedder": "ipdmark.embedder", "ipdmark-detector": "ipdmark.detector"}
+
+
+def _one_of(minors: list[int]) -> str:
+    """A dependency on any of these versions of Python 3, and on none in between."""
+    gaps = (f"python3 (<< 3.{older + 1}) | python3 (>= 3.{newer}~)" for older, newer in pairwise(minors))
+    return ", ".join([f"python3 (>= 3.{minors[0]}~)", *gaps, f"python3 (<< 3.{minors[-1] + 1})"])
 
 
 class _Tree:
@@ -34,13 +35,12 @@ class _Tree:
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        major, minor = sys.version_info[:2]
         self._values = {
             "version": __version__,
             "architecture": run("dpkg", "--print-architecture").strip(),
             "maintainer": os.environ.get("DEB_MAINTAINER", _MAINTAINER),
-            "python": f"{major}.{minor}",
-            "next_python": f"{major}.{minor + 1}",
+            "pythons": _one_of(libraries.PYTHONS),
+            "glibc": platform.libc_ver()[1],  # pip has chosen the libraries for this one
             "date": email.utils.formatdate(),
         }
         self.name = "ipdmark_{version}_{architecture}.deb".format(**self._values)
@@ -59,19 +59,11 @@ class _Tree:
 
 
 def _add_programs(tree: _Tree, wheel: Path) -> None:
-    libraries = tree.root / _LIBRARIES
-    python("pip", "install", "--target", libraries, "--only-binary", ":all:", "--no-compile", wheel)
-    for unused in [path for pattern in _UNUSED for path in libraries.glob(pattern)]:
-        if unused.is_dir():
-            shutil.rmtree(unused)
-        else:
-            unused.unlink(missing_ok=True)
-    for file in tree.files():
-        file.chmod(0o644)
+    libraries.install(wheel, tree.root / _LIBRARIES)
     for program, package in _ENTRY_POINTS.items():
         tree.put(f"usr/bin/{program}", tree.filled("launcher", libraries=f"/{_LIBRARIES}", package=package), 0o755)
     for unit in ROOT.glob("systemd/*.service"):
-        tree.put(f"lib/systemd/system/{unit.name}", unit.read_text())
+        tree.put(f"usr/lib/systemd/system/{unit.name}", unit.read_text())
     tree.put(_ROTATION, (ROOT / "configs/logrotate.conf").read_text())
 
 
@@ -97,6 +89,7 @@ def _add_control(tree: _Tree) -> None:
     kibibytes = sum(file.stat().st_size for file in files) // 1024
     tree.put("DEBIAN/control", tree.filled("control", size=str(kibibytes)))
     tree.put("DEBIAN/conffiles", f"/{_ROTATION}\n")
+    tree.put("DEBIAN/triggers", (_FILES / "triggers").read_text())
     for script in _SCRIPTS:
         tree.put(f"DEBIAN/{script}", (_FILES / script).read_text(), 0o755)
 

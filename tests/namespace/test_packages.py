@@ -25,8 +25,10 @@ def test_one_wheel_serves_every_python_from_3_11(packages):
 
 
 @pytest.mark.skipif(not shutil.which("lintian"), reason="lintian is not installed")
-def test_lintian_finds_no_error(packages):
-    done = subprocess.run(["lintian", "--fail-on", "error", *packages.glob("*.deb")], capture_output=True, text=True)
+def test_lintian_has_no_warning(packages):
+    done = subprocess.run(
+        ["lintian", "--fail-on", "error,warning", *packages.glob("*.deb")], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout
 
 
