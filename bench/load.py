@@ -22,7 +22,7 @@ MOST_FLOWS_PER_HOST = 60_000  # each has a source port of its own
 # Flows are introduced a group at a time, slowly enough for every one to be decided.
 _GROUP = 1000
 _NEW_FLOWS_A_SECOND = 4000
-_PACKETS_EACH = 5  # enough for a flow to be admitted
+_PACKETS_EACH = 16  # enough for a flow to be admitted
 _REMINDING_RATE = 50_000  # packets a second, for flows that were not
 
 _WIDEST_SEARCH = 64  # the ceiling over the lowest rate that is tried

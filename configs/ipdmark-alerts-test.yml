@@ -116,6 +116,19 @@ tests:
         exp_samples:
           - {labels: '{alertname="IpdmarkFailingOpen", instance="router"}', value: 1}
 
+  - name: a scan of a few seconds, and a burst of connections after a scan long ago
+    interval: 1m
+    input_series:
+      - {series: 'ipdmark_embedder_unmarked_packets_total{instance="router", reason="flow_rate"}', values: 0 0 90000x20}
+      - {series: 'ipdmark_embedder_unmarked_packets_total{instance="fine", reason="flow_rate"}', values: 90000 90000 90300x20}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 2m, exp_samples: []}
+      - expr: *firing
+        eval_time: 4m
+        exp_samples:
+          - {labels: '{alertname="IpdmarkFlowsTooFast", instance="router"}', value: 1}
+      - {expr: *firing, eval_time: 13m, exp_samples: []}
+
   - name: 2% overflows, 0.5%, and an idle selector
     interval: 1m
     input_series:

@@ -78,6 +78,15 @@ groups:
             and give the embedder more CPU (workers, priority) for queue_full and no_symbols.
             For challenge_limit, challenge each host rather than each flow.
 
+      # A thousand packets are more than a passing burst of connections leaves unmarked.
+      - alert: IpdmarkFlowsTooFast
+        expr: increase(ipdmark_embedder_unmarked_packets_total{reason="flow_rate"}[10m]) > 1000
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Hosts behind {{ $labels.instance }} open flows too fast, so their short flows pass unmarked."
+          action: Look for a scan, or a resolver, and leave its traffic out of the selectors.
+
       - alert: IpdmarkFlowsBypass
         expr: >-
           increase(ipdmark_embedder_offloaded_flows_total[10m]) > 0

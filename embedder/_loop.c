@@ -154,9 +154,9 @@ static bool list_undecided(Loop *loop, Listing *listing) {
     Lattice *lattice = &loop->schedule.lattice;
     LOCKED(loop);
     for (int i = 0; i < CHUNK; i++) {
-        if (!lattice->undecided_count || is_full(listing)) return false;
-        lattice->undecided_count--;
-        list_flow(listing, flow_at(&lattice->table, lattice->undecided[lattice->undecided_count]));
+        const Flow *flow = is_full(listing) ? NULL : take_undecided(lattice);
+        if (!flow) return false;
+        list_flow(listing, flow);
     }
     return true;
 }

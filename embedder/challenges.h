@@ -4,6 +4,7 @@
 #pragma once
 #include "challenge.h"
 #include "matcher.h"
+#include "shares.h"
 #include "timers.h"
 
 enum { MAX_CHALLENGES = 4096 };
@@ -12,6 +13,7 @@ typedef struct {
     Queues *queues;
     Matcher matcher;
     FlowTable table;
+    Shares places; /* in it */
     Timers timers;
     uint32_t news_count;  /* challenges that Python has yet to look at */
     uint32_t news_cursor; /* the index of the one that it was given last */
@@ -19,6 +21,7 @@ typedef struct {
 
 static bool challenges_open(Challenges *self, Queues *queues) {
     self->queues = queues;
+    shares_open(&self->places, MAX_CHALLENGES, MAX_CHALLENGES / RESERVED_PART);
     return timers_open(&self->timers, MAX_CHALLENGES) && table_open(&self->table, MAX_CHALLENGES, sizeof(Challenge));
 }
 
@@ -59,7 +62,8 @@ static inline uint32_t take_news(Challenges *self) {
     return 0;
 }
 
-/* The index of a flow's challenge, which begins now if need be. 0 if there is none, and none can begin. */
+/* The index of a flow's challenge, which begins now if need be. 0 if there is none, and none can begin.
+ * A case's senders are not held to their share, since its verdicts need them all. */
 static inline uint32_t index_for(Challenges *self, const Match *match, const FlowName *flow, bool may_begin,
                                  int64_t now) {
     FlowName name = *flow;
@@ -71,13 +75,17 @@ static inline uint32_t index_for(Challenges *self, const Match *match, const Flo
     uint32_t index = table_find_key(&self->table, key);
     if (index || !may_begin) return index;
 
+    bool is_of_case = match->selector >= FIRST_CASE;
+    Origin origin = origin_of(flow);
+    if (!is_of_case && !may_take(&self->places, origin)) return 0;
     index = table_add_key(&self->table, key);
     Challenge *challenge = challenge_at(self, index);
     if (!challenge) return 0;
+    take_share(&self->places, origin);
     challenge->tally = (Tally){.name = *flow, .account.selector = match->selector, .first = now, .arrival = now};
     challenge->hold = match->hold;
     challenge->released = now;
-    challenge->is_counted = match->selector >= FIRST_CASE;
+    challenge->is_counted = is_of_case;
     if (!challenge->is_counted) note_news(self, challenge);
     return index;
 }
@@ -181,6 +189,7 @@ static inline Tally end_challenge(Challenges *self, uint32_t index, int64_t now)
     Challenge *challenge = challenge_at(self, index);
     interrupt(self, challenge, false, now);
     self->news_count -= challenge->has_news;
+    return_share(&self->places, origin_of(&challenge->tally.name));
     table_remove(&self->table, index);
     return challenge->tally;
 }

@@ -23,8 +23,8 @@ typedef struct {
     Timers timers;
 
     /* What waits for Python to fetch it. */
-    uint32_t *undecided; /* new flows that it has not yet been shown */
-    uint32_t undecided_count;
+    uint32_t undecided[MOST_WAITING]; /* a ring of new flows; `admission.waiting` counts them */
+    uint32_t undecided_first;
     uint32_t restless[MAX_RESTLESS]; /* flows that have sent a packet during a rest */
     uint32_t restless_count;
 } Lattice;
@@ -32,10 +32,8 @@ typedef struct {
 static bool lattice_open(Lattice *self, Queues *queues, uint32_t max_flows) {
     self->queues = queues;
     self->policy = (Policy){.steps = {SLOTS_PER_STEP}, .rungs = 1}; /* safe to divide by, until Python sets one */
-    admission_open(&self->admission);
-    self->undecided = calloc(max_flows, sizeof(uint32_t));
-    if (!self->undecided || !timers_open(&self->timers, queues->max_held)) return false;
-    return table_open(&self->table, max_flows, sizeof(Flow));
+    admission_open(&self->admission, max_flows);
+    return timers_open(&self->timers, queues->max_held) && table_open(&self->table, max_flows, sizeof(Flow));
 }
 
 static void free_symbols(Symbols symbols[MAX_RUNGS]) {
@@ -46,26 +44,32 @@ static void free_symbols(Symbols symbols[MAX_RUNGS]) {
 static void lattice_close(Lattice *self) {
     table_close(&self->table);
     free(self->timers.heap);
-    free(self->undecided);
     free_symbols(self->symbols);
 }
 
 /* Adds a flow to the table. Otherwise it returns 0, with the reason. */
 static inline uint32_t start_flow(Lattice *self, const Arrival *arrival, int64_t now, int *reason) {
-    *reason = FLOW_RATE;
-    if (!admits(&self->admission, flow_hash(&self->table.seed, &arrival->name), now)) return 0;
-    *reason = FLOW_LIMIT;
+    uint32_t ahead = self->admission.waiting.taken;
+    *reason = admit(&self->admission, &arrival->name, flow_hash(&self->table.seed, &arrival->name), now);
+    if (*reason != NO_REASON) return 0;
     uint32_t index = table_add(&self->table, &arrival->name);
-    if (!index) return 0;
     Flow *flow = flow_at(&self->table, index);
     flow->first = now;
     flow->pace = pace_start(&self->policy, now);
     flow->route = arrival->route;
     flow->account.selector = UNDECIDED;
-    self->queues->calls_python |= !self->undecided_count;
-    self->undecided[self->undecided_count] = index;
-    self->undecided_count++;
+    self->queues->calls_python |= !ahead;
+    self->undecided[(self->undecided_first + ahead) % MOST_WAITING] = index;
     return index;
+}
+
+/* The new flow that has waited longest to be shown to Python, or NULL. */
+static inline const Flow *take_undecided(Lattice *self) {
+    if (!self->admission.waiting.taken) return NULL;
+    const Flow *flow = flow_at(&self->table, self->undecided[self->undecided_first]);
+    self->undecided_first = (self->undecided_first + 1) % MOST_WAITING;
+    return_share(&self->admission.waiting, origin_of(&flow->entry.name));
+    return flow;
 }
 
 /* The reason to give for a flow that has this in place of a selector. */
@@ -193,6 +197,7 @@ static inline bool end_flow(Lattice *self, uint32_t index, int64_t before, int64
     Flow *flow = flow_at(&self->table, index);
     if (flow->account.selector == UNDECIDED || flow->pace.release > before) return false;
     release_flow(self, &flow->held, FOREVER, now);
+    return_share(&self->admission.places, origin_of(&flow->entry.name));
     table_remove(&self->table, index);
     return true;
 }

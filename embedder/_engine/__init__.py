@@ -152,7 +152,7 @@ class Scheduler(Protocol):
         """Fills in flows that have sent a packet during a rest since they were last given, and returns how many."""
 
     def undecided(self, records: Records, /) -> int:
-        """Fills in new flows, each once, and returns how many."""
+        """Fills in new flows, each once and the oldest first, and returns how many."""
 
     def decide(self, records: Records, /) -> None:
         """Takes `selector`, `tag` and `started` for those flows."""

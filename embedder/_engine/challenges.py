@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 from ipdmark._flows.flow import Flow
 
-from . import FOREVER, MAX_CHALLENGES, Tally, Unmarked
+from . import FIRST_CASE, FOREVER, MAX_CHALLENGES, Tally, Unmarked
 from .challenge import ChallengeState
 from .flow import FIRST_FRAGMENT, LATER_FRAGMENT, WHOLE, Arrival
 from .matcher import Match, Matcher
 from .queues import Held, Queues, Ticket
+from .shares import RESERVED_PART, Shares, origin_of
 
 
 def subject_of(flow: Flow, per_flow: bool) -> object:
@@ -37,6 +38,7 @@ class Challenges:
         self.live: dict[int, ChallengeState] = {}  # by index
         self._queues = queues
         self._matcher = Matcher()
+        self._places = Shares(MAX_CHALLENGES, MAX_CHALLENGES // RESERVED_PART)
         self._indexes: dict[tuple[int, object], int] = {}  # by selector and subject
         self._keys: dict[int, tuple[int, object]] = {}  # the other way
         self._unused = count(1)
@@ -124,6 +126,7 @@ class Challenges:
         challenge.interrupt(now)
         self._news.pop(index, None)
         del self._indexes[self._keys.pop(index)]
+        self._places.give_back(origin_of(challenge.name))
         return self.live.pop(index).tally()
 
     def set_matcher(self, matcher: Matcher, disturbed: Iterable[int], now: int) -> None:
@@ -134,9 +137,16 @@ class Challenges:
         self._matcher = matcher
 
     def index_for(self, key: tuple[int, object], name: bytes, hold: int, may_begin: bool, now: int) -> int:
-        """Of the challenge with this selector and subject, which begins now if need be. 0 if none can begin."""
+        """Of the challenge with this selector and subject, which begins now if need be. 0 if none can begin.
+
+        A case's senders are not held to their share, since its verdicts need them all.
+        """
         if (index := self._indexes.get(key, 0)) or not may_begin or len(self.live) == MAX_CHALLENGES:
             return index
+        origin = origin_of(name)
+        if key[0] < FIRST_CASE and not self._places.may_take(origin):
+            return 0
+        self._places.take(origin)
         index = self._indexes[key] = next(self._unused)
         self._keys[index] = key
         challenge = self.live[index] = ChallengeState(self._queues, name, key[0], hold, now)

@@ -4,6 +4,7 @@
 """
 
 import heapq
+from collections import deque
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from . import FOREVER, SELECTORS, UNDECIDED, UNSELECTED, Tables, Unmarked
 from .admission import Admission
 from .flow import FIRST_FRAGMENT, Arrival, FlowState, Route
 from .queues import Held, Queues, Ticket
+from .shares import origin_of
 from .turns import take_turn
 
 _RESTLESS = 1024  # flows that can wait to be handed to the kernel; others wait for their next packet
@@ -27,10 +29,10 @@ class Lattice:
         self.wall = 0
         self.turns = [[0, 0]] * SELECTORS
         self.flows: dict[bytes, FlowState] = {}
-        self.undecided: list[FlowState] = []
+        self.undecided = deque[FlowState]()
         self.restless: dict[FlowState, None] = {}  # in order
-        self._queues, self._max_flows = queues, max_flows
-        self._admission = Admission()
+        self._queues = queues
+        self._admission = Admission(max_flows)
         self._timers: list[tuple[int, int, FlowState]] = []  # a heap of (release, id(flow), flow)
 
     def arrive(self, arrival: Arrival, kind: int, name: bytes, ticket: Ticket, now: int) -> None:
@@ -77,6 +79,12 @@ class Lattice:
                 heapq.heappush(timers, (flow.held[0].time, id(flow), flow))
         return FOREVER
 
+    def take_undecided(self) -> FlowState:
+        """The new flow that has waited longest to be shown to the main thread."""
+        flow = self.undecided.popleft()
+        self._admission.waiting.give_back(origin_of(flow.name))
+        return flow
+
     def decide(self, name: bytes, started: int, tag: int, selector: int) -> None:
         """The packets that have passed so far count as the selector's."""
         flow = self.flows[name]
@@ -92,13 +100,12 @@ class Lattice:
             return None
         self.restless.pop(flow, None)
         self._release(flow, FOREVER, now)
+        self._admission.places.give_back(origin_of(name))
         return self.flows.pop(name)
 
     def _start_flow(self, name: bytes, arrival: Arrival, now: int) -> FlowState | Unmarked:
-        if not self._admission.admits(name[:IDENTITY], now):
-            return Unmarked.FLOW_RATE
-        if len(self.flows) == self._max_flows:
-            return Unmarked.FLOW_LIMIT
+        if (refusal := self._admission.admit(name[:IDENTITY], now)) is not None:
+            return refusal
         flow = self.flows[name[:IDENTITY]] = FlowState(name, Route.of(arrival), Pace(self.policy, now))
         self._queues.calls_python |= not self.undecided
         self.undecided.append(flow)

@@ -86,9 +86,8 @@ class Schedule:
 
     def undecided(self, records: Records) -> int:
         with self.lock:
-            waiting = self._lattice.undecided
-            count = min(len(records), len(waiting))
-            records[:count] = [waiting.pop().record() for _ in range(count)]
+            count = min(len(records), len(self._lattice.undecided))
+            records[:count] = [self._lattice.take_undecided().record() for _ in range(count)]
         return count
 
     def decide(self, records: Records) -> None:

@@ -227,7 +227,7 @@ def test_a_stuck_log_or_scrape_delays_no_packet(lab, embedder, log):
     lab.monitor.run("iptables", "-A", "INPUT", "-p", "udp", "--dport", "10000:40000", "-j", "DROP")
     stream, sender = Stream(lab, 5001), lab.inside.socket(socket.AF_INET, socket.SOCK_DGRAM)
     for port in range(10_000, 10_100 if log == "full disk" else 20_000):
-        for _ in range(4):  # enough to be admitted at any rate
+        for _ in range(16):  # enough to be admitted at any rate
             sender.sendto(b"", (MONITOR[4], port))
         if port % 100 == 0:
             wait_for(lambda port=port: marker.status(0)["flow_count"] > port - 10_000, "the flows")

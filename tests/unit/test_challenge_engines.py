@@ -134,11 +134,16 @@ def test_only_an_idle_challenge_ends_unless_it_must_and_then_its_packets_leave(e
 
 
 @engines
-def test_beyond_the_limit_new_challenges_pass_and_the_others_hold(engine):
+def test_beyond_a_hosts_share_its_new_challenges_pass_and_another_hosts_hold(engine):
     bench = ChallengeBench(engine, {**ALL, "per": "flow"})
     bench.deciding = False
     numbers = [bench.offer(0, port=port) for port in range(MAX_CHALLENGES + 2)]
-    assert list(bench.left) == numbers[-2:] and bench.counts().unmarked[Unmarked.CHALLENGE_LIMIT] == 2
+    bench.offer(0, source="192.0.2.2")
+    refused = numbers[MAX_CHALLENGES * 7 // 8 :]
+    assert list(bench.left) == refused and bench.counts().unmarked[Unmarked.CHALLENGE_LIMIT] == len(refused)
+    for index in (1, 2):
+        bench.engine.end_challenge(index, FOREVER, 0)
+    assert bench.offer(0, port=MAX_CHALLENGES) not in bench.left
 
 
 @engines

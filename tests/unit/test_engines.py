@@ -219,36 +219,3 @@ def test_a_packet_that_comes_round_again_is_not_held_twice_but_a_new_route_is_ta
     assert bench.counts().unmarked[Unmarked.SECOND_PASS] == again
     bench.send(2000 * MS, 1, other, way_in=way_in)
     assert bench.counts().unmarked[Unmarked.SECOND_PASS] == again and bench.flows()["in_interface"].tolist() == [way_in]
-
-
-@engines
-def test_a_scan_takes_few_places_and_flows_that_last_still_get_theirs(engine):
-    bench, lasting = Bench(engine, Policy(12 * MS), max_flows=10_000), []
-    for number in range(20_000):
-        time = number * MS // 20
-        for _ in range(2):
-            bench.send(time, 100 + number)
-        if number > 10_000 and number % 400 == 0:
-            lasting.append(bench.send(time, 1))
-    bench.until(FOREVER)
-    counts = bench.counts()
-    assert 2090 < counts.flat[Counts.FLOWS] < 2110 and len(bench.left) == bench.number
-    assert counts.unmarked[Unmarked.FLOW_RATE] == pytest.approx(2 * 17_900, abs=150)
-    releases = [bench.left[number][0] for number in lasting[-10:]]
-    assert not (np.diff(releases) % (6 * MS)).any()
-
-
-@engines
-def test_flows_that_send_by_turns_do_not_keep_each_other_out(engine):
-    """They are so many that hundreds share a bucket, and some of those with two others."""
-    bench, waiting = Bench(engine, Policy(12 * MS), max_flows=10_000, max_held=100_000), range(100, 6100)
-
-    def is_kept_out(port):
-        before = bench.counts().flat[Counts.FLOWS]
-        bench.send(bench.number, port)
-        return bench.counts().flat[Counts.FLOWS] == before
-
-    for turn in range(1000):
-        waiting = list(filter(is_kept_out, waiting))
-        assert len(waiting) == 4000 if turn < 2 else len(waiting) < 150
-    assert not waiting
