@@ -2,6 +2,8 @@
  *
  * Flow n comes from 192.0.2.16 + n / PER_HOST, port 1024 + n % PER_HOST, and goes to PORT of the lab's monitor.
  * ORDER is "random" or "turns". A rate of 0 is as fast as possible.
+ * ORDER may also be a number, for a scan: each flow is new, and has from one to so many packets, 20 ms apart. The hosts
+ * then take turns, and one that runs out of source ports goes on to PORT + 2, and so on.
  * It prints the packets sent and the seconds taken. */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -20,7 +22,9 @@ enum { FIRST_PORT = 1024 };
 enum { PAYLOAD = 36 };           /* bytes, for an IP packet of 64 */
 enum { BATCH = 64 };             /* packets that one system call sends */
 enum { SEND_BUFFER = 64 << 20 }; /* bytes, so that packets which the router holds do not block the sender */
-enum { PAUSE_US = 50 };          /* when no packet is due */
+enum { SOURCE_PORTS = 60000 };
+#define SCAN_GAP 0.02 /* seconds between a flow's packets */
+enum { PAUSE_US = 50 }; /* when no packet is due */
 
 typedef struct {
     long first_flow;
@@ -28,6 +32,7 @@ typedef struct {
     double rate;
     double seconds;
     bool at_random;
+    int longest; /* of a scan's flows, or 0 */
     int port;
     long flows_per_host;
 } Flood;
@@ -58,21 +63,41 @@ static long due_by(const Flood *flood, long sent, double elapsed) {
     return due < BATCH ? due : BATCH;
 }
 
+/* The flow of a scan's packet. A round has as many packets as one flow of each length, and starts such flows. */
+static long scanning_flow(const Flood *flood, long number) {
+    int round_size = flood->longest * (flood->longest + 1) / 2;
+    long rounds_apart = flood->rate / round_size * SCAN_GAP;
+    int length = 1;
+    int nth = number % round_size; /* of its flow's packets */
+    for (; nth >= length; length++)
+        nth -= length;
+    long first_round = number / round_size + (flood->longest - nth) * rounds_apart;
+    return first_round * flood->longest + length - 1;
+}
+
 /* Addresses the flood's packet of this number. The kernel fills in IP's length and checksum. */
 static void write_headers(Datagram *packet, const Flood *flood, long number) {
     long flow = flood->first_flow + (flood->at_random ? lrand48() : number) % flood->flows;
+    long host = flow / flood->flows_per_host;
+    long own = flow % flood->flows_per_host; /* the flow's number at its host */
+    if (flood->longest) {
+        long hosts = (flood->flows - 1) / flood->flows_per_host + 1;
+        flow = scanning_flow(flood, number);
+        host = flow % hosts;
+        own = flow / hosts;
+    }
     packet->ip = (struct iphdr){
         .version = IPVERSION,
         .ihl = sizeof packet->ip / sizeof(uint32_t),
         .ttl = IPDEFTTL,
         .protocol = IPPROTO_UDP,
         .id = 1, /* for 0, the kernel would take the time to choose one */
-        .saddr = htonl(FIRST_SOURCE + flow / flood->flows_per_host),
+        .saddr = htonl(FIRST_SOURCE + host),
         .daddr = htonl(MONITOR),
     };
     packet->udp = (struct udphdr){
-        .source = htons(FIRST_PORT + flow % flood->flows_per_host),
-        .dest = htons(flood->port),
+        .source = htons(FIRST_PORT + own % SOURCE_PORTS),
+        .dest = htons(flood->port + own / SOURCE_PORTS * 2),
         .len = htons(sizeof packet->udp + PAYLOAD),
     };
 }
@@ -101,6 +126,7 @@ int main(int argc, char **argv) {
         .rate = atof(argv[3]),
         .seconds = atof(argv[4]),
         .at_random = argv[5][0] == 'r',
+        .longest = atoi(argv[5]),
         .port = atoi(argv[6]),
         .flows_per_host = atol(argv[7]),
     };
