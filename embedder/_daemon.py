@@ -3,9 +3,10 @@
 import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
+from typing import TypeVar
 
 from prometheus_client import Metric
 
@@ -13,7 +14,7 @@ from ipdmark._config.selector import Selector
 from ipdmark._daemon.heartbeat import Vitals, settings_of
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
-from ipdmark._daemon.service import TICK, Service, check_unchanged, notify
+from ipdmark._daemon.service import TICK, Service, check_unchanged
 from ipdmark._daemon.status import Report
 from ipdmark._link.messages import Greeting, Standing
 from ipdmark._link.session import Caller, Session
@@ -26,31 +27,39 @@ from ._cases.leaks import Leaks
 from ._cases.session import RouterSession
 from ._cases.standing import standing_of
 from ._challenges import Challenges
-from ._engine import DECLINED, FOREVER, Counts, Records, Unmarked
+from ._engine import DECLINED, FOREVER, UNDECIDED, Counts, Records, Unmarked
 from ._engine.worker import Crew, Worker
-from ._firewall.departures import departing, unchallenged
+from ._firewall.departures import departing, latest, unchallenged
 from ._firewall.keeper import Firewall
 from ._firewall.lookout import Lookout
 from ._firewall.rests import Rests
 from ._firewall.stale import remove_stale
+from ._firewall.table import check_requested_rules
+from ._mark_log import MarkLog
 from ._marks import Marks
 from ._netfilter import nfqueue
+from ._new_flows import NewFlows
 from ._selectors.desk import Desk
 from ._selectors.roster import Roster
 from ._selectors.state import state_path
 from ._setup import Setup, read_setup
+from ._slow_work import SlowWork
 from ._supply import Supply, wall_offset
 from ._tunnels import Tunnels
 from ._unclosed import Unclosed
 
 _FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows", "max_held", "backlog", "state_file")
-_SWITCH_INTERVAL = 0.0002  # seconds for which another thread may keep a release of the Python engine waiting
+_SWITCH_INTERVAL = 0.0002  # seconds for which a busy thread may keep the log, or the Python engine, waiting
 _SWEEP_PER_TICK = TICK * SECOND / 5  # new flows wait for the main thread meanwhile
+
+T = TypeVar("T")
 
 
 class Embedder(Service):
     name = "embedder"
     _lookout: Lookout
+    _mark_log: MarkLog
+    _new_flows: NewFlows
 
     def __init__(self, path: str) -> None:
         setup = read_setup(path)
@@ -59,7 +68,7 @@ class Embedder(Service):
         self._tunnels = Tunnels()
         self._marks = Marks(setup, Roster(), self._tunnels)
         self._supply = Supply(setup, wall_offset())
-        self._desk = Desk(state_path(setup.settings, path), self, self._record)
+        self._desk = Desk(state_path(setup.settings, path), self)
         self._unclosed = Unclosed(f"{state_path(setup.settings, path)}.marks")
         self._census = _metrics.Census()
         self._workers: list[Worker] = []
@@ -70,7 +79,8 @@ class Embedder(Service):
         self._firewall: Firewall | None = None
         self._rests: Rests | None = None
         self._warnings = _warnings.Current()
-        self._new_flows = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._waker = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._slow_work = SlowWork(self._serve_meanwhile, [self._waker, self._docket.round_waker], self._crew)
         self._sweep = self._sweeps()
 
     def prepare(self, stack: ExitStack) -> None:
@@ -83,14 +93,16 @@ class Embedder(Service):
             self._firewall = Firewall(settings, self._crew)
             remove_stale()  # first, so that no packet meets a queue that is half set up
         self._lookout = Lookout(settings.queue, self._crew, self._firewall)
-        if settings.engine == "python":
-            sys.setswitchinterval(_SWITCH_INTERVAL)
+        sys.setswitchinterval(_SWITCH_INTERVAL)
 
     def start(self, stack: ExitStack) -> Sequence[int]:
         """The stack unwinds in the order that loses nothing: release, withdraw the rules, drain, close, tidy up."""
         settings = self._marks.setup.settings
         self._unclosed.follow(self.events)
+        self._mark_log = MarkLog(self.events)
+        self._new_flows = NewFlows(self._crew, self._mark_log, self._mind_tunnels)
         self._desk.restore()
+        stack.callback(self._desk.close)
         self._marks = Marks(self._marks.setup, Roster(settings.select, self._desk.requests.selectors), self._tunnels)
         if self._firewall:
             stack.callback(remove_stale)
@@ -103,7 +115,7 @@ class Embedder(Service):
         self._crew.keep_offloaded(self._marks.roster.needs_whole_packets)
         self._challenges.use(self._marks.roster, self._marks.setup.key, "reload")
         for worker in self._workers:
-            worker.start(self._new_flows)
+            worker.start(self._waker)
         if self._firewall:
             stack.callback(self._withdraw, self._firewall)
             self._firewall.install(self._marks.roster)
@@ -116,26 +128,37 @@ class Embedder(Service):
         stack.callback(self._crew.release)
         warn_about_host(settings.ways_in(), has_key=bool(self._marks.setup.key))
         self._warn()
-        return [self._new_flows, self._desk.waker, self._docket.waker]
+        return [self._waker, self._desk.waker, self._docket.change_waker, self._docket.round_waker]
 
     def tick(self) -> list[int]:
-        with suppress(BlockingIOError):
-            os.eventfd_read(self._new_flows)
         self._docket.tick()
         self._desk.tick()
-        if self._challenges.start():
-            os.eventfd_write(self._new_flows, 1)  # more may be waiting
-            self._mind_challenges()
-        entered = self._tunnels.entered
+        return self._serve()
+
+    def slowly(self, work: Callable[[], T]) -> T:
+        return self._slow_work.run(work)
+
+    def _serve_meanwhile(self) -> list[int]:
+        self._docket.keep_up()
+        return self._serve()
+
+    def _serve(self) -> list[int]:
+        """Attends to new flows and challenges, their ends, symbols and gates. It never waits."""
+        with suppress(BlockingIOError):
+            os.eventfd_read(self._waker)
         for worker in self._workers:
             worker.check()
-            if self._marks.start(worker.scheduler, self.events.put, self._mind_tunnels):
-                os.eventfd_write(self._new_flows, 1)
+        if challenged := self._challenges.start():
+            self._mind_challenges()
+        entered = self._tunnels.entered
+        more_starts = self._new_flows.decide(self._marks)
         if self._tunnels.entered != entered:  # an outer flow may have been decided along with its inner one
             self._review_own_flows()
         self._supply.refresh(self._crew.schedulers())
         self._challenges.keep_up(self._supply.wall)
         next(self._sweep)
+        if self._mark_log.catch_up() or more_starts or challenged:
+            os.eventfd_write(self._waker, 1)  # more may be waiting
         return [int(worker.counts().flat[Counts.TURNS]) for worker in self._workers]
 
     def reload(self) -> None:
@@ -185,6 +208,10 @@ class Embedder(Service):
     def check_requested(self, selectors: Sequence[Selector]) -> None:
         self._marks.setup.check_requested(selectors)
 
+    def check_rules(self, selectors: Sequence[Selector]) -> None:
+        if self._firewall:
+            check_requested_rules(selectors)
+
     def warnings_for(self, selector: Selector) -> list[str]:
         return list(_warnings.of_request(selector, self._marks.setup.policy, bool(self._firewall), self._lookout))
 
@@ -200,36 +227,46 @@ class Embedder(Service):
         """Ends the marks that would differ, and no others. With `insist`, it goes on though the firewall refuses."""
         old = self._marks
         new = Marks(setup, roster, self._tunnels)
-        rules_change = not new.roster.is_same(old.roster)
-        wake = reason == "reload"
         handed_over = self._challenges.use(new.roster, setup.key, reason)
-        leaving: list[Records] = []
-        for worker, records in list(self._crew.flows()):
-            changed = old.changed_by(new, records)
-            wake |= old.may_rest(changed)
-            if rules_change:
-                leaving.append(new.declined(changed))
-            self._end(worker, changed, FOREVER, reason)
-            notify("WATCHDOG=1")  # with many flows this takes seconds
-        self._set_turns(new)  # before the rules, or a flow that they wake would rest by the old times
-        self._crew.keep_offloaded(old.roster.needs_whole_packets or new.roster.needs_whole_packets)
-        # Only now, or a flow that loses its rule would overtake the packets that it still holds.
-        if self._firewall and rules_change:
-            self._crew.drain()
-            if handed_over:
-                leaving += map(new.declined, unchallenged(self._crew))
-            try:
-                with departing(leaving, setup.settings.queue, self._firewall, self._crew):
-                    self._firewall.install(new.roster, wake)
-            except Error:
-                if not insist:
+        with self._new_flows.changing_to(new):
+            changed = self._end_changed(new, reason)
+            self._set_turns(new)  # before the rules, or a flow that they wake would rest by the old times
+            self._crew.keep_offloaded(old.roster.needs_whole_packets or new.roster.needs_whole_packets)
+            # Only now, or a flow that loses its rule would overtake the packets that it still holds.
+            if self._firewall and not new.roster.is_same(old.roster):
+                wake = reason == "reload" or any(map(old.may_rest, changed))
+                try:
+                    self.slowly(partial(self._install, self._firewall, new, changed, handed_over, wake, insist))
+                except Error:
                     self._set_turns(old)
                     self._crew.keep_offloaded(old.roster.needs_whole_packets)
                     self._challenges.use(old.roster, old.setup.key, reason)
                     raise
-                self._firewall.keep_trying(new.roster)
-        self._crew.keep_offloaded(new.roster.needs_whole_packets)
-        self._marks = new
+            self._crew.keep_offloaded(new.roster.needs_whole_packets)
+            self._marks = new
+
+    def _end_changed(self, new: Marks, reason: str) -> list[Records]:
+        """Gives the flows that `new` would mark in another way, and those of the undecided that it bears on."""
+        batches = []
+        for worker, records in list(self._crew.flows()):
+            batches.append(changed := self._marks.changed_by(new, records))
+            self._end(worker, changed[changed["selector"] != UNDECIDED], FOREVER, reason)
+            self._slow_work.serve()  # with many flows this takes seconds
+        return batches
+
+    def _install(
+        self, firewall: Firewall, new: Marks, changed: list[Records], handed_over: bool, wake: bool, insist: bool
+    ) -> None:
+        """This is slow work."""
+        self._crew.drain()
+        leaving = latest([*changed, *(unchallenged(self._crew) if handed_over else ())], new.declined)
+        try:
+            with departing(leaving, new.setup.settings.queue, firewall, self._crew):
+                firewall.install(new.roster, wake)
+        except Error:
+            if not insist:
+                raise
+            firewall.keep_trying(new.roster)
 
     def metrics(self, families: Families) -> Iterator[Metric]:
         marks = self._marks  # once, since the main thread may replace it
@@ -264,6 +301,7 @@ class Embedder(Service):
             self._rests.turns = marks.turns
 
     def _warn(self) -> None:
+        self._warnings.note(self._crew.counts())
         self._warnings.review(self._marks.roster, self._marks.setup.policy, self._firewall, self._lookout)
 
     def _mind_tunnels(self, records: Records) -> None:
@@ -282,8 +320,7 @@ class Embedder(Service):
             self._end(worker, self._marks.outdated(own), FOREVER, "tunnel")
 
     def _end(self, worker: Worker, records: Records, before: int, reason: str) -> None:
-        put = partial(self.events.put, wait=reason == "stop")
-        self._marks.end(worker.scheduler, records, before, reason, self._supply.wall, put)
+        self._marks.end(worker.scheduler, records, before, reason, self._supply.wall, self._mark_log)
 
     def _sweeps(self) -> Iterator[None]:
         """Passes over the flows about once a second, a little in each tick: ends the idle, counts the rest."""
@@ -319,7 +356,7 @@ class Embedder(Service):
             self._end(worker, records[records["selector"] == DECLINED], FOREVER, "idle")
 
     def _withdraw(self, firewall: Firewall) -> None:
-        flows = [records for _, records in self._crew.flows()]
+        flows = latest([records for _, records in self._crew.flows()])
         with departing(flows, self._marks.setup.settings.queue, firewall, self._crew):
             firewall.withdraw()
 
@@ -334,3 +371,4 @@ class Embedder(Service):
     def _end_all(self) -> None:
         for worker, records in list(self._crew.flows()):
             self._end(worker, records, FOREVER, "stop")
+        self._mark_log.flush()

@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,13 @@ from ipdmark._flows.flow import Flow
 from ipdmark._mark.code import flow_tag
 from ipdmark._text.units import SECOND, format_tag
 
-from ._engine import DECLINED, FOREVER, OUTER, RECORD, UNSELECTED, Records, Scheduler, rho_of, steps_of
+from ._engine import DECLINED, OUTER, RECORD, UNSELECTED, Records, Scheduler, rho_of, steps_of
 from ._engine.turns import rest_ends, turns_of
 from ._firewall.table import LEASE
+from ._mark_log import MarkLog
 from ._selectors.roster import Roster
 from ._setup import Setup
 from ._tunnels import Tunnels
-
-_BATCH = 64  # new flows decided at a time: few, since their packets pass unmarked meanwhile
 
 
 def _rows(records: Records) -> list[dict[str, Any]]:
@@ -89,26 +88,29 @@ class Marks:
         }
         return {**details, "ladder_seconds": steps} if len(steps) > 1 else details
 
-    def start(self, scheduler: Scheduler, log: Callable[[str], None], before: Callable[[Records], None]) -> bool:
-        """Decides on some new flows, and says whether more may be waiting. `before` sees them ahead of the engine."""
-        records = np.empty(_BATCH, RECORD)
-        records = records[: scheduler.undecided(records)]
+    def agrees(self, other: "Marks", records: Records) -> NDArray[np.bool_]:
+        """Which new flows the two would mark alike."""
+        if not self._has_code_of(other):
+            return np.zeros(len(records), bool)
+        flows = ((row, _flow(row)) for row in _rows(records))
+        return np.array([self._choose(*flow) == other._choose(*flow) for flow in flows], bool)
+
+    def _has_code_of(self, other: "Marks") -> bool:
+        return (other._key_id, other.setup.steps) == (self._key_id, self.setup.steps)
+
+    def start(self, records: Records, log: MarkLog) -> NDArray[np.bool_]:
+        """Fills in the decisions on new flows. Says which are a challenge's, and so not for the lattice."""
         records["started"] = now = time.time_ns()
-        challenged = []  # which came just before the matcher knew of it
+        challenged = np.zeros(len(records), bool)
         for at, row in enumerate(_rows(records)):
             flow = _flow(row)
             number, tag = self._choose(row, flow)
             if number >= 0 and self.roster.selectors[number].challenge:
-                challenged.append(at)
-                number = DECLINED
+                challenged[at], number = True, DECLINED
             records["selector"][at], records["tag"][at] = number, tag
             if number >= 0:
-                log(self._start_event(flow, number, tag, now))
-        before(records)
-        scheduler.decide(records)
-        if challenged:
-            scheduler.end(records[challenged], FOREVER)
-        return len(records) == _BATCH
+                log.start(row["flow"], self._start_event(flow, number, tag, now))
+        return challenged
 
     def _start_event(self, flow: Flow, number: int, tag: int, now: int) -> str:
         settings = self.setup.settings
@@ -119,21 +121,13 @@ class Marks:
             details |= {"mark_for_seconds": mark_for / SECOND, "rest_for_seconds": (period - mark_for) / SECOND}
         return event("mark_start", now, flow, **details)
 
-    def end(
-        self,
-        scheduler: Scheduler,
-        records: Records,
-        before: int,
-        reason: str,
-        wall: int,
-        log: Callable[[str], None],
-    ) -> None:
+    def end(self, scheduler: Scheduler, records: Records, before: int, reason: str, wall: int, log: MarkLog) -> None:
         """Ends the flows that released nothing after `before`."""
-        for row in _rows(records[: scheduler.end(records, before)]):
-            if row["selector"] >= 0:
-                log(self._end_event(row, reason, wall))
+        ended = records[: scheduler.end(records, before)]
+        log.end(ended[ended["selector"] >= 0], partial(self._end_event, reason, wall, time.time_ns()))
 
-    def _end_event(self, row: dict[str, Any], reason: str, wall: int) -> str:
+    def _end_event(self, reason: str, wall: int, now: int, record: Records) -> str:
+        (row,) = _rows(record)
         duration = row["arrival"] - row["first"]
         step = self.setup.steps[0]
         rho = round(step * (row["packets"] - 1) / (4 * duration), 4) if duration else None
@@ -143,7 +137,7 @@ class Marks:
             "start": timestamp(row["started"]),
             "last_packet": timestamp(row["arrival"] + wall),
         }
-        return event("mark_end", time.time_ns(), _flow(row), **details, **self._costs(row), rho=rho)
+        return event("mark_end", now, _flow(row), **details, **self._costs(row), rho=rho)
 
     def may_rest(self, records: Records) -> bool:
         """Whether any of these flows is marked by turns."""
@@ -158,9 +152,11 @@ class Marks:
 
     def changed_by(self, new: "Marks", records: Records) -> Records:
         """The flows that `new` would mark in another way."""
-        if (new._key_id, new.setup.steps) != (self._key_id, self.setup.steps):
+        if not self._has_code_of(new):
             return records
-        return new.outdated(records[new.roster.may_differ(self.roster, records)])
+        orphaned = np.isin(records["selector"], list(self.roster.selectors.keys() - new.roster.selectors.keys()))
+        in_doubt = new.roster.may_differ(self.roster, records) & ~orphaned
+        return np.concatenate([records[orphaned], new.outdated(records[in_doubt])])
 
     def outdated(self, records: Records) -> Records:
         """The flows that would be decided otherwise now."""

@@ -1,12 +1,15 @@
 """Reasons why flows that a selector means may go unmarked or unread."""
 
 import socket
+import time
 from collections.abc import Collection, Iterator
 
 from ipdmark._config.selector import Selector, is_called
 from ipdmark._daemon.outlet import log
 from ipdmark._mark.rules import Policy
 
+from ._engine import Counts, Unmarked
+from ._engine.admission import PROOF
 from ._engine.turns import short_turns
 from ._firewall.keeper import Firewall
 from ._firewall.lookout import Lookout
@@ -29,6 +32,21 @@ FIRST_MUST_PASS = (
     "packet pass, also for a challenge; `ipdmark-embedder --check` prints rules that do"
 )
 OWN_RULES = "manage_firewall is false, so only flows that your own rules send to the queue can be marked"
+CROWDING = {
+    Unmarked.FLOW_RATE: (
+        "some hosts open flows too fast, as in a scan, so each of theirs passes unmarked until it has sent "
+        f"{PROOF} packets; leave such traffic out of the selectors"
+    ),
+    Unmarked.FLOW_LIMIT: (
+        "some hosts have all their share of max_flows, so their new flows pass unmarked; narrow the selectors, or "
+        "raise it"
+    ),
+    Unmarked.CHALLENGE_LIMIT: (
+        "there is no room for more challenges, so some packets pass unmarked; challenge fewer hosts, and each host "
+        "rather than each flow"
+    ),
+}
+_CROWDING_SECONDS = 60  # for which such a warning outlasts its last packet
 
 
 class Current:
@@ -36,9 +54,19 @@ class Current:
 
     def __init__(self) -> None:
         self.texts: list[str] = []
+        self._refused = dict.fromkeys(CROWDING, 0)  # packets
+        self._crowded_until = dict.fromkeys(CROWDING, 0.0)
+
+    def note(self, counts: Counts) -> None:
+        """For the next review."""
+        for reason in CROWDING:
+            if counts.unmarked[reason] > self._refused[reason]:
+                self._refused[reason] = int(counts.unmarked[reason])
+                self._crowded_until[reason] = time.monotonic() + _CROWDING_SECONDS
 
     def review(self, roster: Roster, policy: Policy | None, firewall: Firewall | None, lookout: Lookout) -> None:
         texts = [*of_selectors(roster.selectors.values(), policy), *_of_firewall(roster, firewall, lookout)]
+        texts += [CROWDING[reason] for reason, until in self._crowded_until.items() if until > time.monotonic()]
         known = set(self.texts)
         for text in texts:
             if text not in known:

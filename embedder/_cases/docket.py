@@ -14,7 +14,7 @@ from ipdmark._text.words import who
 from .._challenges import Part
 from .._engine import FIRST_CASE, SELECTORS
 from .._engine.worker import Crew
-from .._selectors.errands import Errands
+from .._selectors.errands import Calls
 from .case import OVER_BUDGET, STOPPED, Case, Ending
 from .holds import Holds
 from .order import Order
@@ -42,8 +42,9 @@ class Docket:
 
     def __init__(self, router: Router, crew: Crew, log: Callable[[str, bool], None]) -> None:
         self._router, self._crew, self._log = router, crew, log
-        self._errands = Errands()
-        self.waker = self._errands.waker
+        self._changes = Calls()  # orders with a new selector
+        self._rounds = Calls()  # the others, which need not wait for the firewall
+        self.change_waker, self.round_waker = self._changes.waker, self._rounds.waker
         self._running: dict[int, Case] = {}  # by their selectors' numbers; replaced, never changed
         self._is_stopped = False
 
@@ -60,21 +61,31 @@ class Docket:
 
     def submit(self, case: Case, order: Order, escapes: Callable[[], int]) -> None:
         """Returns once the order is in force."""
-        self._errands.hand_over(partial(self.obey, case, order, escapes), PATIENCE)
+        errands = self._rounds if order.selector == case.selector else self._changes
+        errands.hand_over(partial(self.obey, case, order, escapes), PATIENCE)
 
     def close(self, case: Case, ending: Ending) -> None:
         case.ending = case.ending or ending
         if case in self.cases:
-            self._errands.wake()
+            self._rounds.wake()
             case.ended.wait(PATIENCE)
 
     def tick(self) -> None:
         """Endings come first, so that a case never stands in the way of its successor."""
         self._end_due()
-        self._errands.run_one()
+        self._changes.run_one()
+        self.keep_up()
         self._end_due()  # since that has taken the call of any `close` meanwhile
-        for holds in self._holds():
-            holds.keep_up(self._router.wall)
+
+    def keep_up(self) -> None:
+        """The part of a tick that goes on while the firewall changes. A case that is over holds nothing meanwhile."""
+        self._rounds.run_one()
+        for case in self.cases:
+            assert case.holds
+            if ending := case.due_ending(time.monotonic_ns()):
+                case.ending = ending
+                case.holds.release(ending.reason, self._router.wall)
+            case.holds.keep_up(self._router.wall)
 
     def obey(self, case: Case, order: Order, escapes: Callable[[], int]) -> None:
         if self._is_stopped:

@@ -3,16 +3,17 @@
 So they first go to the kernel as resting flows do, in a gap, by the method of `rests.py`.
 """
 
-import heapq
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+
+import numpy as np
 
 from ipdmark._flows.flow import Flow
 from ipdmark._text.errors import Error
 from ipdmark._text.units import SECOND
 
-from .._engine import UNDECIDED, Records
+from .._engine import RECORD, UNDECIDED, Records
 from .._engine.worker import Crew
 from .._netfilter import nftables
 from .keeper import Firewall
@@ -21,7 +22,7 @@ from .table import LEASE, RESTING, STIRRED
 
 _LATELY = 5 * SECOND  # a flow that has been silent for longer will hardly send two packets just now
 _MOST = 8 * BATCH  # flows; the latest to have sent
-_PATIENCE = 0.3  # seconds to wait for gaps, while new flows wait for the main thread
+_PATIENCE = 0.3  # seconds to wait for gaps
 _SHOWING = 0.03  # seconds in which the busy flows of a challenge that has ended show themselves
 
 
@@ -32,9 +33,8 @@ def unchallenged(crew: Crew) -> list[Records]:
 
 
 @contextmanager
-def departing(batches: Sequence[Records], queue: int, firewall: Firewall, crew: Crew) -> Iterator[None]:
+def departing(flows: list[Flow], queue: int, firewall: Firewall, crew: Crew) -> Iterator[None]:
     """Change the rules within this. The flows must hold no packets. If it fails, they only lose this protection."""
-    flows = _latest(batches)
     with suppress(Error, OSError):
         if flows:
             firewall.let_all_rest()
@@ -52,10 +52,16 @@ def departing(batches: Sequence[Records], queue: int, firewall: Firewall, crew: 
                     commit(nftables.transaction(taking_out(table, RESTING, keys)))
 
 
-def _latest(batches: Sequence[Records]) -> list[Flow]:
+def latest(batches: Sequence[Records], leaving: Callable[[Records], Records] = lambda records: records) -> list[Flow]:
+    """The flows that are worth it. `leaving` picks those that lose their rule, and is asked of no more than need be."""
     since = time.monotonic_ns() - _LATELY
-    lately = (each for batch in batches for each in batch[batch["arrival"] > since][["arrival", "flow"]].tolist())
-    return [Flow.unpack(name) for _, name in heapq.nlargest(_MOST, lately)]
+    lately = np.concatenate([np.empty(0, RECORD), *(batch[batch["arrival"] > since] for batch in batches)])
+    order = np.argsort(-lately["arrival"])
+    names: list[bytes] = []
+    for at in range(0, len(order), _MOST):
+        if len(names) < _MOST:
+            names += leaving(lately[order[at : at + _MOST]])["flow"].tolist()
+    return [Flow.unpack(name) for name in dict.fromkeys(names[:_MOST])]
 
 
 def _leases(flows: Sequence[Flow], queue: int) -> Leases:

@@ -5,7 +5,7 @@ flows have their inside addresses.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -84,6 +84,20 @@ def queue_of(table: Table) -> int | None:
 def check_rule_count(count: int) -> None:
     if count > MAX_RULES:
         raise UsageError(f"the selectors need over {MAX_RULES:,} rules; select by firewall_mark instead")
+
+
+def check_requested_rules(selectors: Sequence[Selector]) -> None:
+    for version in FAMILIES:
+        _check_match_count(merged(each for each in selectors if version in each.versions), version)
+
+
+def _check_match_count(groups: Iterable[Selector], version: int) -> None:
+    each_match = (match for group in groups for match in matches(group, version, fragments=True))
+    if any(islice(each_match, _MAX_REQUESTED_MATCHES, None)):
+        raise UsageError(
+            f"the selectors would need over {_MAX_REQUESTED_MATCHES:,} rules; those that differ only in "
+            "their source share one"
+        )
 
 
 def first_packets(counters: Mapping[str, int]) -> dict[int, int]:
@@ -177,12 +191,7 @@ def _group_number(group: Selector) -> int:
 
 def _gated(groups: Numbered, version: int, around: Surroundings, own: str) -> Iterator[tuple[str, str]]:
     """As `_sorting`, but a packet meets the rules of those with addresses only once it has one of these."""
-    each_match = (match for _, group in groups for match in matches(group, version, fragments=True))
-    if any(islice(each_match, _MAX_REQUESTED_MATCHES, None)):
-        raise UsageError(
-            f"the selectors would need over {_MAX_REQUESTED_MATCHES:,} rules; those that differ only in "
-            "their source share one"
-        )
+    _check_match_count([group for _, group in groups], version)
     addressed = [(number, group) for number, group in groups if side_of(group)]
     behind_gates: dict[str, str] = {}
     for chain, rule in _sorting(addressed, version, around, own):

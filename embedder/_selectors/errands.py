@@ -5,27 +5,28 @@ import queue
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
 from ipdmark._text.errors import Error
 
-T = TypeVar("T")
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
 
 
-class Errands:
+class Errands(Generic[Task, Answer]):
     """`waker` is readable while some are waiting."""
 
     def __init__(self) -> None:
-        self._waiting = queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]]()
+        self._waiting = queue.SimpleQueue[tuple[Task, Future[Answer]]]()
         self.waker = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
 
     def wake(self) -> None:
         os.eventfd_write(self.waker, 1)
 
-    def hand_over(self, work: Callable[[], T], patience: float) -> T:
+    def hand_over(self, task: Task, patience: float) -> Answer:
         """Gives up if the main thread has not begun it within so many seconds."""
-        answer = Future[T]()
-        self._waiting.put((work, answer))
+        answer = Future[Answer]()
+        self._waiting.put((task, answer))
         self.wake()
         with suppress(TimeoutError):
             return answer.result(patience)
@@ -33,17 +34,20 @@ class Errands:
             raise Error("the embedder is too busy, and has changed nothing; try again")
         return answer.result()
 
-    def run_one(self) -> None:
-        """In the main thread."""
+    def take(self, most: int) -> list[tuple[Task, Future[Answer]]]:
+        """In the main thread, which must then answer each."""
         with suppress(BlockingIOError):
             os.eventfd_read(self.waker)
-        if self._waiting.empty():
-            return
-        work, answer = self._waiting.get()
+        taken = [self._waiting.get() for _ in range(min(most, self._waiting.qsize()))]
         if not self._waiting.empty():
             self.wake()
-        if answer.set_running_or_notify_cancel():
+        return [(task, answer) for task, answer in taken if answer.set_running_or_notify_cancel()]
+
+
+class Calls(Errands[Callable[[], None], None]):
+    def run_one(self) -> None:
+        for call, answer in self.take(1):
             try:
-                answer.set_result(work())
+                answer.set_result(call())
             except Error as error:
                 answer.set_exception(error)

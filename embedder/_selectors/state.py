@@ -1,9 +1,12 @@
 """The file in which requested selectors outlast a restart. docs/commands.md has its format."""
 
+import errno
 import hashlib
 import json
 import os
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ipdmark._config.schema import Embedder
@@ -19,6 +22,7 @@ from .requests import MAX_REQUESTS, Asker, Now, Request, Requests
 
 _VERSION = 1
 _MAX_BYTES = 64 << 20
+_FULL = errno.ENOSPC, errno.EDQUOT
 
 
 def state_path(settings: Embedder, config: str) -> str:
@@ -33,14 +37,66 @@ def state_path(settings: Embedder, config: str) -> str:
     return f"/var/lib/ipdmark/selectors-{digest}.json"
 
 
-def save(path: str, requests: Requests) -> None:
-    text = json.dumps({"format_version": _VERSION, "selectors": [each.described for each in requests.by_name.values()]})
+def _text(requests: Requests) -> bytes:
+    selectors = [each.described for each in requests.by_name.values()]
+    return json.dumps({"format_version": _VERSION, "selectors": selectors}).encode() + b"\n"
+
+
+@contextmanager
+def saving(path: str, requests: Requests) -> Iterator[None]:
+    """The new file is written before the block, and takes the old one's place after it."""
     try:
         os.makedirs(os.path.dirname(path), exist_ok=True)
         with replacing(path, 0o600) as file:
-            file.write(f"{text}\n".encode())
+            file.write(_text(requests))
+            file.flush()
+            yield
     except OSError as error:
-        raise Error(f"cannot write {path}: {error.strerror}; set `state_file` to a place that it may write") from None
+        remedy = "free some space" if error.errno in _FULL else "set `state_file` to a place that it may write"
+        raise Error(f"cannot write {path}: {error.strerror}; {remedy}") from None
+    _sync_folder(path)
+
+
+def save(path: str, requests: Requests) -> None:
+    with saving(path, requests):
+        pass
+
+
+def save_fewer(path: str, requests: Requests) -> None:
+    """For some of those that the file has. The others must not come back, even if the disk is full."""
+    try:
+        save(path, requests)
+    except Error as error:
+        if _overwrite(path, _text(requests)):
+            return
+        try:
+            os.unlink(os.path.realpath(path))
+        except FileNotFoundError:
+            pass
+        except OSError:
+            raise Error(f"a restart would bring back selectors that have been removed: {error}") from None
+        _sync_folder(path)
+        raise Error(f"a restart would end the other selectors too: {error}") from None
+
+
+def _overwrite(path: str, text: bytes) -> bool:
+    """In place, which needs no new space unless the file system copies on write. JSON may end in blanks."""
+    with suppress(OSError), open(path, "r+b", buffering=0) as file:
+        size = os.fstat(file.fileno()).st_size
+        if len(text) <= size and file.write(text.ljust(size)) == size:
+            os.fsync(file.fileno())
+            return True
+    return False
+
+
+def _sync_folder(path: str) -> None:
+    """Or a power cut could bring back the file that was replaced."""
+    with suppress(OSError):
+        folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def load(path: str, now: Now) -> Requests:

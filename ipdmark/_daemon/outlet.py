@@ -66,6 +66,11 @@ class Outlet:
             return "it takes nothing"
         return self._refusal
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether those who can should wait, and leave the room to those who cannot."""
+        return self._waiting > _ROOM // 2
+
     def put(self, line: str, wait: bool = False) -> None:
         """With `wait`, for use when no packets depend on the caller, it waits for room while the log moves."""
         data = line.encode()

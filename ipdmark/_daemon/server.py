@@ -37,11 +37,11 @@ _FORBIDDEN = _refusal("permission", f"this user is not in the group {GROUP}", _O
 
 
 class Server:
-    """`report` and `obey` are each called by one thread at a time."""
+    """`report` is called by one thread at a time, and `obey` by many."""
 
     def __init__(self, report: Callable[[int], Report], obey: Obey, converse: Converse) -> None:
         self._report, self._obey, self._converse = report, obey, converse
-        self._reporting, self._obeying, self._counting = Lock(), Lock(), Lock()
+        self._reporting, self._counting = Lock(), Lock()
         self._clients = Counter[Peer]()
         self._group = analysts_group()
         self._closed = Event()
@@ -121,8 +121,7 @@ class Server:
         try:
             if peer.role is not Role.OPERATOR:
                 raise Error(_OPERATORS_ONLY)
-            with self._obeying:
-                return self._obey(command, peer.uid)
+            return self._obey(command, peer.uid)
         except Error as error:
             return {"error": str(error), "usage": isinstance(error, UsageError)}
 

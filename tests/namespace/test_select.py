@@ -162,7 +162,7 @@ def test_selectors_outlast_a_reload_and_a_crash_and_end_on_time(lab):
     assert changes(marker, 9)[-1] == ("expire", INSIDE[4])
     expiry = marker.events("selector")[-1]
     assert expiry["timestamp"] >= expiry["selector"]["expires"]
-    assert marks(marker, "mark_end", 2)[-1] == (5001, INSIDE[4])
+    assert marks(marker, "mark_end", 3)[-1] == (5001, INSIDE[4])
     wait_for(lambda: not our_rules(lab), "the rules to go")
     marker.stop()
     assert listed(marker.start()) == {}

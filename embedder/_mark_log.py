@@ -1,0 +1,51 @@
+"""Hands the lattice's events to the log no faster than it takes them, so that a log that works loses none.
+
+A whole table of marks may end in one instant. Their events then take seconds to make, and would not fit the log's
+buffer. So they wait here as records, and go out between the main thread's other work.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+
+from ipdmark._daemon.outlet import Outlet
+
+from ._engine import Records
+
+_BATCH = 128  # ends at a time: twice the new flows, so that they never pile up
+
+EndEvent = Callable[[Records], str]  # the line for one record
+
+
+class MarkLog:
+    def __init__(self, events: Outlet) -> None:
+        self._events = events
+        self._ends = OrderedDict[bytes, tuple[Records, int, EndEvent]]()  # by flow
+
+    @property
+    def has_room(self) -> bool:
+        """A log that fails holds nothing up. It counts what it drops, and states the gap."""
+        return not self._events.is_crowded or bool(self._events.failure)
+
+    def start(self, flow: bytes, line: str) -> None:
+        """After the end of the flow's earlier mark, which readers would otherwise take for the end of this one."""
+        if end := self._ends.pop(flow, None):
+            self._put(*end)
+        self._events.put(line)
+
+    def end(self, records: Records, event: EndEvent) -> None:
+        self._ends.update((flow, (records, at, event)) for at, flow in enumerate(records["flow"].tolist()))
+
+    def catch_up(self) -> bool:
+        """Logs some ends, and says whether it could go on."""
+        if not self.has_room:
+            return False
+        for _ in range(min(_BATCH, len(self._ends))):
+            self._put(*self._ends.popitem(last=False)[1])
+        return bool(self._ends)
+
+    def flush(self) -> None:
+        while self._ends:
+            self._put(*self._ends.popitem(last=False)[1], wait=True)
+
+    def _put(self, records: Records, at: int, event: EndEvent, wait: bool = False) -> None:
+        self._events.put(event(records[at : at + 1]), wait)
