@@ -1,41 +1,54 @@
-"""The `ipdmark` command. Each subcommand imports its heavy modules when it runs, so help is instant."""
+"""The `ipdmark` command. It loads its subcommands only when it needs them, which a plain `select` does not."""
 
-import click
+import gc
+import os
+import sys
+from typing import TYPE_CHECKING, Any
 
-from .. import __version__
-from .._command.options import CONTEXT
-from .._command.shell import run
-from .agent import agent
-from .doctor import doctor
-from .example import example
-from .investigate import investigate
-from .keygen import keygen
-from .mark import mark
-from .plan import plan
-from .reproduce import reproduce
-from .sample import sample
-from .select import select
-from .simulate import simulate
-from .status import status
-from .trace import trace
-from .verify import verify
+from .._text.errors import Error, UsageError
+from .._text.words import printable
 
-_COMMANDS = (
-    *(investigate, verify, agent, status, doctor),
-    *(plan, simulate, reproduce, keygen, example, sample, mark, select, trace),
-)
+if TYPE_CHECKING:
+    from .group import ipdmark
+
+__all__ = ["ipdmark", "main"]
 
 
-@click.group(context_settings=CONTEXT, commands=_COMMANDS)
-@click.version_option(__version__, prog_name="ipdmark")
-def ipdmark() -> None:
-    """Plan, mark and trace timing watermarks on flows that you operate.
+def __getattr__(name: str) -> Any:
+    if name != "ipdmark":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .group import ipdmark
 
-    \b
-    Example:
-      ipdmark plan flows.pcap --jitter 2ms
-    """
+    return ipdmark
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["select"]:
+        _select_if_plain(sys.argv[2:])
+
+    from .._command.shell import run
+    from .group import ipdmark
+
     run(ipdmark)
+
+
+def _select_if_plain(words: list[str]) -> None:
+    """Ends the process as `run` would."""
+    gc.disable()
+    from .select_client import plain_call
+
+    if not (call := plain_call(words)):
+        return
+    gc.freeze()  # or the exit would spend a fifth of the time on collecting
+    work, arguments = call
+    try:
+        work(**arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        sys.exit("Aborted!")
+    except BrokenPipeError:
+        os._exit(1)  # with no further try to flush
+    except (Error, OSError) as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+    sys.exit()
