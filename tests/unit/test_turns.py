@@ -1,5 +1,8 @@
 """Marking by turns, in both engines on an injected clock."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,9 +10,10 @@ from hypothesis import strategies as st
 
 from ipdmark import Policy, decode
 from ipdmark._config.schema import Embedder
-from ipdmark._text.units import SECOND
+from ipdmark._text.units import SECOND, format_duration
 from ipdmark.embedder._engine import FOREVER, RECORD
 from ipdmark.embedder._engine.turns import rest_ends, short_turns, turns_of
+from lab.network import ROOT
 from tests.unit.captures import MS
 from tests.unit.test_engines import KEY, WALL, Bench, engines, policies, traffic
 
@@ -89,6 +93,13 @@ def test_turns_of_the_length_that_is_not_warned_of_add_up_to_a_tag():
     bench.until(FOREVER)
     releases = [WALL + time for time, _ in bench.left.values()]
     assert [each.tag for each in decode(releases, KEY, policy.step)] == [7]
+
+
+def test_the_manuals_turns_suit_its_ladder():
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    turns = re.findall(r"--mark-for (\d\w+) --rest-for (\d\w+)", manual)
+    assert turns and f"step = {json.dumps(list(map(format_duration, LADDER.steps)))}" in manual
+    assert not [warning for each in turns for warning in short_turns(selecting(*each), LADDER)]
 
 
 def test_a_turn_that_is_too_short_for_a_step_is_warned_of():
