@@ -100,7 +100,7 @@ def plan(
     probes = None if delays is None else read_delays(delays, warn)
     series, series_times = (probes.delays, probes.times) if probes else (None, None)
     route = route_of(jitter, series, series_times, loss or 0, relay_rtt)
-    first_notes = []
+    first_notes = [probes.note] if probes and probes.note else []
     if loss is None and probes and probes.lost:
         route = replace(route, loss=probes.loss)
         first_notes.append(notes.on_lost_probes(probes.lost, len(probes.delays)))

@@ -71,7 +71,7 @@ def choose(flows: Flows, route: Route, wishes: Wishes) -> Plan:
         *notes.on_route(route, wishes.error_rate),
         *notes.on_step(policy, route, wishes.error_rate, given=bool(wishes.steps)),
         *search.notes,
-        *notes.on_flows(times),
+        *notes.on_flows(flows, forecast),
     ]
     if forecast.detections < forecast.trials / 2:
         if_expected = forecast if wishes.expected else replay.forecast_with(policy, route, expected=True)

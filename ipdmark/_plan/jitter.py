@@ -10,13 +10,15 @@ from .._mark.embed import as_array
 from .._mark.rules import hard_decisions
 from .._mark.window import error_bound, floor
 from .._text.errors import UsageError
-from .._text.units import SECOND
+from .._text.units import MILLISECOND, SECOND
 from .channel import delay_by_series, delay_each_gap, delay_each_packet
 
 _MIN_DELAYS = 10
 _MAX_JITTER = 10 * SECOND
 _FINER = 1.001  # between the steps that are tried for a floor
 TAIL_SAMPLES = 10  # a tail is measured once about this many samples lie in it
+_MOST_SLOW = 10  # probes that may be set aside; more are the path's own tail
+_SLOW_RANGES = 3  # of the other delays, by which such a probe lies above their median
 
 
 class Noise:
@@ -69,8 +71,10 @@ class MeasuredPath:
             raise UsageError(f"{series.size} delays are too few; measure at least {_MIN_DELAYS}, better 1,000")
         if series.ndim != 1 or series.dtype.kind not in "iu":
             raise UsageError("delays must be a sequence of integer nanoseconds")
-        self._delays = (series - series.min()).astype(np.int64)  # the two clocks may differ by any amount
-        self._times = None if times is None else _checked_times(times, len(series))
+        delays = (series - series.min()).astype(np.int64)  # the two clocks may differ by any amount
+        self.slow = _very_slow(delays)
+        self._delays = np.delete(delays, list(self.slow))
+        self._times = None if times is None else np.delete(_checked_times(times, len(series)), list(self.slow))
         changes = np.diff(self._delays)
         self._noise = Noise(changes)
         self.jitter = round(float(changes.std()))
@@ -92,14 +96,23 @@ class MeasuredPath:
 
         A sparser series would leave most gaps untouched, so there each release takes the next probe.
         """
-        delays = np.roll(self._delays, rng.integers(self.probes))
+        delays = np.roll(self._delays, rng.integers(len(self._delays)))
         if self._times is not None and 0 < np.median(np.diff(self._times)) <= step // 2:
             return delay_by_series(releases, self._times, delays)
         turns = np.cumsum(_leave_later(releases))
-        return delay_each_packet(releases, delays[turns % self.probes])
+        return delay_each_packet(releases, delays[turns % len(delays)])
 
 
 Path = GaussianPath | MeasuredPath
+
+
+def _very_slow(delays: NDArray[np.int64]) -> dict[int, int]:
+    """The few probes that lie far above all others: by the place of each, its delay beyond the median."""
+    few = min(_MOST_SLOW, math.ceil(math.sqrt(len(delays)) / 2))
+    others = np.sort(delays)[:-few]
+    spread = int(others[-1] - others[0]) or MILLISECOND  # the coarsest that a tool prints
+    beyond = delays - others[len(others) // 2]
+    return {int(at): int(beyond[at]) for at in np.flatnonzero(beyond > _SLOW_RANGES * spread)}
 
 
 def _checked_times(times: ArrayLike, delays: int) -> NDArray[Any]:

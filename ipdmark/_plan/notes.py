@@ -1,15 +1,18 @@
 """A plan's caveats, as sentences."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
+from .._command.figures import rough
 from .._mark.rules import Policy
-from .._text.units import MICROSECOND, format_duration
-from .gaps import Times
+from .._text.units import MICROSECOND, MINUTE, format_duration
+from .flows import TRY_A_CHALLENGE, Flows
 from .jitter import TAIL_SAMPLES, MeasuredPath
 from .replay import REPLAYED_PACKETS, Forecast
 from .route import Route
 from .search import LEAST_STEP
+
+_SLOW = 2 * MINUTE  # to read a tag; a challenge takes seconds, or a few dozen packets
 
 
 def on_route(route: Route, error_rate: float) -> Iterator[str]:
@@ -32,6 +35,8 @@ def on_route(route: Route, error_rate: float) -> Iterator[str]:
             f"{path.probes:,} delays are too few to show the tail at an error rate of {error_rate:g}, so the"
             f" floor is at least the Gaussian one. Measure {math.ceil(TAIL_SAMPLES / error_rate):,} or more."
         )
+    if isinstance(path, MeasuredPath) and path.slow:
+        yield _on_slow_probes(path)
     if route.loss:
         yield f"The forecast counts {100 * route.loss:.3g}% loss."
     if route.relay_rtt:
@@ -39,6 +44,14 @@ def on_route(route: Route, error_rate: float) -> Iterator[str]:
             f"The forecast has a relay with {format_duration(route.relay_rtt)} of round trip beyond it, which holds"
             " small packets until the last is acknowledged. One that does not needs no larger step."
         )
+
+
+def _on_slow_probes(path: MeasuredPath) -> str:
+    named = ", ".join(f"reply {place + 1:,} by {rough(beyond)}" for place, beyond in path.slow.items())
+    return (
+        f"{len(path.slow)} of {path.probes:,} probes came far later than the rest, and the plan leaves that out:"
+        f" {named}. A rare stall costs a few symbols at any step. If it is not rare, measure for longer."
+    )
 
 
 def on_lost_probes(lost: int, answered: int) -> str:
@@ -57,9 +70,15 @@ def on_step(policy: Policy, route: Route, error_rate: float, given: bool) -> Ite
         yield "The step is 2ms, above the floor, because the embedder's timer adds jitter too."
 
 
-def on_flows(flows: Sequence[Times]) -> Iterator[str]:
-    if max(map(len, flows)) > REPLAYED_PACKETS:
+def on_flows(flows: Flows, forecast: Forecast) -> Iterator[str]:
+    if max(len(flow.times) for flow in flows.long) > REPLAYED_PACKETS:
         yield f"Only the first {REPLAYED_PACKETS:,} packets of a flow are replayed."
+    if 2 * forecast.detections < forecast.trials:
+        return  # `on_failure` speaks
+    if (forecast.time_to_detection or 0) > _SLOW:
+        yield f"These flows are slow, so a tag takes {rough(forecast.time_to_detection)} to read. {TRY_A_CHALLENGE}."
+    elif flows.short > len(flows.long):
+        yield f"Most flows are too short for this plan. {TRY_A_CHALLENGE}."
 
 
 def on_failure(forecast: Forecast, if_expected: Forecast, policies: int) -> str:
@@ -70,5 +89,7 @@ def on_failure(forecast: Forecast, if_expected: Forecast, policies: int) -> str:
         tried = f"any of the {policies} policies tried" if policies > 1 else "this policy"
         said = f"NOTHING HERE WILL WORK: the tag was never read, under {tried}."
     if if_expected.detections > forecast.detections:
-        return f"{said} A detector that expects the tag read it in {if_expected.detections} of {if_expected.trials}."
-    return f"{said} The flows are too short or too bunched, or the path is too poor."
+        said += f" A detector that expects the tag read it in {if_expected.detections} of {if_expected.trials}."
+    else:
+        said += " The flows are too short or too bunched, or the path is too poor."
+    return f"{said} {TRY_A_CHALLENGE}."

@@ -150,7 +150,7 @@ def test_delays_in_any_format(saved, content):
 
 def test_stamped_replies_are_put_in_the_order_sent(saved):
     text = "[100.30] 64 bytes: icmp_seq=2 ttl=9 time=100 ms\n[100.40] 64 bytes: icmp_seq=1 ttl=9 time=300 ms\n"
-    delays, times, _ = read_delays(saved(text), pytest.fail)
+    delays, times, *_ = read_delays(saved(text), pytest.fail)
     assert (delays.tolist(), times.tolist()) == (
         [300_000_000, 100_000_000],
         [100_100_000_000, 100_200_000_000],

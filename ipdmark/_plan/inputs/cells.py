@@ -25,6 +25,8 @@ _NO_VALUE = re.compile(
     r"|[-*?x]+|#?n/?a|[-+]?(nan|inf|infinity)|null|none|nil|lost|loss|drop(ped)?|fail(ed|ure)?|error"
     r"|no (reply|response)|(request )?timed?[ _-]?out\.?|(destination )?(host |net )?unreachable"
 )
+_RULE = re.compile(r'[-=:+|,;"\s]+')
+_LEAST_RULE = 4  # strokes; fewer may stand for a lost probe
 
 
 def words(heading: str) -> str:
@@ -39,6 +41,11 @@ def number_in(cell: str) -> tuple[str, int | None] | None:
     if not match or (match[2] and match[2] not in UNITS):
         return None
     return match[1].strip(), UNITS.get(match[2])
+
+
+def is_rule(line: str) -> bool:
+    """A row of dashes, as PowerShell and Markdown draw under headings."""
+    return bool(_RULE.fullmatch(line)) and line.count("-") + line.count("=") >= _LEAST_RULE
 
 
 def is_value(cell: str) -> bool:

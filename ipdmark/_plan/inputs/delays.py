@@ -18,7 +18,8 @@ def read_delays(path: str, warn: Warn) -> Delays:
         return found
     warn(f"only the first {MAX_PROBES:,} probes of {text.name} are used")
     kept = round(MAX_PROBES * (1 - found.loss))
-    return Delays(found.delays[:kept], None if found.times is None else found.times[:kept], MAX_PROBES - kept)
+    times = None if found.times is None else found.times[:kept]
+    return Delays(found.delays[:kept], times, MAX_PROBES - kept, found.note)
 
 
 def _read(text: Text, warn: Warn) -> Delays:

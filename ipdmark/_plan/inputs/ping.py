@@ -2,6 +2,7 @@
 language and code page."""
 
 import re
+from collections import Counter
 
 from ..._text.errors import UsageError
 from ..._text.units import MILLISECOND, SECOND
@@ -15,7 +16,9 @@ _FOREIGN_REPLY = re.compile(rf"{_TIME}\s?[^\s\d=<.,(][^\s=<]{{0,9}}(?:\s+TTL=\d+
 _ADDRESS = re.compile(r"(?<![\w.:])(?:\d{1,3}(?:\.\d{1,3}){3}|(?:[0-9a-f]{0,4}:){2,7}[0-9a-f]{1,4})", re.ASCII)
 _CLOCK = re.compile(r"\d\d?:\d\d:\d\d")  # which a script may have put before each line
 _SIGNS = re.compile(r"^\W*ping(ing)?6? \S+ ?[(\[w]|\b(icmp_seq|ttl)=\d", re.IGNORECASE | re.MULTILINE)
-_SEQUENCE = re.compile(r"(?:seq|req)=(\d{1,9})", re.IGNORECASE)
+_SEQUENCE = re.compile(r"(?:seq|req)[= ](\d{1,9})", re.IGNORECASE)
+_FAILURE = re.compile(r"timed? ?out|unreachable|expired|failure", re.IGNORECASE)
+_DIGITS = re.compile(r"\d+")
 _STAMP = re.compile(r"\s*\[(\d{1,10}[.,]\d{1,9})\]")  # ping -D
 _TOTALS = (  # sent, and received
     re.compile(r"^\W*(\d{1,9})\s\D+?(\d{1,9})\s[^%]+%"),
@@ -44,33 +47,63 @@ def is_ping(text: Text) -> bool:
     return bool(_SIGNS.search(text.start)) or any(_address_in(line) and _reply_in(line) for line in top)
 
 
+class _Failures:
+    """The lines that are no reply, which is all that Windows gives of a lost probe."""
+
+    def __init__(self) -> None:
+        self._between = Counter[str]()  # replies; these three are by the line's shape
+        self._before: Counter[str] | None = None  # the first
+        self._since = Counter[str]()  # the latest
+
+    def add(self, line: str) -> None:
+        self._since[_DIGITS.sub("", line[:LINE_READ].strip())] += 1
+
+    def reply(self) -> None:
+        if self._before is None:
+            self._before = self._since.copy()
+        elif self._since:
+            self._between.update(self._since)
+        self._since.clear()
+
+    @property
+    def most(self) -> int:
+        return self._between.total() + self._since.total() + (self._before.total() if self._before else 0)
+
+    @property
+    def lost(self) -> int:
+        """At either end, titles and prompts stand too. A failure there says so, or is a line that recurs."""
+        ends = self._since + (self._before or Counter())
+        failed = (n for shape, n in ends.items() if n > 1 or shape in self._between or _FAILURE.search(shape))
+        return self._between.total() + sum(failed)
+
+
 def read_ping(text: Text) -> Delays:
-    probes, numbered = Probes(text.name), False
+    probes, failures, numbered = Probes(text.name), _Failures(), False
     sent = received = 0  # by the totals
-    failures = pending = 0  # other lines between replies, which is all that Windows gives of a lost probe
     for line in text.lines():
         if "DUP!" in line.upper():
             continue
+        sequence = _SEQUENCE.search(line[:LINE_READ])
         if reply := _reply_in(line):
             if address := _address_in(line):
                 probes.from_host(address)
-            if sequence := _SEQUENCE.search(line):
+            if sequence:
                 probes.number(int(sequence[1]))
                 numbered = True
-            if len(probes):  # the lines before the first reply are a title
-                failures += pending
-            pending = 0
+            failures.reply()
             stamp = _STAMP.match(line)
             probes.add(scaled(reply[1], MILLISECOND), scaled(stamp[1], SECOND) if stamp else None)
+        elif sequence:
+            probes.miss(int(sequence[1]))
         elif totals := _totals_in(line):
             sent += int(totals[1])
             received += int(totals[2])
         elif line.strip():
-            pending += 1
+            failures.add(line)
     if not len(probes):
         raise UsageError(f"{text.name} is ping's output, but has no reply with a time; run ping without -q or -f")
     # Windows counts a router's error as received. Totals far above the lines are of a run that is not all here.
-    errors = 0 if numbered else failures + pending
+    errors = 0 if numbered else failures.most
     if len(probes) <= received <= min(sent, len(probes) + errors):
         return probes.result(sent - len(probes))
-    return probes.result(probes.skipped if numbered else failures)
+    return probes.result(probes.unanswered if numbered else failures.lost)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ..._text.errors import UsageError
+from .cells import is_rule
 from .text import LINE_READ, Text
 
 _DELAYS = "Latency", "ResponseTime", "RoundtripTime", "Time(ms)"
@@ -57,7 +58,7 @@ def _table_records(text: Text, header: list[str]) -> Iterator[Record]:
     for line in text.lines():
         if line.strip().startswith(title):
             destination = {"Destination": line.strip().removeprefix(title)}
-        elif line.strip() and line not in header:
+        elif line.strip() and line not in header and not is_rule(line):
             cells = list(re.finditer(r"\S+", line[:LINE_READ]))
             yield destination | {heading[0]: _cell_under(heading, cells) for heading in headings}
 

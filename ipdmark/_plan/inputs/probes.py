@@ -21,6 +21,7 @@ class Delays(NamedTuple):
     delays: NDArray[np.int64]
     times: NDArray[np.int64] | None
     lost: int = 0
+    note: str | None = None  # on which of the file's probes these are
 
     @property
     def loss(self) -> float:
@@ -46,7 +47,8 @@ class Probes:
         self._host: str | None = None
         self._delays, self._times = array("q"), array("q")
         self._highest: int | None = None
-        self.skipped = 0  # sequence numbers with no reply
+        self._skipped = 0  # sequence numbers with no reply
+        self._awaited: set[int] = set()  # those that are named as unanswered, and that no reply has passed
 
     def __len__(self) -> int:
         return len(self._delays)
@@ -61,14 +63,28 @@ class Probes:
         if received is not None:
             self._times.append(received - delay)
 
+    @property
+    def unanswered(self) -> int:
+        """By the sequence numbers."""
+        return self._skipped + len(self._awaited)
+
+    def miss(self, sequence: int) -> None:
+        """Takes the number of a probe that has had no reply so far."""
+        if self._highest is None or (self._highest - sequence) % _SEQUENCE_SPAN >= _REORDERED:
+            self._awaited.add(sequence)
+
     def number(self, sequence: int) -> None:
         """Takes a reply's sequence number, and counts those that it skips."""
-        ahead = 1 if self._highest is None else (sequence - self._highest) % _SEQUENCE_SPAN
+        ahead = _SEQUENCE_SPAN // 2 if self._highest is None else (sequence - self._highest) % _SEQUENCE_SPAN
         if ahead > _SEQUENCE_SPAN - _REORDERED and sequence > 1:  # a late reply, which was counted as skipped
-            self.skipped = max(self.skipped - 1, 0)
+            self._skipped = max(self._skipped - 1, 0)
             return
         if ahead < _SEQUENCE_SPAN // 2:
-            self.skipped += max(ahead - 1, 0)
+            self._skipped += max(ahead - 1, 0)
+        else:  # a run begins
+            in_flight = range(sequence, sequence + _REORDERED) if self._highest is None else [sequence]
+            self._skipped += sum(each not in in_flight for each in self._awaited)
+        self._awaited.clear()  # any that are still ahead will yet be skipped or answered
         self._highest = sequence
 
     def result(self, lost: int) -> Delays:

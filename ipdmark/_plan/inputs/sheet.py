@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..._text.errors import UsageError
 from . import layout
-from .cells import words
+from .cells import is_rule, words
 from .text import Text
 
 _HEADER_WITHIN = 100  # lines
@@ -43,7 +43,9 @@ class Sheet:
             raise UsageError(f"{self.name} has only remarks under its header")
 
     def _filled_lines(self) -> Iterator[tuple[int, str]]:
-        return ((n, line) for n, line in enumerate(self._text.lines(), 1) if line.strip(' \t\xa0,;|"\ufeff'))
+        for number, line in enumerate(self._text.lines(), 1):
+            if (filled := line.strip(' \t\xa0,;|"\ufeff')) and not (filled[0] in "-=:+" and is_rule(filled)):
+                yield number, line
 
     def batches(self) -> Iterator[Batch]:
         """Each row has a cell for every heading."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._text.errors import UsageError
 from ..._text.units import MICROSECOND, MILLISECOND, SECOND
+from ..._text.words import printable
 from .cells import LARGEST, QUOTED
 from .probes import Delays, Probes, in_order, scaled
 from .text import LINE_READ, MAX_BYTES, Text
@@ -18,6 +19,7 @@ _NUMBER = r"\d{1,7}(?:[.,]\d{1,9})?"
 _FPING_PROBE = re.compile(r"^[ \t]*(?:\[(\d{1,10}\.\d{1,9})\] )?(\S+) +: (duplicate for )?\[(\d{1,9})\] ?,(.*)", re.M)
 _FPING_REPLY = re.compile(rf" ?\d+ bytes ?, ?({_NUMBER}) ms")
 _FPING_LIST = re.compile(rf"^[ \t]*(\S+) +:(?=( +(?:{_NUMBER}|-)){{2}}(?:\s|$))", re.MULTILINE)
+_FPING_TOTALS = re.compile(r" : xmt/rcv/%loss = (\d{1,9})/(\d{1,9})/")
 _WORD = re.compile(r"\S+")
 # A line of mtr names a hop's host (h), a probe sent to it (x), or a reply's microseconds (p).
 _MTR = re.compile(r"^[ \t]*([hxp]) (\d{1,3}) (\S{1,45})(?: \d+)?[ \t]*$", re.MULTILINE)
@@ -34,9 +36,14 @@ def read_fping(text: Text) -> Delays:
 
 def _fping_probes(text: Text) -> Delays:
     probes, timeouts = Probes(text.name), 0
+    by_totals = 0  # lost, as the last lines of -c or -C have it
     for number, line in enumerate(text.lines(MAX_BYTES), 1):
         evenly_spaced = " ".join(line[:LINE_READ].casefold().split())
         if not (match := _FPING_PROBE.match(evenly_spaced)):
+            if (totals := _FPING_TOTALS.search(evenly_spaced)) and int(totals[2]) == len(probes):
+                by_totals = int(totals[1]) - len(probes)
+            elif _FPING_LIST.match(evenly_spaced):
+                by_totals += line.count(" -")
             continue
         stamp, host, duplicate, sequence, outcome = match.groups()
         probes.from_host(host)
@@ -47,7 +54,7 @@ def _fping_probes(text: Text) -> Delays:
         elif not duplicate:
             probes.number(int(sequence))
             probes.add(scaled(reply[1], MILLISECOND), scaled(stamp, SECOND) if stamp else None)
-    return probes.result(max(timeouts, probes.skipped))  # older versions print no timeouts
+    return probes.result(max(timeouts, probes.unanswered, by_totals))  # older versions print no timeouts
 
 
 def _fping_list(text: Text) -> Delays:
@@ -69,7 +76,7 @@ def is_mtr(text: Text) -> bool:
 
 
 def read_mtr(text: Text) -> Delays:
-    """From --raw. The path is that to the last hop."""
+    """From --raw. The path is that to the last hop, which must be the destination."""
     hosts: dict[int, str] = {}  # each of these is by hop
     sent = Counter[int]()
     replies: dict[int, Probes] = {}
@@ -85,7 +92,15 @@ def read_mtr(text: Text) -> Delays:
         raise UsageError(f"{text.name} is mtr's output, but has no reply from a named hop")
     # Until it knows the distance, mtr probes beyond the destination, which answers those too.
     last = next(hop for hop in answering if hosts[hop] == hosts[answering[-1]])
-    return replies[last].result(max(sent[last] - len(replies[last]), 0))
+    used = f"hop {last + 1} ({printable(hosts[last])})"
+    if last == answering[-1] and 2 * sent[last + 1] > sent[last]:
+        raise UsageError(
+            f"in {text.name} the destination never answered: mtr kept probing beyond {used}, the last that did. "
+            "Probe a host that answers, perhaps with mtr --tcp"
+        )
+    rounds = sent[last] or max(map(len, replies.values()))  # older versions print no probes
+    found = replies[last].result(max(rounds - len(replies[last]), 0))
+    return found._replace(note=f"The delays are mtr's round trips to {used}, the last that answered.")
 
 
 def read_irtt(text: Text) -> Delays:
