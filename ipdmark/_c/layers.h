@@ -3,43 +3,9 @@
  * Each `past_` function steps over one layer. It returns the next one's ethertype, or else the negative of the
  * reason why the frame ends there. */
 #pragma once
-#include "frame.h"
+#include "payloads.h"
 
-enum {
-    MAX_LENGTH_FIELD = 1500, /* an ethertype up to this is a length, and LLC follows */
-    TYPE_IPV4 = 0x0800,
-    TYPE_TRILL = 0x22f3,
-    TYPE_ETHERNET = 0x6558,
-    TYPE_VLAN = 0x8100,
-    TYPE_IPV6 = 0x86dd,
-    TYPE_PPP = 0x880b,
-    TYPE_MPLS = 0x8847,
-    TYPE_MPLS_MULTICAST = 0x8848,
-    TYPE_PPPOE_DISCOVERY = 0x8863,
-    TYPE_PPPOE = 0x8864,
-    TYPE_SERVICE_VLAN = 0x88a8,
-    TYPE_MACSEC = 0x88e5,
-    TYPE_BACKBONE = 0x88e7, /* 802.1ah */
-    TYPE_FABRICPATH = 0x8903,
-    TYPE_CISCO_METADATA = 0x8909,
-    TYPE_VN_TAG = 0x8926,
-    TYPE_HSR = 0x892f,
-    TYPE_E_TAG = 0x893f, /* 802.1BR */
-    TYPE_NSH = 0x894f,
-    TYPE_OLD_SERVICE_VLAN = 0x9100,
-    TYPE_ARISTA = 0xd28b,
-};
-enum {
-    TYPE_IP = TYPE_IPV4, /* of either version: the header itself decides */
-    TYPE_LLC = MAX_LENGTH_FIELD,
-};
 enum { CUT = -IP_TRUNCATED }; /* the capture ends within the layer */
-
-enum {
-    ETHERTYPE_BYTES = 2,
-    ETHERNET_TYPE_AT = 12, /* behind the two addresses */
-    ETHERNET_HEADER = ETHERNET_TYPE_AT + ETHERTYPE_BYTES,
-};
 
 /* Lengths of the layers that say nothing of use here, from behind the ethertype that announces them. */
 enum {
@@ -86,14 +52,14 @@ static inline int past_vlan(Frame *frame) {
 /* MPLS does not name its payload. It is IP, or a pseudowire's Ethernet, which may have a control word before it. */
 static inline int past_mpls_payload(Frame *frame) {
     enum { CONTROL_WORD = 0 }; /* where IP has its version */
-    if (!has(frame, 1)) return CUT;
-    unsigned version = *here(frame) >> 4;
-    if (version == 4 || version == 6) return TYPE_IP;
     if (!has(frame, ETHERNET_HEADER)) return CUT;
-    unsigned type = big16(here(frame) + ETHERNET_TYPE_AT);
-    if (type == TYPE_IPV4 || type == TYPE_IPV6 || type == TYPE_VLAN) return TYPE_ETHERNET;
-    if (version != CONTROL_WORD) return not_read(OTHER_ETHERTYPE, TYPE_MPLS);
-    return past_bytes(frame, WORD_BYTES, TYPE_ETHERNET);
+    const uint8_t *payload = here(frame);
+    size_t size = bytes_left(frame);
+    bool has_control_word = ip_version(payload) == CONTROL_WORD &&
+                            like_ethernet(payload + WORD_BYTES, size - WORD_BYTES) >= like_ethernet(payload, size);
+    if (has_control_word) return past_bytes(frame, WORD_BYTES, TYPE_ETHERNET);
+    int type = type_by_likeness(frame);
+    return type ? type : not_read(OTHER_ETHERTYPE, TYPE_MPLS);
 }
 
 static inline int past_mpls(Frame *frame) {

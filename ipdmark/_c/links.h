@@ -82,6 +82,13 @@ static inline int past_cooked(Frame *frame, size_t length, size_t protocol_at) {
     return type_of_protocol(big16(header + protocol_at));
 }
 
+/* PPP's link types also serve for Cisco's HDLC, which its address gives away. */
+static inline int past_serial(Frame *frame) {
+    enum { UNICAST = 0x0f, BROADCAST = 0x8f };
+    bool is_cisco = has(frame, 1) && (*here(frame) == UNICAST || *here(frame) == BROADCAST);
+    return is_cisco ? past_tag(frame, CISCO_HDLC_HEADER) : TYPE_PPP;
+}
+
 static inline int past_pppoe_link(Frame *frame) {
     enum { CODE_AT = 1 }; /* it is 0 within a session */
     bool discovery = has(frame, CODE_AT + 1) && here(frame)[CODE_AT];
@@ -193,7 +200,7 @@ static inline int past_link(Frame *frame, int link_type) {
         return past_tag(frame, CISCO_HDLC_HEADER);
     case LINK_PPP:
     case LINK_PPP_HDLC:
-        return TYPE_PPP;
+        return past_serial(frame);
     case LINK_PPPOE:
         return past_pppoe_link(frame);
     case LINK_FDDI:

@@ -39,6 +39,13 @@ static inline int past_geneve(Frame *frame, Opening *opening) {
     return past_bytes(frame, WORD_BYTES * option_words, type);
 }
 
+/* A session of 5G may carry Ethernet, and only its signalling says so. */
+static inline int type_in_gtp(const Frame *frame) {
+    if (!has(frame, ETHERNET_HEADER)) return CUT;
+    int type = type_by_likeness(frame);
+    return type ? type : NOT_A_TUNNEL;
+}
+
 /* Each extension begins with its length in words, and the byte before it says that it is there. */
 static inline int past_gtp_extensions(Frame *frame) {
     while (here(frame)[-1]) {
@@ -47,7 +54,7 @@ static inline int past_gtp_extensions(Frame *frame) {
         if (!words) return NOT_A_TUNNEL;
         if (!take_bytes(frame, WORD_BYTES * words)) return CUT;
     }
-    return TYPE_IP;
+    return type_in_gtp(frame);
 }
 
 static inline int past_gtp(Frame *frame, Opening *opening) {
@@ -61,7 +68,7 @@ static inline int past_gtp(Frame *frame, Opening *opening) {
     if (flags >> 4 != VERSION_1 || header[MESSAGE_AT] != USER_DATA) return NOT_A_TUNNEL;
     opening->number = big32(header + ENDPOINT_AT);
     if ((flags & ANY_OPTION) && !take_bytes(frame, OPTIONS_BYTES)) return CUT;
-    return flags & HAS_EXTENSION ? past_gtp_extensions(frame) : TYPE_IP;
+    return flags & HAS_EXTENSION ? past_gtp_extensions(frame) : type_in_gtp(frame);
 }
 
 /* All but two kinds of tag have a length and a value. False if the capture ends among them. */

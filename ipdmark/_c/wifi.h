@@ -28,6 +28,7 @@ static inline int past_wifi(Frame *frame) {
         if (!qos) return CUT;
         if (*qos & AGGREGATE) return past_bytes(frame, SUBFRAME_HEADER, TYPE_LLC);
     }
-    bool padded = has(frame, PADDING + sizeof(uint16_t)) && big16(here(frame) + PADDING) == LLC_START;
+    if (!has(frame, PADDING + sizeof(uint16_t))) return CUT;
+    bool padded = big16(here(frame) + PADDING) == LLC_START;
     return past_bytes(frame, padded ? PADDING : 0, TYPE_LLC);
 }

@@ -43,6 +43,8 @@ def _rarer_headers(version):
         (1, "M d28b 0001 0020 000100000002 T"),
         (1, "M 8847 00010140 00000001 M T"),  # a pseudowire
         (1, "M 8847 00010140 00000c000002 00000c000001 T"),  # with no control word
+        (50, "0f00 T"),  # Cisco's HDLC
+        (9, "8f00 T"),
         (10, "50 M S"),
         (105, f"0801 {wifi} S"),
         (105, f"8803 {wifi} 020000000004 0000 S"),

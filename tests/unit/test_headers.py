@@ -41,7 +41,7 @@ def flow_of(entry):
 def packets(draw, offset=0, more=False):
     """A link type, a frame, its flow, its fragment number, and the length that is needed to name the flow."""
     version = draw(st.sampled_from([4, 6]))
-    source, destination = (draw(st.ip_addresses(v=version)) for _ in range(2))
+    source, destination = (draw(st.ip_addresses(network="0.0.0.0/0" if version == 4 else "2000::/3")) for _ in range(2))
     sport, dport, number = (draw(st.integers(0, 65535)) for _ in range(3))
     protocol = draw(st.sampled_from([6, 17, 132, 47, 50, 1 if version == 4 else 58]))
     if layer := {6: TCP, 17: UDP, 132: SCTP}.get(protocol):

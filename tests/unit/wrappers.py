@@ -74,6 +74,7 @@ WRAPPERS = {
     "geneve": Wrapper("Geneve", 42, 6081, "0000 6558 00002a00"),
     "geneve of ip, with options": Wrapper("Geneve", 42, 6081, "0300 T 00002a00 01080102 0000000000000001", link=False),
     "gtp-u": Wrapper("GTP-U", 9, 2152, "30ff 0400 00000009", link=False),
+    "gtp-u of ethernet": Wrapper("GTP-U", 9, 2152, "30ff 0400 00000009"),
     "gtp-u with a sequence": Wrapper("GTP-U", 9, 2152, "32ff 0400 00000009 0001 00 85", link=False),
     "gtp-u with extensions": Wrapper(
         "GTP-U", 9, 2152, "34ff 0400 00000009 0000 00 85 01 1009 c0 01 0001 00", link=False
