@@ -15,7 +15,7 @@ enum {
 };
 
 enum {
-    MAX_COPIES = 4,    /* of one packet at one vantage; more are the sender's own doing */
+    USUAL_COPIES = 4,  /* of one packet at one vantage; more may be the sender's own doing */
     LEAST_REPEATS = 3, /* different packets that must have come twice before a flow counts as doubled, */
     REPEAT_SHARE = 4,  /* and one in this many of its packets */
     FADING_FROM = 32,  /* packets, above which those counts are halved in each epoch */
@@ -33,7 +33,7 @@ typedef struct {
     uint32_t check; /* its `print`; `print_top` chooses the set */
     Moment time;    /* of the first, or for a common one of the latest */
     uint16_t vantage;
-    uint8_t count; /* of times that it has come, up to MAX_COPIES; 0 while the way is free */
+    uint8_t count; /* of times that it has come, up to USUAL_COPIES; 0 while the way is free */
     bool common;   /* the flow sends such packets again and again */
 } Sighting;
 
@@ -54,6 +54,9 @@ typedef struct {
     uint8_t shunned_count;
     uint8_t orphans; /* packets at shunned vantages since the last at the kept one, up to LEAST_ORPHANS */
 } Stream;
+
+/* A packet is in doubt if what its flow does next can tell. */
+typedef enum { ORIGINAL, COPY, IN_DOUBT } Judgement;
 
 typedef struct {
     _Alignas(CACHE_LINE) Sighting ways[SIGHTING_WAYS];
@@ -143,19 +146,25 @@ static inline bool stays_shunned(Stream *stream, Moment now) {
     return false;
 }
 
+static inline bool is_doubled(const Stream *stream) {
+    return stream->repeats >= LEAST_REPEATS && stream->repeats * REPEAT_SHARE >= stream->fresh;
+}
+
 /* For a packet that equals an earlier one at the same vantage. Only the flow's habit can tell which it is. */
-static inline bool is_repeat_a_copy(Stream *stream, Sighting *first, Moment now) {
-    if (first->common || first->count == MAX_COPIES || apart(now, first->time) > TRANSIT) {
+static inline Judgement judge_repeat(Stream *stream, Sighting *first, Moment now) {
+    if (first->common || apart(now, first->time) > TRANSIT) {
         first->common = true;
         first->time = now;
-        return false;
+        return ORIGINAL;
     }
+    if (first->count == USUAL_COPIES) return IN_DOUBT;
     first->count++;
     if (first->count == 2 && first->check != stream->last_repeated) {
         stream->last_repeated = first->check;
         stream->repeats++;
     }
-    return stream->repeats >= LEAST_REPEATS && stream->repeats * REPEAT_SHARE >= stream->fresh;
+    if (stream->repeats < LEAST_REPEATS) return IN_DOUBT;
+    return is_doubled(stream) ? COPY : ORIGINAL;
 }
 
 /* Whether a packet that equals an earlier one is that one, seen at another vantage. */
@@ -165,7 +174,7 @@ static inline bool is_echo(const Sighting *first, uint16_t vantage, Moment now) 
 }
 
 /* Packets must come in order of time. */
-static inline bool is_copy(Copies *copies, const Packet *packet) {
+static inline Judgement judge(Copies *copies, const Packet *packet) {
     Moment now = packet->time >> MOMENT_BITS;
     uint16_t vantage = packet->vantage + packet->tap;
     Stream *stream = stream_for(copies, packet, now);
@@ -175,42 +184,72 @@ static inline bool is_copy(Copies *copies, const Packet *packet) {
 
     bool echoes = first && is_echo(first, vantage, now);
     if (echoes) stream->matched = now;
-    if (is_shunned(stream, vantage) && stays_shunned(stream, now)) return true;
+    if (is_shunned(stream, vantage) && stays_shunned(stream, now)) return COPY;
     if (echoes) {
         /* If the first came at a vantage that is shunned by now, this one is the kept vantage, and must stay so. */
         if (stream->shunned_count < MAX_SHUNNED && !is_shunned(stream, first->vantage))
             stream->shunned[stream->shunned_count++] = vantage;
-        return true;
+        return COPY;
     }
 
     stream->orphans = 0;
     if (first) {
         first->vantage = vantage;
-        return is_repeat_a_copy(stream, first, now);
+        return judge_repeat(stream, first, now);
     }
     add_sighting(set, (Sighting){.check = packet->print, .time = now, .vantage = vantage, .count = 1});
     stream->fresh++;
-    return false;
+    return ORIGINAL;
+}
+
+/* With hindsight: a copy, if its flow has proved to be doubled, and the packet has not gone on coming. */
+static inline bool proved_a_copy(Copies *copies, const Packet *packet) {
+    Moment now = packet->time >> MOMENT_BITS;
+    const Sighting *first = find_sighting(sighting_set(copies, packet), packet->print, now);
+    return first && !first->common && is_doubled(stream_for(copies, packet, now));
+}
+
+static inline void forget_print(Packet *packet) {
+    packet->print_top = 0;
+    packet->print = 0;
+}
+
+/* As `drop_copies`, for the packets in doubt. Only those still have their prints. */
+static inline size_t settle_doubts(Copies *copies, Packet *packets, size_t count, uint64_t *frames) {
+    size_t kept = 0;
+    for (size_t i = 0; i < count; i++) {
+        if ((packets[i].print || packets[i].print_top) && proved_a_copy(copies, packets + i)) {
+            *frames += !packets[i].wraps;
+            continue;
+        }
+        if (kept < i) packets[kept] = packets[i];
+        forget_print(packets + kept++);
+    }
+    return kept;
 }
 
 /* Moves the packets that are no copies to the front, without their prints, and returns how many they are.
  * `*frames` grows by the frames that were copies. */
 static inline size_t drop_copies(Copies *copies, Packet *packets, size_t count, uint64_t *frames) {
     enum { AHEAD = 12 }; /* packets whose sets are fetched while this one is judged */
+    bool any_doubt = false;
     size_t kept = 0;
     for (size_t i = 0; i < count; i++) {
         if (i + AHEAD < count) {
             __builtin_prefetch(sighting_set(copies, packets + i + AHEAD));
             __builtin_prefetch(stream_set(copies, packets + i + AHEAD));
         }
-        if (is_copy(copies, packets + i)) {
+        Judgement judgement = judge(copies, packets + i);
+        if (judgement == COPY) {
             *frames += !packets[i].wraps; /* a frame counts by its innermost packet */
             continue;
         }
         if (kept < i) packets[kept] = packets[i];
-        packets[kept].print_top = 0;
-        packets[kept].print = 0;
+        if (judgement == IN_DOUBT)
+            any_doubt = true;
+        else
+            forget_print(packets + kept);
         kept++;
     }
-    return kept;
+    return any_doubt ? settle_doubts(copies, packets, kept, frames) : kept;
 }

@@ -14,7 +14,6 @@ pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
 SIX = {"source": "2001:db8:1::2", "destination": "2001:db8:2::2"}
 COUNT = 600
-LEARNING = 2  # copies that pass while a flow shows that it is doubled, if nothing else tells them
 
 
 def segment(sequence, size=100, checksum=0):
@@ -63,13 +62,33 @@ def test_the_far_side_of_a_device_is_left_out(kind, vlans, change, gap, delays):
 
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
-@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize("copies", [1, 2, 5, 19])
 def test_copies_that_are_the_same_in_every_byte_are_told_by_the_flows_habit(kind, copies):
     times, packets = flow_times(), []
     for copy in range(copies + 1):
         packets += frames(later(times, 2 * MS * copy, 5 * MS * copy), kind)
     kept = read(packets).times
-    assert set(times) <= set(kept) and len(kept) == COUNT + LEARNING * copies
+    assert kept == times
+
+
+@pytest.mark.parametrize("burst", [1, 10])
+@pytest.mark.parametrize("layers", [6, 300])
+def test_a_packet_that_is_logged_at_each_layer_is_read_once(burst, layers):
+    times = [time + n for time in flow_times(count=100) for n in range(burst)]
+    packets = frames(times, KINDS["by its id"])
+    reading = read([(time + 20_000 * layer, frame) for time, frame in packets for layer in range(layers)])
+    assert (reading.times, reading.skipped) == (times, {"duplicate": (layers - 1) * len(times)})
+
+
+def test_any_number_of_vantages_give_one():
+    times, kind = flow_times(), KINDS["by its id"]
+    hops = [frames([time + hop * MS for time in times], kind, ttl=64 - hop) for hop in range(12)]
+    assert read([packet for hop in hops for packet in hop]).times == times
+
+
+def test_a_flow_that_sends_a_few_packets_over_and_over_loses_next_to_none():
+    packets = frames(flow_times(MS, 3000), lambda n: ip(17, datagram(1, 2, bytes(n % 5))))
+    assert len(read(packets).times) >= 3000 - 5 * 3
 
 
 def test_that_habit_holds_through_bursts_and_is_learned_when_the_mirror_changes():
@@ -111,7 +130,7 @@ def test_a_tap_on_the_sender_and_a_short_one_agree_with_a_full_one():
 def test_a_checksum_stands_in_for_a_payload_that_was_not_captured():
     times = flow_times()
     packets = [(time, ethernet(ip(17, datagram(1, 2, bytes(99), n)))[:42]) for n, time in enumerate(times)]
-    assert len(read(packets + [(time + MS, frame) for time, frame in packets]).times) == COUNT + LEARNING
+    assert len(read(packets + [(time + MS, frame) for time, frame in packets]).times) == COUNT
 
 
 def test_interfaces_of_one_file_are_vantages_and_so_are_both_sides_within_a_mirror():
