@@ -1,7 +1,7 @@
 """Capture files: reading them as batches of packets, and writing them again with new times.
 
-The `reader` takes files through `parse` and `order`. To mark one, `rewrite` loads it, `retime` gives each packet its
-release, and `rewrite` makes the new bytes for the `output`.
+The `reader` takes files through `parse`, `set_backs`, and `order` or `disk_sort`. To mark one, `rewrite` loads it,
+`retime` gives each packet its release, and `rewrite` makes the new bytes for the `output`.
 """
 
 from .flows import flow_times

@@ -20,6 +20,7 @@ typedef struct {
 typedef struct {
     PyObject_HEAD
     Cursor cursor;
+    bool has_begun; /* so that a file's header is now that of another, joined to it */
 } Parser;
 
 /* On failure an exception is set. */
@@ -49,18 +50,23 @@ static PyObject *Parser_packets(Parser *self, PyObject *args) {
     Py_ssize_t frames = 0;
     Py_ssize_t keeps = 0;
     Py_ssize_t skips = 0;
-    while (keeps + MAX_PACKETS_IN_FRAME <= COUNT(kept, Packet) && skips < COUNT(skipped, int32_t)) {
+    bool at_join = false;
+    while (!at_join && keeps + MAX_PACKETS_IN_FRAME <= COUNT(kept, Packet) && skips < COUNT(skipped, int32_t)) {
         Block block;
         int found = next_block(&self->cursor, (uint8_t *)data.buf + used, data.len - used, &block);
         if (found > BLOCK_OTHER) break;
         used += block.size;
-        if (found == BLOCK_OTHER) continue;
+        if (found == BLOCK_OTHER) {
+            at_join = is_file_header(&block) && self->has_begun;
+            self->has_begun = true;
+            continue;
+        }
         Contents contents = contents_of(dissector, &block, (Packet *)kept.buf + keeps);
         frames++;
         keeps += contents.count;
         if (contents.problem != IP_WHOLE) ((int32_t *)skipped.buf)[skips++] = contents.problem;
     }
-    return Py_BuildValue("nnnn", used, frames, keeps, skips);
+    return Py_BuildValue("nnnnN", used, frames, keeps, skips, PyBool_FromLong(at_join));
 }
 
 /* The block's bytes begin at `start`. */
@@ -95,6 +101,12 @@ static PyObject *Parser_entries(Parser *self, PyObject *args) {
     return Py_BuildValue("nn", used, count);
 }
 
+static PyObject *Parser_time_in(Parser *self, PyObject *args) {
+    BUFFER(data);
+    if (!PyArg_ParseTuple(args, "y*", &data)) return NULL;
+    return PyLong_FromLongLong(time_in_sample(&self->cursor, data.buf, data.len));
+}
+
 static PyObject *Parser_damage(Parser *self, void *closure UNUSED) {
     return Py_BuildValue("z", self->cursor.damage);
 }
@@ -108,7 +120,8 @@ static PyObject *network(PyObject *module UNUSED, PyObject *args) {
     return Py_BuildValue("y#", network_with(&dissector->networks, id), (Py_ssize_t)sizeof(Network));
 }
 
-static PyMethodDef methods[] = {METHOD_OF(Parser, packets), METHOD_OF(Parser, entries), {0}};
+static PyMethodDef methods[] = {
+    METHOD_OF(Parser, packets), METHOD_OF(Parser, entries), METHOD_OF(Parser, time_in), {0}};
 static PyGetSetDef properties[] = {{.name = "damage", .get = (getter)Parser_damage}, {0}};
 static PyType_Spec class = CLASS("_parser.Parser", Parser, {Py_tp_new, PyType_GenericNew}, {Py_tp_methods, methods},
                                  {Py_tp_getset, properties});

@@ -14,8 +14,12 @@ class Parser:
 
     def packets(
         self, dissector: mmap, data: bytearray, kept: NDArray[np.void], skipped: NDArray[np.int32], /
-    ) -> tuple[int, int, int, int]:
-        """Fills `kept` with packets and `skipped` with the kinds of the rest: (bytes used, frames, kept, skipped)."""
+    ) -> tuple[int, int, int, int, bool]:
+        """Fills `kept` with packets and `skipped` with the kinds of the rest: (bytes used, frames, kept, skipped,
+        whether it stopped because another file begins)."""
+
+    def time_in(self, sample: bytes, /) -> int:
+        """A guess at the time of some bytes from the middle of the file, or a negative number."""
 
     def entries(self, data: bytearray, out: NDArray[np.void], /) -> tuple[int, int]:
         """Fills `out` with an entry for every block, packet or not: (bytes used, entries)."""

@@ -28,6 +28,40 @@ static inline int next_block(Cursor *cursor, const uint8_t *data, size_t size, B
     return pcap_header(cursor, data, size, block);
 }
 
+static inline bool is_file_header(const Block *block) {
+    return block->type == PCAP_MICRO || block->type == NG_SECTION;
+}
+
+/* The time of the packet at `data`, if several follow one another there and agree on the hour. Else NO_TIME. */
+static inline int64_t time_of_chain(Cursor *cursor, const uint8_t *data, size_t size) {
+    enum { CHAIN = 4, MOST_APART = 3600 }; /* packets, and seconds */
+    int64_t first = NO_TIME;
+    for (int link = 0; link < CHAIN; link++) {
+        Block block;
+        bool is_ng = cursor->format == FORMAT_PCAPNG;
+        if (size < RECORD_HEADER || (is_ng && read32(cursor, data) != NG_PACKET)) return NO_TIME;
+        int found = is_ng ? ng_block(cursor, data, size, &block) : pcap_record(cursor, data, size, &block);
+        if (found != BLOCK_PACKET || block.time < 0 || !block.captured) return NO_TIME;
+        uint32_t length = read32(cursor, data + RECORD_LENGTH_AT);
+        if (!is_ng && (length < block.captured || length > USUAL_SNAPLEN)) return NO_TIME;
+        if (!link) first = block.time;
+        if (llabs(block.time - first) > MOST_APART * (int64_t)NANOS) return NO_TIME;
+        data += block.size;
+        size -= block.size;
+    }
+    return first;
+}
+
+/* A guess at the time of some bytes from the middle of the file whose start the cursor has read. */
+static inline int64_t time_in_sample(Cursor *cursor, const uint8_t *data, size_t size) {
+    const char *damage = cursor->damage;
+    int64_t time = NO_TIME;
+    for (size_t at = 0; at < size && time == NO_TIME; at++)
+        time = time_of_chain(cursor, data + at, size - at);
+    cursor->damage = damage;
+    return time;
+}
+
 static inline Frame frame_of(const Block *block) {
     return (Frame){.data = block->frame, .size = block->captured, .place = block->interface};
 }

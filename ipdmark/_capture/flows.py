@@ -26,8 +26,10 @@ def flow_members(names: NDArray[np.void], *more: NDArray[np.uint64]) -> list[NDA
 def flow_times(reader: Reader) -> dict[Flow, NDArray[np.int64]]:
     """Each flow's packet times, in order of first packet. ICMP has its first packet's type and code."""
     flows: dict[tuple[bytes, int], tuple[Flow, bytearray]] = {}
+    latest, went_back = 0, False
     for batch in reader:
         names, networks, times = batch["flow"], batch["network"], batch["time"]
+        latest, went_back = times[-1], went_back or times[0] < latest
         for members in flow_members(names, networks):
             first = members[0]
             key = names[first].tobytes(), int(networks[first])
@@ -35,4 +37,8 @@ def flow_times(reader: Reader) -> dict[Flow, NDArray[np.int64]]:
                 name = key[0] + batch["icmp"][first].tobytes() + networks[first].tobytes()
                 flows[key] = reader.dissector.flow(name), bytearray()
             flows[key][1].extend(times[members].tobytes())
-    return {flow: np.frombuffer(times, np.int64) for flow, times in flows.values()}
+    found = {flow: np.frombuffer(times, np.int64) for flow, times in flows.values()}
+    if went_back:
+        for times in found.values():
+            times.sort()
+    return found

@@ -12,6 +12,7 @@ from .._text.units import SECOND
 Rows = NDArray[np.int64]
 
 HELD = 32768  # counted in packets and not in time, so that one absurd time cannot flush the rest
+LASTING = 8  # packets in a row that show that time has gone back; fewer are strays
 _TAPS = 256  # that a packet's byte tells apart
 _LEAST_RELEASE = 4096  # packets, so that batches are not tiny
 _SORTED_AT = 3 * HELD  # packets, so that few are sorted twice
@@ -82,28 +83,40 @@ def sorted_batches(batches: Iterable[Rows | None]) -> Iterator[Rows]:
     yield from held.release(held.count)
 
 
-def without_late(batches: Iterable[Rows], late: Callable[[int], None]) -> Iterator[Rows]:
-    """Drops from sorted batches what is older than a packet already given. Yields no empty batch."""
+def without_strays(
+    batches: Iterable[Rows], dropped: Callable[[int], None], went_back: Callable[[], None]
+) -> Iterator[Rows]:
+    """Drops from sorted batches the odd packet that is older than one already given. If more follow, time goes back."""
     front = 0
+    strays: list[Rows] = []
     for rows in batches:
-        if len(rows) and rows[0, 0] < front:
-            count = int(np.searchsorted(rows[:, 0], front))
-            late(count)
-            rows = rows[count:]
+        if rows[0, 0] < front:
+            late = int(np.searchsorted(rows[:, 0], front))
+            if late + sum(map(len, strays)) >= LASTING:
+                went_back()
+                rows, strays = _joined([*strays, rows]), []
+            else:
+                strays.append(rows[:late])
+                rows = rows[late:]
         if len(rows):
+            if strays:
+                dropped(sum(map(len, strays)))
+                strays = []
             front = int(rows[-1, 0])
             yield rows
+    if strays:
+        dropped(sum(map(len, strays)))
 
 
 def _lowest_free(taken: Collection[int]) -> int:
     return min(set(range(len(taken) + 1)) - set(taken))
 
 
-def merged(files: Iterable[tuple[int, Iterator[Rows]]]) -> Iterator[Rows]:
+def merged(files: Iterable[tuple[int, Iterator[Rows]]], as_taps: bool = True) -> Iterator[Rows]:
     """Merges files, each given as its first time and its ordered batches.
 
     A file is not touched until the merge comes near its first time, so few are open at once.
-    Files that overlap in time get different taps, and one that follows another takes over its tap.
+    `as_taps`, files that overlap in time get different taps, and one that follows another takes over its tap.
     """
     waiting = sorted(files, key=lambda file: file[0])[::-1]  # the next to open last
     heads: dict[Iterator[Rows], Rows] = {}  # of each open file, the rows that are read and not yet given
@@ -130,8 +143,8 @@ def merged(files: Iterable[tuple[int, Iterator[Rows]]]) -> Iterator[Rows]:
                 parts.append(rows[:count])
                 if file not in taps:
                     taps[file] = _lowest_free(taps.values())
-                if taps[file]:
+                if taps[file] and as_taps:
                     as_packets(parts[-1])["tap"] = taps[file] % _TAPS
-        yield _joined(parts)
+        yield _joined(parts) if len(parts) > 1 else parts[0]
         for file in [file for file, rows in heads.items() if not len(rows)]:
             refill(file)

@@ -51,6 +51,7 @@ class Parsed(NamedTuple):
     frames: int
     packets: NDArray[np.void]
     skipped: NDArray[np.int32]  # kinds
+    ends_file: bool  # another has been joined to it here
 
 
 def unmarkable(blocks: NDArray[np.void]) -> dict[str, int]:
@@ -81,8 +82,8 @@ def packets(source: Source, dissector: Dissector, warn: Warn) -> Iterator[Parsed
     kept, skipped = np.empty(_ROOM, PACKET), np.empty(_ROOM, np.int32)
 
     def take(data: bytearray) -> tuple[int, Parsed]:
-        used, frames, keeps, problems = parser.packets(dissector.memory, data, kept, skipped)
-        return used, Parsed(frames, kept[:keeps], skipped[:problems])
+        used, frames, keeps, problems, ends_file = parser.packets(dissector.memory, data, kept, skipped)
+        return used, Parsed(frames, kept[:keeps], skipped[:problems], ends_file)
 
     with closing(source.chunks()) as chunks:
         yield from _feed(source, chunks, parser, take, warn)

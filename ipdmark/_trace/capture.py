@@ -80,7 +80,7 @@ class Capture:
             warn(warning)
 
         reader = Reader(paths, warn=note, progress=True, hashed=True, tunnel_ports=tunnel_ports)
-        self._namer = reader.dissector.flow
+        self._namer, self._judge_timestamps = reader.dissector.flow, reader.judge_timestamps
         self.sources, self._spool = reader.sources, spool
         self._offsets = _ZONES if timing.offset is None else [timing.offset]
         self._name = os.path.basename(reader.sources[0].name)
@@ -90,7 +90,7 @@ class Capture:
             times += packets["time"][[0, -1]].tolist()
         if not times:
             raise Error(f"{self._name} holds no IP packet")
-        self._first, self._last = times[0], times[-1]
+        self._first, self._last = min(times), max(times)
 
     @property
     def reach(self) -> tuple[int, int]:
@@ -108,6 +108,8 @@ class Capture:
         logged = on_air(index, *self.reach)
         samples = _samples(index, logged)
         codes = {number: mark.code for number, mark in samples.items() if not mark.case}  # nobody keeps a case's key
+        clock_error = self._terms.clock_error if any(code.hold for code in codes.values()) else None
+        self._judge_timestamps([step for code in codes.values() for step in code.steps], clock_error)
         met: set[Code] = set()
         faint: set[str] = set()  # flows that kept to a grid
         tried = 0

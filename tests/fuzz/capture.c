@@ -11,7 +11,7 @@ void target(const uint8_t *data, size_t size) {
         Block block;
         int found = next_block(&cursor, data, size, &block);
         assert((found == BLOCK_DAMAGED) == (cursor.damage != NULL));
-        if (found > BLOCK_OTHER) return;
+        if (found > BLOCK_OTHER) break;
         assert(block.size > 0 && block.size <= size);
 
         uint8_t *alone = exact_copy(data, block.size); /* a block must not need the bytes behind it */
@@ -28,4 +28,8 @@ void target(const uint8_t *data, size_t size) {
         data += block.size;
         size -= block.size;
     }
+    if (cursor.format == FORMAT_UNSEEN) return;
+    const char *damage = cursor.damage;
+    int64_t time = time_in_sample(&cursor, data, size); /* of whatever lies beyond the damage */
+    assert(time >= NO_TIME && time < TIME_LIMIT && cursor.damage == damage);
 }

@@ -14,7 +14,7 @@ import pytest
 from scapy.layers import inet6
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 
-from tests.unit.captures import T0, Ng, modified, pcap, udp
+from tests.unit.captures import ARP, T0, Ng, modified, pcap, udp
 from tests.unit.frames import link_headers, nflog
 from tests.unit.logs import detection, end, request, start
 from tests.unit.queue_messages import error_message, packet_message
@@ -41,6 +41,8 @@ def frames():
     for version, packet in packets.items():
         yield from (link.to_bytes(2) + header + packet for link, header in link_headers(version))
         yield from (ETHERNET + ethernet(wrapper.around(packet, version)) for wrapper in WRAPPERS.values())
+    for carried in (ARP, ARP[:12] + bytes.fromhex("0026 424203 00"), ARP[:12] + bytes.fromhex("8100 0005 88cc") + ARP):
+        yield from (ETHERNET + bytes(12) + bytes.fromhex(f"8847 00010140 {mac}") + carried[1:] for mac in (48, 60))
     yield NFLOG + nflog(0x0800, 10**9) + packets[4]
     yield RAW_IP + reduce(lambda inner, wrapper: wrapper.around(inner), list(WRAPPERS.values())[::4], packets[4])
 
@@ -50,6 +52,8 @@ def captures():
         yield pcap([(T0, udp()), (T0 + 1, b"")], endian, nano=endian == "<")
         yield modified([(T0, udp())], endian) + pcap([(T0, b"")]) + Ng(endian).section() + pcap([])
         ng = Ng(endian)
+        yield pcap([], endian) + bytes(17) + pcap([(T0, b"frame")] * 4, endian)[24:]
+        yield ng.section() + ng.interface() + bytes(13) + 4 * ng.packet(T0, b"frame")
         for interface in (ng.interface(1, 6, snaplen=20), ng.interface(1, 12, -3), ng.interface(1, 170, 5)):
             packets = ng.packet(T0, b"frame", comment=b"x") + ng.old_packet(5, b"") + ng.simple_packet(b"frame")
             yield ng.section() + interface + packets + ng.block(5, b"")

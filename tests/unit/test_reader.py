@@ -207,7 +207,7 @@ def test_disorder_is_mended_up_to_the_limit_and_counted_beyond(saved):
     for start in range(0, len(given), order.HELD + 1):
         given[start : start + order.HELD + 1] = given[start : start + order.HELD + 1][::-1]
     future = T0 + 10**18
-    reading = Reading(saved(timed([future, *given, times[0]])))
+    reading = Reading(saved(gzip.compress(timed([future, *given, times[0]]), 1)))
     assert reading.times == [*times[1:], future]
     assert reading.skipped == {"out_of_order": 1}
     assert ["reordercap" in warning for warning in reading.warnings] == [True]

@@ -1,0 +1,116 @@
+"""Finds where a capture's clock was set back. Sorting across such a place would shuffle two stretches into each other.
+
+Time also goes back where files were joined, or interfaces are written in turn. What marks the clock is that, within
+one file, a flow at one vantage goes back into a time that the file has already shown.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from .._text.errors import Warn
+from .._text.times import clock
+from .._text.units import MILLISECOND, format_duration
+from .order import HELD, LASTING, Rows, as_packets
+
+_LEAST_JUMP = 50 * MILLISECOND  # queues of one device differ by less, and ntpd steps a clock from 128 ms on
+_COMPARED = 1024  # packets on either side of a jump, among which a flow must go back
+_INTERLEAVED = 3  # gaps after a jump in which earlier packets must fall; a joined part falls in one
+_LANDMARKS = 65_536  # batches, of which one time each stands for what the file has shown
+
+Piece = tuple[Rows | None, bool]  # packets or a tick, and whether another file begins after them
+
+
+def _jumps(rows: Rows) -> list[int]:
+    """The places of the packets that are well before the one before."""
+    return list((np.flatnonzero(np.diff(rows[:, 0]) < -_LEAST_JUMP) + 1).tolist())
+
+
+def _times_by_flow(rows: Rows) -> dict[tuple[int, int], int]:
+    """The time of the last row of each flow and vantage."""
+    packets = as_packets(np.ascontiguousarray(rows))
+    return dict(zip(packets[["stream", "vantage"]].tolist(), packets["time"].tolist(), strict=True))
+
+
+def _a_flow_goes_back(before: Rows, after: Rows) -> bool:
+    latest, earliest = _times_by_flow(before[-_COMPARED:]), _times_by_flow(after[:_COMPARED][::-1])
+    return any(time < latest.get(flow, 0) - _LEAST_JUMP for flow, time in earliest.items())
+
+
+class SetBacks:
+    def __init__(self, name: str, warn: Warn) -> None:
+        self._name, self._warn = name, warn
+        self._count = 0
+        self._told: set[str] = set()
+        self._recent: Rows | None = None  # the latest packets since a jump
+        self._landmarks = deque[int](maxlen=_LANDMARKS)
+
+    def numbered(self, pieces: Iterable[Piece]) -> Iterator[tuple[int, Rows | None]]:
+        """The same packets and ticks, each with how often the clock has been set back before it."""
+        waiting: list[Rows] = []  # from a jump on, to see where it leads
+        for rows, ends_file in pieces:
+            if rows is not None and len(rows):
+                if waiting or self._has_jump(rows):
+                    waiting.append(rows)
+                else:
+                    self._remember(rows)
+                    yield self._count, rows
+            if waiting and (rows is None or ends_file or sum(map(len, waiting)) >= HELD):
+                yield from self._judged(np.concatenate(waiting))
+                waiting = []
+            if rows is None:
+                yield self._count, None
+            if ends_file:
+                self._forget()
+        if waiting:
+            yield from self._judged(np.concatenate(waiting))
+
+    def _has_jump(self, rows: Rows) -> bool:
+        follows = self._recent is None or rows[0, 0] >= self._recent[-1, 0] - _LEAST_JUMP
+        return not follows or bool(_jumps(rows))
+
+    def _remember(self, rows: Rows) -> None:
+        earlier = [] if self._recent is None or len(rows) >= _COMPARED else [self._recent]
+        self._recent = np.concatenate([*earlier, rows[-_COMPARED:]])[-_COMPARED:]
+        self._landmarks.append(int(rows[0, 0]))
+
+    def _forget(self) -> None:
+        self._recent = None
+        self._landmarks.clear()
+
+    def _judged(self, rows: Rows) -> Iterator[tuple[int, Rows]]:
+        """Only a jump with orderly packets on both sides can be the clock's."""
+        edges = np.array([0, *_jumps(rows), len(rows)])
+        given = judged = 0
+        for at in np.flatnonzero(np.diff(edges) >= LASTING).tolist():
+            start, end = edges[at : at + 2].tolist()
+            if start != judged:
+                self._recent = None
+            if self._has_jump(rows[start : start + 1]):
+                if self._is_set_back(rows[start:end]):
+                    yield self._count, rows[given:start]
+                    given = start
+                    self._count += 1
+                    self._forget()
+                self._recent = None
+            self._remember(rows[start:end])
+            judged = end
+        yield self._count, rows[given:]
+
+    def _is_set_back(self, after: Rows) -> bool:
+        before = self._recent
+        if before is None or len(before) < LASTING or not _a_flow_goes_back(before, after):
+            return False
+        shown = np.concatenate([before[:, 0], self._landmarks])
+        places = np.unique(np.searchsorted(after[:, 0], shown))
+        overlaps = np.count_nonzero((places > 0) & (places < len(after))) >= _INTERLEAVED
+        cause = "its clock was set back" if overlaps else "its clock was set back, or its parts are out of order"
+        if cause not in self._told:
+            self._told.add(cause)
+            jump = format_duration(round(int(before[-1, 0] - after[0, 0]) / MILLISECOND) * MILLISECOND)
+            self._warn(
+                f"in {self._name}, time goes back by {jump} at {clock(int(before[-1, 0]))} UTC: {cause}. "
+                "Where a clock is wrong, a mark shows only within the --window, and a challenge not at all"
+            )
+        return bool(overlaps)
