@@ -31,6 +31,7 @@ from .report import Stopwatch, hardware
 
 _WITHOUT_ROOT = {
     "sensitivity": sensitivity.sensitivity,
+    "bursts": sensitivity.bursts,
     "traces": traces.traces,
     "queues": queues.queues,
     "proofs": gates.proofs,

@@ -25,6 +25,8 @@ _CV = 0.5  # of a flow's gaps, as in the paper
 _CLOCK_ERROR = 1.5  # seconds, either way
 _JUMP_AFTER = 60  # packets from when the detector joins
 _PIECE_GAP = 50 * MICROSECOND  # between the pieces of a split packet
+_BURST_GAP = 40 * MILLISECOND  # on average: so long that few bursts share a release
+_MOST_BURSTS = 600
 
 
 def start_time(rng: Generator) -> int:
@@ -139,6 +141,9 @@ class Channel:
         return rng.normal(size=size)
 
 
+CLEAN = Channel(10_000)
+BURST_SIZES = range(1, 65)
+BURST_TARGET = 130  # bursts within which the tests require a decode, on a clean path
 TARGETS = [  # packets within which the tests require 99% to decode
     (Channel(10.3), 200),
     (Channel(7.8, 0.025, 0.025), 350),
@@ -174,6 +179,14 @@ def packets_needed(channel: Channel, seed: int, limit: int, candidates: int = 0)
     policy = Policy(channel.step, max(100 * MILLISECOND, 4 * channel.step))
     detection, _ = first_detection(rng, arrivals, policy, channel, joined, candidates)
     return detection.packets if detection and detection.packets <= limit else np.inf
+
+
+def bursts_needed(size: int, seed: int) -> float:
+    """Bursts of `size` packets, as a sender with segmentation offload makes them, until the tag is read."""
+    rng = np.random.default_rng([seed, size, 3])
+    arrivals = lognormal_flow(rng, _MOST_BURSTS, _BURST_GAP).repeat(size)
+    detection, _ = first_detection(rng, arrivals, Policy(STEP, rule="burst"), CLEAN)
+    return math.ceil(detection.packets / size) if detection else np.inf
 
 
 def seconds_needed(trace: Times, policy: Policy, per: Per, seed: int) -> float:

@@ -12,16 +12,27 @@ import numpy as np
 
 from ipdmark._text.units import MILLISECOND
 
-from .channels import TARGETS, Channel, Per, packets_needed, public_data
+from .channels import (
+    BURST_SIZES,
+    BURST_TARGET,
+    CLEAN,
+    TARGETS,
+    Channel,
+    Per,
+    bursts_needed,
+    packets_needed,
+    public_data,
+)
 from .report import heading, row
 
 _TRIALS = 300
 _FEWER_TRIALS = 100  # where many run to the limit
+_BURST_TRIALS = 50  # for each size
 _LIMIT = 3000  # packets
 _MEASURED_STEPS = 12, 24, 32, 48  # ms
 _MEASURED_GAP = 50 * MILLISECOND
 _PATHS = {
-    "No jitter": Channel(10_000),
+    "No jitter": CLEAN,
     "Laplace jitter": Channel(noise="laplace"),
     "Student-t₃ jitter": Channel(noise="student"),
     "10% loss, in runs of 10": Channel(loss=0.1, loss_run=10),
@@ -84,3 +95,12 @@ def sensitivity(repeats: int) -> None:
             row(name, *_both_ways(channel, trials))
     if data := public_data():
         _measured_delays(data)
+
+
+def bursts(repeats: int) -> None:
+    heading("Packets in a burst", "Median bursts needed", "Most", f"Within {BURST_TARGET}")
+    with ProcessPoolExecutor() as pool:
+        for size in BURST_SIZES:
+            needed = sorted(pool.map(partial(bursts_needed, size), range(_BURST_TRIALS), chunksize=5))
+            in_time = sum(each <= BURST_TARGET for each in needed)
+            row(size, needed[len(needed) // 2], needed[-1], f"{in_time} of {len(needed)}")

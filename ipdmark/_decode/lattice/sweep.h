@@ -3,7 +3,7 @@
  *
  * At offset o, a node's release fell in slot `node.slot + o` of the band's pilot table. Packets that share
  * a slot are either symbols of rising rank (PACED) or riders with no bit (RIDING); a path keeps its mode
- * for long stretches. A sweep with one mode takes the mean of the two, at half the cost. */
+ * for long stretches. A sweep with one mode mixes the two in every slot, at half the cost. */
 #pragma once
 #include <stddef.h>
 #include <string.h>
@@ -94,7 +94,7 @@ INLINE int rank_chances(const Trellis *trellis, const Sweep *sweep, int seen, in
     float fewer = seen > 1 ? MISCOUNT + fminf(MOST_EXTRA_IN_SLOT, EXTRA_IN_SLOT * extra) : 0;
     float more = seen < RANKS ? loss * (seen > 1 ? LOST_AMONG_SEVERAL : LOST_BESIDE_ONE) : 0;
     if (more < NEGLIGIBLE) more = 0;
-    float paced = mode == EITHER ? 0.5f : 1;
+    float paced = mode == EITHER ? trellis->paced[seen] : 1;
     chance[0] = 1 - paced;
     chance[seen - 1] += paced * (1 - fewer - more);
     if (fewer) chance[seen - 2] += paced * fewer;

@@ -73,9 +73,10 @@ typedef struct {
 typedef struct {
     Model model;
     int trains, count;
-    double bits;   /* of evidence for the grid */
-    Node *nodes;   /* room for TRAIN_NODES per train; `count` are in use */
-    Stage *stages; /* one per train, and one more */
+    double bits;               /* of evidence for the grid */
+    Node *nodes;               /* room for TRAIN_NODES per train; `count` are in use */
+    Stage *stages;             /* one per train, and one more */
+    float paced[MAX_SEEN + 1]; /* by `seen`: the chance, from timing alone, that a slot's packets are all symbols */
 } Trellis;
 
 /* The weight of all paths up to a train, by where they stand. */
@@ -181,6 +182,23 @@ static inline void close_stage(Trellis *trellis, int j, Standing *standing) {
     }
 }
 
+/* A packet that carries a bit shares its predecessor's slot only after a 0, so each further one halves the share of
+ * the slots that pacing can fill so far. Where more slots than that are so full, the others hold bursts. */
+static void weigh_pacing(Trellis *trellis) {
+    float reached[MAX_SEEN + 1] = {0}; /* slots with at least so many packets */
+    for (int j = 0; j < trellis->trains; j++)
+        for (int n = trellis->stages[j].first; n < trellis->stages[j + 1].first; n++)
+            reached[trellis->nodes[n].seen] += trellis->nodes[n].mass;
+    for (int seen = MAX_SEEN; seen > 1; seen--)
+        reached[seen - 1] += reached[seen];
+    float possible = reached[1];
+    for (int seen = 1; seen <= MAX_SEEN; seen++) {
+        float odds = reached[seen] > possible ? possible / reached[seen] : 1;
+        trellis->paced[seen] = odds / (1 + odds);
+        possible /= 2;
+    }
+}
+
 /* A lower `floor` keeps more edges, which is slower and more exact. */
 static void trellis_build(Trellis *trellis, const Trains *trains, Model model, float floor) {
     const float *noise = density[fit_spread(trains, model.kind, DAMAGE[model.damage].extra)];
@@ -195,4 +213,5 @@ static void trellis_build(Trellis *trellis, const Trains *trains, Model model, f
         close_stage(trellis, j, &standing);
     }
     trellis->stages[trains->count].first = trellis->count;
+    weigh_pacing(trellis);
 }
