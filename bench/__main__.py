@@ -50,6 +50,7 @@ _BENCHMARKS = _WITHOUT_ROOT | {
     "on-demand": unselected.on_demand,
     "bulk": transfers.bulk,
     "transfers": transfers.transfers,
+    "continuous": transfers.continuous,
     "scan": scan.scan,
     "reordering": transfers.reordering,
     "verdicts": embedder.verdicts,

@@ -18,6 +18,7 @@ _MARK_FOR, _REST_FOR = 4, 36  # seconds; a transfer that rests lasts for one of 
 _MOST_TRANSFERS = 3  # for a median
 _SLOW_LINKS = {"100 Mbit/s": "100mbit", "1 Gbit/s": "1gbit"}
 _FAST_LINKS = {"4 Gbit/s": "4gbit", "Unlimited": None}
+_RUNS = 2  # on each link, for each repeat of `continuous`
 _STREAMS = 20  # for each repeat of `reordering`
 _FIRST_PORT = 5001
 
@@ -71,6 +72,16 @@ def transfers(repeats: int) -> None:
     cycle = _MARK_FOR + _REST_FOR
     for name, rate in _FAST_LINKS.items():
         row(name, f"{_MARK_FOR} s in {cycle}", *_marked_and_not(rate, cycle, by_turns, repeats))
+
+
+def continuous(repeats: int) -> None:
+    heading("Link", "Marked, Mbit/s: least / median / most", "Decoded")
+    links = {"1 Gbit/s": _SLOW_LINKS["1 Gbit/s"]} | _FAST_LINKS
+    for name, rate in links.items():
+        runs = [_over_link(rate, _SECONDS, {"destination_port": IPERF_PORT}) for _ in range(_RUNS * repeats)]
+        rates = np.percentile([transfer.megabits for transfer, _ in runs], [0, 50, 100])
+        decoded = sum(was_decoded for _, was_decoded in runs)
+        row(name, " / ".join(f"{each:,.0f}" for each in rates), f"{decoded} of {len(runs)}")
 
 
 def reordering(repeats: int) -> None:

@@ -146,19 +146,20 @@ static PyTypeObject *FitType;
 static PyObject *align(PyObject *module UNUSED, PyObject *args) {
     BUFFER(ticks);
     BUFFER(sizes);
+    BUFFER(spills);
     BUFFER(pilots);
     BUFFER(symbols);
     BUFFER(values);
     BUFFER(path);
     long long column;
     int offsets, number;
-    if (!PyArg_ParseTuple(args, "y*y*y*Liiw*w*w*", &ticks, &sizes, &pilots, &column, &offsets, &number, &symbols,
-                          &values, &path))
+    if (!PyArg_ParseTuple(args, "y*y*y*y*Liiw*w*w*", &ticks, &sizes, &spills, &pilots, &column, &offsets, &number,
+                          &symbols, &values, &path))
         return NULL;
     if (COUNT(path, int32_t) != sizes.len || symbols.len != values.len || !is_model_or_none(number))
         return value_error("the arrays do not match");
     JOB(job);
-    if (!job_open(&job, &ticks, &sizes, &pilots, column, offsets)) return NULL;
+    if (!job_open(&job, &ticks, &sizes, &spills, &pilots, column, offsets)) return NULL;
     Soft soft = {
         .symbols = symbols.buf,
         .values = values.buf,
@@ -203,17 +204,18 @@ static bool weigh_signs(Job *job, bool acquiring, bool once, Lock *lock) {
 static PyObject *refit(PyObject *module UNUSED, PyObject *args) {
     BUFFER(ticks);
     BUFFER(sizes);
+    BUFFER(spills);
     BUFFER(pilots);
     BUFFER(signs);
     long long column;
     int offsets, number;
-    if (!PyArg_ParseTuple(args, "y*y*y*y*Lii", &ticks, &sizes, &pilots, &signs, &column, &offsets, &number))
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*Lii", &ticks, &sizes, &spills, &pilots, &signs, &column, &offsets, &number))
         return NULL;
     bool acquiring = number == NO_MODEL;
     bool too_wide = !acquiring && offsets > WIDE_BAND;
     if (signs.len != pilots.len || !is_model_or_none(number) || too_wide) return value_error("the arrays do not match");
     JOB(job);
-    if (!job_open(&job, &ticks, &sizes, &pilots, column, offsets)) return NULL;
+    if (!job_open(&job, &ticks, &sizes, &spills, &pilots, column, offsets)) return NULL;
     if (acquiring)
         guess_model(&job);
     else

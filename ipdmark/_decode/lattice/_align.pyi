@@ -15,6 +15,7 @@ class Fit(NamedTuple):
 def align(
     ticks: NDArray[np.int64],
     sizes: NDArray[np.uint8],
+    spills: NDArray[np.float32],
     pilots: NDArray[np.int8],
     column: int,
     offsets: int,
@@ -37,6 +38,7 @@ class Refit(NamedTuple):
 def refit(
     ticks: NDArray[np.int64],
     sizes: NDArray[np.uint8],
+    spills: NDArray[np.float32],
     pilots: NDArray[np.int8],
     signs: NDArray[np.int8],
     column: int,

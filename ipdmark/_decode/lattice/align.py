@@ -20,10 +20,14 @@ NO_MODEL = NO_SYMBOL = -1
 
 
 class Trains(NamedTuple):
-    """Runs of packets that followed each other closely: the tick of each run's first, and how many."""
+    """Runs of packets that followed each other closely: the tick of each run's first, and how many.
+
+    `spills` is empty, or has for each train the odds that it is only the rest of the release before it.
+    """
 
     ticks: NDArray[np.int64]
     sizes: NDArray[np.uint8]
+    spills: NDArray[np.float32] = np.zeros(0, np.float32)
 
 
 class Pilots(NamedTuple):
@@ -73,7 +77,7 @@ def align(trains: Trains, pilots: Pilots, offsets: range, model: int = NO_MODEL)
     found, parts = np.empty(_PARTS * count, np.int32), np.empty(_PARTS * count, np.float32)
     path = np.empty(count, np.int32)
     column = _first_column(trains, pilots, offsets)
-    fit = _align.align(trains.ticks, trains.sizes, pilots.signs, column, len(offsets), model, found, parts, path)
+    fit = _align.align(*trains, pilots.signs, column, len(offsets), model, found, parts, path)
     # The guarantee's condition B: however many paths touch a symbol, it gets one value.
     symbols, which = np.unique(found[: fit.written], return_inverse=True)
     values = np.bincount(which, parts[: fit.written], len(symbols)).clip(-_TRUST, _TRUST)

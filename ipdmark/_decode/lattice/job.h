@@ -48,11 +48,12 @@ static const char *job_fault(const Py_buffer *ticks, const Py_buffer *sizes, int
 }
 
 /* On failure an exception is set. */
-static bool job_open(Job *job, const Py_buffer *ticks, const Py_buffer *sizes, const Py_buffer *pilots, int64_t column,
-                     int offsets) {
+static bool job_open(Job *job, const Py_buffer *ticks, const Py_buffer *sizes, const Py_buffer *spills,
+                     const Py_buffer *pilots, int64_t column, int offsets) {
     job->pitch = pilots->len / RANKS;
     const char *fault = job_fault(ticks, sizes, job->pitch, column, offsets);
     if (fault) return value_error(fault);
+    if (spills->len && COUNT(*spills, float) != sizes->len) return value_error("the arrays do not match");
     job->pilots = (const int8_t *)pilots->buf + column;
     job->offsets = offsets;
 
@@ -60,6 +61,7 @@ static bool job_open(Job *job, const Py_buffer *ticks, const Py_buffer *sizes, c
     Trains *trains = &job->trains;
     trains->count = count;
     trains->sizes = sizes->buf;
+    trains->spills = spills->len ? spills->buf : NULL;
     trains->ticks = malloc(count * sizeof *trains->ticks);
     trains->phased = malloc(count * sizeof *trains->phased);
     job->trellis.nodes = malloc(count * TRAIN_NODES * sizeof(Node));

@@ -35,6 +35,7 @@ typedef struct {
 typedef struct {
     int count;
     const uint8_t *sizes;
+    const float *spills;          /* the odds that a train is only the rest of the release before it; or NULL */
     int32_t *ticks;               /* from the start of the first train's slot */
     int32_t *phased;              /* the same, less the grid's local phase */
     float residuals[KINDS][BINS]; /* histograms */

@@ -144,18 +144,21 @@ static inline void add_train(Trellis *trellis, const Trains *trains, int j, cons
     fresh->mass = off * fresh->entry;
 
     float skip = 1 - extra; /* the weight of "train j is real, and those between i and j are extra" */
-    for (int i = j - 1; i >= 0 && i >= j - LOOKBACK && skip > floor / BEST_FIT; i--) {
+    float spill = 0;        /* that of "train j is real, and the one train between is the rest of train i" */
+    for (int i = j - 1; i >= 0 && i >= j - LOOKBACK && skip + spill > floor / BEST_FIT; i--) {
         int gap = trains->ticks[j] - trains->ticks[i];
         int error = by_gaps ? residual_of(gap) : phase_error;
         int side = error < 0 ? -1 : 1;
-        float near = skip * noise[abs(error)];
-        float far = skip * noise[TICKS - abs(error)];
+        float near = (skip + spill) * noise[abs(error)];
+        float far = (skip + spill) * noise[TICKS - abs(error)];
         float least = floor * fminf(1, noise[abs(error)] + extra) * (i == j - 1 ? 1 : SKIPPING_FLOOR);
         for (int from = stages[i].first; from < stages[i + 1].first; from++) {
             int slots = by_gaps ? nearest_slot(gap) : slot - trellis->nodes[from].slot;
             add_edge(trellis, trains, from, j, slot, slots, near, least);
             add_edge(trellis, trains, from, j, by_gaps ? slot : slot + side, slots + side, far, least);
         }
+        bool may_spill = trains->spills && i == j - 1; /* its odds are against a real train, right on the grid */
+        spill = may_spill ? skip * trains->spills[i] * (1 - extra) * noise[0] * stages[i].scale : 0;
         skip *= extra * stages[i].scale;
     }
 }

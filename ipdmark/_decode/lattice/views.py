@@ -23,7 +23,8 @@ _MOST_BUNCHES = 0.6  # and below this
 _BULK = 10  # packets in a train, on average, from which a slot's count tells whether it had a release
 _FULL_PERCENTILE = 75  # of the slots' counts: that of a release, since two slots in three have one
 _FILLED_SHARE = 0.5  # of that count; what spills over from the slot before is less
-_FILLED_REACH = 3  # slots from a train's start or end that are weighed, so a flow with no pause costs little
+_FILLED_REACH = 4  # slots at either end of a train that are weighed, so a flow with no pause costs little
+_BLIND_ODDS = 2  # for one 0 against two 1s, where a full slot says nothing at all
 
 # A line is a phase at which many trains lie. These count in ticks.
 _BLUR = 10  # on either side of a train, in the histogram of phases
@@ -58,6 +59,18 @@ class Run(NamedTuple):
         times = np.stack([self.starts - 0.25, self.starts, self.ends + 0.25], axis=1)
         counts = np.stack([total - self.packets, total - self.packets + 1, total], axis=1)
         return np.asarray(np.interp(ticks, times.ravel(), counts.ravel()))
+
+    def busy_by(self, ticks: NDArray[Any]) -> NDArray[np.float64]:
+        """The time that its trains have taken so far."""
+        lengths = self.ends - self.starts
+        total = lengths.cumsum()
+        times = np.stack([self.starts, self.ends], axis=1)
+        return np.asarray(np.interp(ticks, times.ravel(), np.stack([total - lengths, total], axis=1).ravel()))
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether most of its packets are in trains that outlast a slot."""
+        return bool(2 * self.packets[self.ends - self.starts > TICKS].sum() > self.packets.sum())
 
 
 def _as_it_is(run: Run) -> Run:
@@ -107,12 +120,31 @@ def _filled(run: Run) -> Trains:
     """Where a release takes most of a slot to send, trains break up and run together. But its slot is still full."""
     silences = np.minimum(run.silences, TICKS)
     phase = int(_density(run.starts[1:] % TICKS, silences).argmax())
-    edges = (np.concatenate([run.starts, run.ends]) - phase + _LINE_LEAD) // TICKS
-    ticks = np.unique(edges[:, None] + np.arange(_FILLED_REACH)) * TICKS + phase
+    first, last = ((edges[:, None] - phase + _LINE_LEAD) // TICKS for edges in (run.starts, run.ends))
+    reach = np.arange(_FILLED_REACH)
+    ticks = np.union1d(first + reach, last - reach) * TICKS + phase
     packets = run.packets_by(ticks + TICKS - _LINE_LEAD) - run.packets_by(ticks - _LINE_LEAD)
     of_a_release = np.percentile(packets[packets > 0], _FULL_PERCENTILE)
-    full = ticks[packets >= _FILLED_SHARE * of_a_release][-MAX_TRAINS:]
-    return Trains(full, np.full(len(full), _MAX_SIZE, np.uint8))
+    begun = run.starts.searchsorted(ticks + _LINE_LEAD) > run.starts.searchsorted(ticks - _LINE_LEAD)
+    (kept,) = (begun | (packets >= _FILLED_SHARE * of_a_release)).nonzero()
+    ticks, begun = ticks[kept[-MAX_TRAINS:]], begun[kept[-MAX_TRAINS:]]
+    return Trains(ticks, np.full(len(ticks), _MAX_SIZE, np.uint8), _spills(ticks, begun))
+
+
+def _spills(ticks: NDArray[np.int64], begun: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """A release that takes over a slot to send fills the next one too, so its 0 looks like two 1s.
+
+    That can be so wherever no train has `begun` in a slot, and both its neighbours are full. A mark has as many odd
+    gaps as even ones, and each spill makes two odd ones of an even one. So the excess tells how many there are.
+    """
+    gaps = np.diff(ticks) // TICKS
+    doubtful = ~begun
+    doubtful[0] = doubtful[-1] = False
+    doubtful[1:-1] &= (gaps[:-1] == 1) & (gaps[1:] == 1)
+    odd = np.count_nonzero(gaps % 2)
+    spilled = max(0, odd - (len(gaps) - odd)) / 3
+    released = max(1, np.count_nonzero(doubtful) - spilled)
+    return (doubtful * _BLIND_ODDS * min(1, spilled / released)).astype(np.float32)
 
 
 def _joined(run: Run) -> Trains:
