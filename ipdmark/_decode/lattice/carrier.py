@@ -131,10 +131,15 @@ class Signs:
 
     def _count(self, run: Run, ticks: NDArray[np.int64], bits: NDArray[np.uint8], zero_runs: NDArray[np.int64]) -> None:
         """`bits` are those of the gaps. `zero_runs` count the 0s of each slot, from rank 0 up to its first 1."""
-        before, *later = run.packets_by(ticks + np.array([-0.5, *_HORIZONS])[:, None])
+        times = ticks + np.array([-0.5, *_HORIZONS])[:, None]
+        before, *later = run.packets_by(times)
         counts = [each - before for each in later]
-        for correlation, count in zip(self._with_bit, counts, strict=True):
-            correlation.add(count, bits)
+        # A train of several releases has a mean density that their later bits decide, and that would pass for a
+        # shadow. Only whether it is still going on at a horizon is known.
+        if run.is_fused:
+            before, *later = run.busy_by(times)
+        for correlation, each in zip(self._with_bit, later, strict=True):
+            correlation.add(each - before, bits)
         self._pacing.add(counts[0][zero_runs > 0], zero_runs[zero_runs > 0])
         opening, closing = run.packets_by(ticks[bits == 0] + _MIDDLE[:, None])
         self._releases += len(ticks)
