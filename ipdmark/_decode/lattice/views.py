@@ -141,9 +141,9 @@ def _spills(ticks: NDArray[np.int64], begun: NDArray[np.bool_]) -> NDArray[np.fl
     doubtful = ~begun
     doubtful[0] = doubtful[-1] = False
     doubtful[1:-1] &= (gaps[:-1] == 1) & (gaps[1:] == 1)
-    odd = np.count_nonzero(gaps % 2)
+    odd = int(np.count_nonzero(gaps % 2))
     spilled = max(0, odd - (len(gaps) - odd)) / 3
-    released = max(1, np.count_nonzero(doubtful) - spilled)
+    released = max(1, int(doubtful.sum()) - spilled)
     return (doubtful * _BLIND_ODDS * min(1, spilled / released)).astype(np.float32)
 
 
