@@ -27,7 +27,7 @@ from ._live.interfaces import look_up
 from ._live.share import shares
 from ._messages import Hauls, ListFlows, Stop
 from ._metrics import Figures
-from ._reports import summary_event
+from ._reports import live_first, summary_event
 from ._setup import Flags, interfaces_of, read_setup
 from ._watch.session import WatchSession
 from ._watch.watches import Watches
@@ -126,7 +126,7 @@ class Detector(Service):
                 warnings += listing.warnings
         counts = _metrics.total(self._figures())
         count = max(len(flows), counts["screening"] + counts["searching"] + counts["decoded"])  # the counts lag
-        report = {"flow_count": count, "flows": flows[:limit], "challenges": challenges[:limit]}
+        report = {"flow_count": count, "flows": live_first(flows)[:limit], "challenges": challenges[:limit]}
         return report | {"warnings": list(dict.fromkeys(warnings))}
 
     def greeting(self, greeting: Greeting) -> Greeting:

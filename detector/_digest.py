@@ -16,6 +16,7 @@ from ._search import Search
 
 _LISTED = 10  # of each kind
 _FEWEST_PACKETS = 100  # from which a tag is read, on a clean path and if it is not expected
+_CHALLENGE_SUITS = "A challenge suits flows that are short or slow, or that fill their link."
 
 
 class Digest:
@@ -76,9 +77,11 @@ def _why_nothing(search: Search, longest_flow: int) -> str:
     if not any(ladder for _, ladder in search.marks):
         return "No flow followed the gates. Check the key, the tag, the hold and both clocks; or try a longer hold."
     if longest_flow < _FEWEST_PACKETS:
-        return f"The longest flow has {counted(longest_flow, 'packet')}, and a tag needs {_FEWEST_PACKETS} or so."
+        longest = counted(longest_flow, "packet")
+        return f"The longest flow has {longest}, and a tag needs {_FEWEST_PACKETS} or so. {_CHALLENGE_SUITS}"
     steps = " or ".join(map(format_duration, sorted({step for _, ladder in search.marks for step in ladder})))
     return (
         f"No flow kept to the grid of a step of {steps}. The flows are unmarked, or too brief (a tag needs"
-        f" {_FEWEST_PACKETS} or so packets with gaps between them), or the path is too noisy for this step."
+        f" {_FEWEST_PACKETS} or so packets with gaps between them), or they fill their link, or the path is too noisy"
+        f" for this step. {_CHALLENGE_SUITS}"
     )

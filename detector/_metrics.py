@@ -10,9 +10,10 @@ from prometheus_client import Metric
 from ipdmark._capture.skips import CLOSED_TUNNELS, Skips
 from ipdmark._daemon.metrics import Families
 from ipdmark._decode.findings import Detected, Finding, FlowState, Proven, Tally
+from ipdmark._text.advice import ADVICE
 from ipdmark._text.units import SECOND
 
-from ._reports import ADVICE, kind_of
+from ._reports import kind_of
 
 _SKIP_REASONS = "fragment", "truncated", "not_ip", "flow_limit", "duplicate", *CLOSED_TUNNELS
 _BOUNDS = {

@@ -1,19 +1,15 @@
 """The decoder's findings as events and as status."""
 
 from collections import Counter
+from typing import Any
 
 from ipdmark._capture.skips import Skips
-from ipdmark._decode.findings import Bystander, ChallengeState, Detected, Finding, FlowState, Proven, Sighted
+from ipdmark._decode.findings import LIVE, Bystander, ChallengeState, Detected, Finding, FlowState, Proven, Sighted
 from ipdmark._events.write import CHALLENGE, LATTICE, event, flow_fields, timestamp
+from ipdmark._text.advice import ADVICE
 from ipdmark._text.units import SECOND, format_duration, format_tag
 
 _DELAY_DIGITS = 3  # of a second, since histories keep milliseconds
-ADVICE = {
-    "too_few_packets": "it ended or paused before there was enough evidence",
-    "too_much_jitter": "the path is too noisy for this step; mark with a larger one",
-    "wrong_key_or_clock": "check the key, the step and both clocks, or widen --window; or the rhythm is the flow's own",
-    "other_step": "the key fits at another step, so give the detector that one",
-}
 _KINDS = {
     Detected: "detection",
     Proven: "detection",
@@ -122,9 +118,21 @@ def describe_challenge(state: ChallengeState) -> dict[str, object]:
     }
 
 
-def describe(state: FlowState) -> dict[str, object]:
+def describe(state: FlowState, now: int) -> dict[str, object]:
     return flow_fields(state.flow) | {
         "tag": None if state.tag is None else format_tag(state.tag),
         "role": state.role,
+        "silent_seconds": round(max(0, now - state.time) / SECOND, 1),
         **_standing(state),
     }
+
+
+def live_first(flows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Sorts what `describe` gave. Within the live and the silent, those that have had a look come first."""
+
+    def place(flow: dict[str, Any]) -> tuple[bool, bool, float]:
+        is_silent = flow["silent_seconds"] * SECOND > LIVE
+        is_plain = flow["needed_bits"] is None and flow["cause"] != "other_step"
+        return is_silent, is_plain, flow["silent_seconds"] if is_silent else 0
+
+    return sorted(flows, key=place)

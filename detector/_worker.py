@@ -125,7 +125,8 @@ class _Worker:
                 self._is_stopping = True
 
     def _list(self, limit: int) -> None:
-        flows = [describe(state) for state in self._decoder.flows(limit)]
+        now = time.time_ns()
+        flows = [describe(state, now) for state in self._decoder.flows(limit, now)]
         states = self._decoder.challenges.states(limit) if self._decoder.challenges else []
         self._pipe.send(Listing(flows, list(map(describe_challenge, states)), self._shortfalls.present))
 

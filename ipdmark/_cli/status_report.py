@@ -7,17 +7,21 @@ from rich.console import Console
 from .._command.figures import text_table
 from .._daemon.status import Report
 from .._events.write import flow_in_words
+from .._text.advice import ADVICE
 from .._text.words import printable, who
 
 _WHY = {
     "new_flow": "being decided",
     "not_selected": "no selector names it",
     "tunnel": "a tunnel's outer flow",
-    "no_grid": "no grid: unmarked, or far too noisy",
-    "too_few_packets": "too few packets yet",
+    "no_grid": "no grid seen",
+    "too_few_packets": "too few packets to tell",
     "too_much_jitter": "too much jitter for this step",
-    "wrong_key_or_clock": "wrong key or clock",
+    "wrong_key_or_clock": "wrong key or clock, or its own timer",
     "other_step": "marked at another step",
+    "no_gaps": "no gaps between its packets",
+    "faint_mark": "the key fits, faintly",
+    "unclear": "a grid, which no key has fitted so far",
 }
 _ROLES: dict[str | None, str] = {"bystander": ", as a bystander", "undecided": ", not yet told from a bystander"}
 
@@ -26,6 +30,9 @@ def show(report: Report, console: Console) -> None:
     rows = [_cells(report["daemon"], flow) for flow in report["flows"]]
     console.print(f"{report['daemon']} (pid {report['pid']}): {len(rows)} of {report['flow_count']} flows")
     _print_table(rows, console)
+    for cause in dict.fromkeys(flow.get("cause") for flow in report["flows"]):
+        if cause in ADVICE:
+            console.print(f"{_WHY[cause]}: {ADVICE[cause]}")
     cells_of = _held_cells if report["daemon"] == "embedder" else _trial_cells
     _print_table([cells_of(challenge) for challenge in report.get("challenges", ())], console)
     for case in report.get("cases", ()):
@@ -93,18 +100,20 @@ def _embedder_cells(flow: dict[str, Any]) -> dict[str, str]:
 
 
 def _detector_cells(flow: dict[str, Any]) -> dict[str, str]:
-    evidence = f"{flow['evidence_bits']:.0f} of {flow['needed_bits']:.0f}" if flow["needed_bits"] else ""
+    is_on_grid = flow["cause"] != "no_grid" and flow["needed_bits"]
+    evidence = f"{flow['evidence_bits']:.0f} of {flow['needed_bits']:.0f}" if is_on_grid else ""
     return {
         "tag": flow["tag"] + _ROLES.get(flow.get("role"), "") if flow["tag"] else _why_undecoded(flow),
-        "step, ms": _step(flow) if flow["cause"] != "no_grid" else "",
+        "step, ms": _step(flow) if is_on_grid else "",
         "evidence, bits": evidence,
         "jitter, ms": _milliseconds(flow["jitter_seconds"]),
+        "silent, s": f"{silent:.0f}" if (silent := flow.get("silent_seconds", 0)) >= 1 else "",
     }
 
 
 def _why_undecoded(flow: dict[str, Any]) -> str:
     step = flow.get("suggested_step_seconds")
-    return _WHY[flow["cause"]] + (f"; its gaps suggest {step * 1000:g} ms" if step else "")
+    return _WHY.get(flow["cause"], str(flow["cause"])) + (f"; its gaps suggest {step * 1000:g} ms" if step else "")
 
 
 def _step(flow: dict[str, Any]) -> str:

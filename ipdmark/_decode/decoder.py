@@ -83,9 +83,9 @@ class Decoder:
             elif self._lattice:
                 yield from self._lattice.attend(notice, self.behind)
 
-    def flows(self, limit: int) -> list[FlowState]:
+    def flows(self, limit: int, now: int = 0) -> list[FlowState]:
         """As the lattice sees them: those that have shown the grid, then the most recent others."""
-        return self._lattice.states(self.table.recent(limit), limit) if self._lattice else []
+        return self._lattice.states(self.table.recent(limit), limit, now) if self._lattice else []
 
     @property
     def unread_challenges(self) -> int:

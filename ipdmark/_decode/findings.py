@@ -5,8 +5,18 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from .._flows.flow import Flow
+from .._text.units import SECOND
 
-Cause = Literal["too_few_packets", "too_much_jitter", "wrong_key_or_clock", "other_step"]
+Cause = Literal[
+    "too_few_packets",
+    "too_much_jitter",
+    "wrong_key_or_clock",
+    "other_step",
+    "no_gaps",
+    "faint_mark",  # the key fits; this and the next two name no cause
+    "unclear",  # there is a grid
+    "no_grid",
+]
 Caution = Literal[
     "unconfirmed",  # the flow ended before it could be told for sure which it was
     "tunnel_first",  # its tunnel gave the tag sooner, so the mark may be the tunnel's
@@ -15,6 +25,7 @@ Caution = Literal[
 Opener = Literal["source", "destination"]
 Role = Literal["carrier", "bystander", "undecided"]
 
+LIVE = 5 * SECOND  # of silence, beyond which a flow is listed after those that still send
 _KEPT_SAMPLES = 4096
 
 
@@ -64,7 +75,7 @@ class FlowState:
     time: int
     step: int
     tag: int | None = None
-    cause: Cause | Literal["no_grid"] | None = "no_grid"
+    cause: Cause | None = "no_grid"
     jitter: int | None = None
     evidence_bits: float = 0.0
     needed_bits: float | None = None

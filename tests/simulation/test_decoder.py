@@ -128,12 +128,6 @@ def test_an_undecoded_flow_says_why(rng, key, cause):
     assert [state.cause for state in findings(Decoder([(key, STEP)]), times)] == [cause]
 
 
-def test_a_faint_grid_is_put_down_to_jitter(rng, key):
-    flows = [Channel(4.5, noise="laplace").carry(rng, marked(rng, key, 1000)) for _ in range(40)]
-    causes = [state.cause for state in findings(Decoder([(key, STEP)]), *flows) if not isinstance(state, Detected)]
-    assert causes.count("too_much_jitter") > len(causes) / 2 > 5
-
-
 def test_batches_do_not_change_the_result(rng, key):
     packets = as_flows(*(jittered(rng, marked(rng, key, 300, tag)) for tag in range(5)))
     whole, pieces = Decoder([(key, STEP)]), Decoder([(key, STEP)])

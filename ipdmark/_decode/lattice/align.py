@@ -50,9 +50,14 @@ class Alignment(NamedTuple):
     band: range = range(0)  # the offsets that were read
 
 
+def damage_of(model: int) -> int:
+    """Its level of loss and extra trains, from 0."""
+    return model % _DAMAGES
+
+
 def worse_than(model: int) -> int:
     """The same kind of path with more damage, if there is one."""
-    is_worst = model % _DAMAGES == _DAMAGES - 1
+    is_worst = damage_of(model) == _DAMAGES - 1
     return model if is_worst else model + 1
 
 

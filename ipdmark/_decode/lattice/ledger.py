@@ -13,6 +13,7 @@ _ROLES: dict[Verdict, Role] = {Verdict.CARRIER: "carrier", Verdict.BYSTANDER: "b
 @dataclass(slots=True)
 class _Entry:
     detection: Detection
+    bits: tuple[float, float]  # that it had when it was read, and that it needed
     role: Role = "undecided"
     suspect: bool = False
 
@@ -32,9 +33,13 @@ class Ledger:
     def role(self, tag: int) -> Role | None:
         return self._entries[tag].role if tag in self._entries else None
 
-    def enter(self, detection: Detection) -> None:
+    def bits(self, tag: int) -> tuple[float, float]:
+        """Those that it had when it was read, and those that it needed."""
+        return self._entries[tag].bits
+
+    def enter(self, detection: Detection, bits: float, price: float) -> None:
         """A tag has had enough evidence. If it is known, it only becomes the latest."""
-        self._entries[detection.tag] = self._entries.pop(detection.tag, _Entry(detection))
+        self._entries[detection.tag] = self._entries.pop(detection.tag, _Entry(detection, (bits, price)))
         if len(self._entries) > _KNOWN_TAGS:
             del self._entries[next(iter(self._entries))]
 

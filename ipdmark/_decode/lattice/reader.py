@@ -1,5 +1,6 @@
 """The lattice's side of the decoder: a screen for every flow, and a watch on each that shows the grid."""
 
+import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from ..._mark.key import Key
 from ..._mark.rules import as_ladder
 from ..allowance import Allowance
 from ..expected import Expected
-from ..findings import FlowState, LatticeFinding, Tally
+from ..findings import LIVE, FlowState, LatticeFinding, Tally
 from ..flows._table import ENDED, Notice
 from ..nesting import Nesting
 from ._screen import Screen
@@ -77,9 +78,11 @@ class LatticeReader:
             outer = self.screen.describe(twin, 0)
             yield from self._weighed(replace(finding, flow=self._namer(outer.name)), True, outer.twin)
 
-    def states(self, recent: Iterable[int], limit: int) -> list[FlowState]:
-        """Of the flows that have shown the grid, and then of these."""
-        indices = list(dict.fromkeys([*self._watches, *recent]))
+    def states(self, recent: Iterable[int], limit: int, now: int) -> list[FlowState]:
+        """Of the flows that have shown the grid, and then of these. Silent ones leave half of the room to others."""
+        watched = heapq.nlargest(limit, self._watches, key=lambda index: self._watches[index].last.time)
+        live = [index for index in watched if now - self.screen.describe(index, 0).time <= LIVE]
+        indices = list(dict.fromkeys([*live, *watched[: (limit + len(live)) // 2], *recent, *watched]))
         return [self._watch(index).present_state() for index in indices[:limit]]
 
     def census(self) -> dict[str, int]:

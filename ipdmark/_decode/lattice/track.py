@@ -143,9 +143,8 @@ class Track:
 
         if long:
             self._long_at = offer.trains
-            self.standing.diagnose(reading.alignment, terms.book.step)
-            self.standing.evidence_bits = evidence.promise(self._since).mean
-            self.standing.needed_bits = prices.lowest
+            self.standing.diagnose(reading.trains, reading.alignment, terms.book.step)
+            self.standing.estimate(evidence.promise(self._since), prices)
         if occasion is Occasion.LEFT_GRID and reading.alignment.pilot_bits > _ROUND_PILOT_BITS:
             self._rounds = (*self._rounds, reading.stretch)[-ROUNDS:]
         if found := self._find(reading, evidence, prices):
@@ -212,12 +211,10 @@ class Track:
         spread = len(reading.run.starts) / len(reading.trains.ticks)
         self._lock = _Lock(tag, reading.view, reading.alignment.model, self._lock.offset, spread)
         self.state, self._since = State.FOLLOWING, 0
-        self.standing.evidence_bits = found.bits or weight.bits
-        self.standing.needed_bits = prices.of(tag)
         fresh = offer.trains - self._checked if again else offer.trains
         measured = self._measure(offer, reading, weight.first, fresh)
         if found.bits >= prices.of(tag):
-            self.ledger.enter(self._detection(offer, found, prices, measured))
+            self.ledger.enter(self._detection(offer, found, prices, measured), found.bits, prices.of(tag))
         return self._settle(offer)
 
     def _detection(self, offer: Offer, found: Found, prices: Prices, measured: Measurement) -> Detection:
@@ -258,7 +255,7 @@ class Track:
         if measured is None:
             jitter = self.standing.jitter or 0
             return Measurement(start=int(ticks[0]), symbols=0, errors=0, jitter=jitter, offset=self._lock.offset)
-        self.standing.jitter = measured.jitter
+        self.standing.jitter = self.standing.measured_jitter = measured.jitter
         self._lock = self._lock._replace(offset=measured.offset)
         if role != "bystander":  # whose errors say nothing of how well marks arrive
             tally.symbols += measured.symbols

@@ -11,6 +11,7 @@ from ..findings import Bystander, Detected, Detection, FlowState, LatticeFinding
 from ._screen import Offer, Screen
 from .advice import Adviser
 from .align import TICKS
+from .causes import Facts, cause_of, is_gapless
 from .ledger import Ledger
 from .terms import Terms
 from .track import ALWAYS_LONG, SHORT, Occasion, State, Track
@@ -24,6 +25,8 @@ _CREDIT = 100_000
 _CREDIT_PER_SECOND = 500
 _URGENT_WORK = 16 * SHORT  # that a flow gets even while packets are waiting: enough on a good path
 _ADVICE_GROWTH = 2  # of a flow's packets, between tries of another step
+_DENSE = 4  # packets in a train, on average, from which a flow may have no gaps
+_RECENT = 48  # trains that tell whether it has
 
 
 class _Lane:
@@ -60,10 +63,11 @@ class _Lane:
         return True
 
 
-def _progress(track: Track) -> tuple[bool, bool, bool, float]:
+def _progress(track: Track) -> tuple[bool, bool, bool, bool, bool, float]:
     """Greater for a track that has come further."""
-    following, decoded = track.state is State.FOLLOWING, track.ledger.latest is not None
-    return following, decoded, track.standing.grid_seen, track.standing.evidence_bits
+    standing = track.standing
+    following, decoded = track.state is State.FOLLOWING, track.state is not State.SEARCHING
+    return following, decoded, standing.key_fits, standing.misfit, standing.grid_seen, standing.evidence_bits
 
 
 class Watch:
@@ -71,6 +75,7 @@ class Watch:
         "_advised_at",
         "_adviser",
         "_confirmed",
+        "_facts",
         "_index",
         "_lanes",
         "_ledgers",
@@ -91,6 +96,7 @@ class Watch:
         self._confirmed = False  # by pilots, and not only by its gaps
         self._advised_at = 0  # its packets at the latest try of that
         self._was_bystander = False  # to any tag
+        self._facts = Facts(self.last.trains)  # as of its latest pause, since a flow that has ended cannot be asked
 
     @property
     def decoded(self) -> bool:
@@ -124,6 +130,8 @@ class Watch:
                     yield self._finding(track, detection)
             if offer.packets >= _ADVICE_GROWTH * self._advised_at and not behind:
                 self._try_other_step()
+        if occasion is not Occasion.STRIDE and not self.decoded:
+            self._facts = self._present_facts()
         if occasion is Occasion.LEFT_GRID:
             for track in lane.tracks:
                 track.end_run(looking)
@@ -146,6 +154,7 @@ class Watch:
     def last_try(self) -> None:
         """For a flow that is about to end, and whose gaps fit some grid."""
         self.last = self._screen.describe(self._index, 0)
+        self._facts = self._present_facts()
         self._try_other_step()
 
     def end(self) -> Iterator[LatticeFinding]:
@@ -153,40 +162,48 @@ class Watch:
         for lane in self._lanes.values():
             for track in lane.tracks:
                 yield from (self._finding(track, detection) for detection in track.ledger.close())
-        if not self.decoded and (state := self._state(self.last)).cause != "no_grid":
-            yield state
+        if not self.decoded and (self._confirmed or any(track.standing.grid_seen for track in self._tracks())):
+            yield self._state(self.last, self._facts._replace(other_grid=bool(self._suggested), ended=True))
 
     def present_state(self) -> FlowState:
         """For a flow that goes on."""
-        offer = self._screen.describe(self._index, 0)
-        state = self._state(offer)
+        state = self._state(self._screen.describe(self._index, 0), self._present_facts())
         if state.cause == "no_grid":
             slot, _ = self._screen.suggest(self._index)
             if step := self._adviser.other_step(slot):
                 return replace(state, suggested_step=step)
         return state
 
-    def _state(self, offer: Offer) -> FlowState:
+    def _present_facts(self) -> Facts:
+        offer, slot = self._screen.describe(self._index, 0), self._adviser.first_step // 2
+        is_dense = offer.run > 0 and offer.packets >= _DENSE * offer.trains
+        gapless = is_dense and is_gapless(self._history(0, min(offer.run, _RECENT)), slot, offer.time)
+        return Facts(offer.trains, gapless, bool(self._suggested))
+
+    def _tracks(self) -> list[Track]:
+        return [track for lane in self._lanes.values() for track in lane.tracks]
+
+    def _state(self, offer: Offer, facts: Facts) -> FlowState:
         """The flow as its most promising key and step see it."""
-        if not self._lanes or (self._confirmed and not self.decoded):
-            state = FlowState(self.flow, offer.packets, offer.time, self._adviser.first_step)
-            return replace(state, cause="other_step", suggested_step=self._suggested) if self._confirmed else state
-        track = max((track for lane in self._lanes.values() for track in lane.tracks), key=_progress)
-        standing, tag = track.standing, track.ledger.latest
-        state = FlowState(
-            flow=self.flow,
-            packets=offer.packets,
-            time=offer.time,
-            step=track.terms.book.step,
-            cause=standing.cause if standing.grid_seen else "no_grid",
-            jitter=standing.jitter,
+        state, tracks = FlowState(self.flow, offer.packets, offer.time, self._adviser.first_step), self._tracks()
+        if self._confirmed and not self.decoded:
+            return replace(state, cause="other_step", suggested_step=self._suggested)
+        state = replace(state, cause=cause_of([track.standing for track in tracks], facts))
+        if not tracks:
+            return state
+        track = max(tracks, key=_progress)
+        standing, ledger, state = track.standing, track.ledger, replace(state, step=track.terms.book.step)
+        if (tag := ledger.latest) is not None:
+            bits, needed = ledger.bits(tag)
+            state = replace(state, tag=tag, role=ledger.role(tag), cause=None, jitter=standing.measured_jitter)
+            return replace(state, evidence_bits=bits, needed_bits=needed)
+        return replace(
+            state,
+            jitter=standing.jitter if standing.grid_seen else None,
             evidence_bits=standing.evidence_bits,
             needed_bits=standing.needed_bits,
             suggested_step=None if standing.key_fits else self._suggested,
         )
-        if tag is None:
-            return state
-        return replace(state, tag=tag, role=track.ledger.role(tag), cause=None, suggested_step=None)
 
     def _busy_elsewhere(self, lane: _Lane) -> bool:
         """A flow is on one rung at a time. While it is known to carry a tag on another, this one has nothing."""
