@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 FOLDERS = {
     "ipdmark": "ipdmark",
@@ -15,6 +16,12 @@ FOLDERS = {
 }
 FLAGS = ["-std=gnu11", "-O3", "-Wall", "-Wextra", "-fopenmp-simd", "-fno-math-errno", "-Iipdmark/_c"]
 FLAGS += ["-Werror=implicit-function-declaration"]  # which is what a function outside the stable ABI of 3.11 gets
+
+
+class BuildExtensions(build_ext):
+    def get_ext_filename(self, fullname: str) -> str:
+        """Python 3.15 would put the platform in the name, where older ones do not look."""
+        return fullname.replace(".", os.sep) + ".abi3.so"
 
 
 def dotted(package: str, path: Path) -> str:
@@ -39,6 +46,7 @@ setup(
         "ipdmark._systemd": ["*"],
     },
     include_package_data=False,
+    cmdclass={"build_ext": BuildExtensions},
     options={"bdist_wheel": {"py_limited_api": "cp311"}, "build_ext": {"parallel": os.cpu_count()}},
     ext_modules=[
         Extension(

@@ -1,9 +1,11 @@
-"""module.h under headers with the habits of Python 3.12 and 3.13. tests/builds/test_pythons.py uses the real ones."""
+"""The build under the habits of Pythons newer than 3.11. tests/builds/test_pythons.py uses the real ones."""
 
 import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[2]
 NEWER_HEADER = """
@@ -30,6 +32,13 @@ for _ in range(1_000_000):  # far more than None has references
     probe.nothing()
 print(probe.echo(b"sized"))
 """
+NAMES_UNDER_3_15 = """
+import setuptools.command.build_ext, distutils.core
+setuptools.command.build_ext.get_abi3_suffix = lambda: ".abi3-x86_64-linux-gnu.so"
+command = distutils.core.run_setup("setup.py", stop_after="config").get_command_obj("build_ext")
+command.ensure_finalized()
+print(*command.get_outputs())
+"""
 
 
 def test_what_newer_headers_build_runs_here(tmp_path):
@@ -45,3 +54,9 @@ def test_what_newer_headers_build_runs_here(tmp_path):
 def test_only_module_h_includes_pythons_header():
     sources = [path for folder in ("ipdmark", "embedder", "detector") for path in (ROOT / folder).rglob("*.[ch]")]
     assert [path.name for path in sources if "<Python.h>" in path.read_text()] == ["module.h"]
+
+
+def test_extensions_get_the_name_that_every_python_looks_for():
+    pytest.importorskip("setuptools", reason="setuptools is not installed; it comes with the dev extra")
+    names = subprocess.check_output([sys.executable, "-c", NAMES_UNDER_3_15], cwd=ROOT, text=True).split()
+    assert {name.rpartition("/")[2].partition(".")[2] for name in names} == {"abi3.so"}
