@@ -23,7 +23,6 @@ class _Record:
 
     inner: dict[int, Detection] = field(default_factory=dict)  # the first with each tag
     outer: dict[int, Detection] = field(default_factory=dict)
-    outer_flows: dict[int, Flow] = field(default_factory=dict)  # that gave those
     inner_undecoded: bool = False
 
     def note(self, finding: Detected, inside: bool) -> None:
@@ -31,21 +30,14 @@ class _Record:
         detection = finding.detection
         first = tags.pop(detection.tag, detection)
         tags[detection.tag] = first if detection.time - first.time < _MEMORY else detection
-        if not inside and tags[detection.tag] is detection:
-            self.outer_flows[detection.tag] = finding.flow
         if len(tags) > _TAGS:
-            oldest = next(iter(tags))
-            del tags[oldest]
-            if not inside:
-                del self.outer_flows[oldest]
+            del tags[next(iter(tags))]
 
     def explains(self, finding: LatticeFinding) -> bool:
         """For a finding on an outer flow."""
         if isinstance(finding, FlowState):  # a clear grid is the tunnel's own, unless a tag inside accounts for it
             return bool(self.inner) or (self.inner_undecoded and finding.cause != "wrong_key_or_clock")
         detection = finding.detection
-        if self.outer_flows.get(detection.tag) == finding.flow and detection.start <= self.outer[detection.tag].time:
-            return True  # it was reported as a twin, and has since read the same packets by itself
         inner = self.inner.get(detection.tag)
         return inner is not None and detection.time - inner.time < _MEMORY and _is_diluted(detection, inner)
 
@@ -71,7 +63,7 @@ class Nesting:
     def weigh(self, finding: LatticeFinding, wraps: bool) -> LatticeFinding | None:
         """None for one that another explains. `wraps` says that its flow holds others."""
         flow = finding.flow
-        own = self._record((flow.source, flow.destination, flow.tunnels)) if wraps else _Record()
+        own = self._record(ends_of(flow)) if wraps else _Record()
         if own.explains(finding):
             return None
         around = [self._record(ends) for ends in ends_around(flow)]
@@ -96,6 +88,11 @@ class Nesting:
         if len(self._records) > _TUNNELS:
             del self._records[next(iter(self._records))]
         return record
+
+
+def ends_of(flow: Flow) -> _Ends:
+    """Of the tunnel whose outer flow this is."""
+    return flow.source, flow.destination, flow.tunnels
 
 
 def ends_around(flow: Flow) -> list[_Ends]:

@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 
 from bench.channels import STEP, lognormal_flow
 from ipdmark import Flow, Policy, UsageError, embed, read_flows
+from ipdmark._capture import Reader
 from ipdmark._cli import ipdmark
+from ipdmark._decode.decoder import Decoder
 from ipdmark._flows.tunnel_ports import parse_tunnel_port, with_defaults
 from tests.unit.captures import ARP, MS, T0, Reading, pcap, tshark
 from tests.unit.commands import events_of, run, trace
@@ -201,20 +203,35 @@ def test_a_mark_on_the_tunnel_names_it_and_doubts_the_flows_inside(key, key_file
     assert [event["detection"]["cautions"] for event in inner] == [["tunnel_first"]] * doubted
 
 
-def test_a_tunnel_with_one_flow_is_reported_beside_it_with_no_caution(key, key_file):
+def test_a_tunnel_with_one_flow_is_reported_once_as_that_flow(key, key_file):
     write_tunnel(key, ERSPAN, [1000], marked=10000)
-    findings, _ = trace(start(-1, tag=hex(TAG), key_id=key.id), detect(key_file).stdout)
-    assert sorted((each["seen"]["proto"], each["cautions"]) for each in findings) == [("GRE", []), ("UDP", [])]
+    (finding,), _ = trace(start(-1, tag=hex(TAG), key_id=key.id), detect(key_file).stdout)
+    assert (finding["seen"]["proto"], finding["seen"]["tunnel"]["type"], finding["cautions"]) == ("UDP", "ERSPAN", [])
 
 
-@pytest.mark.parametrize("company_from", [50, 105, 600])
-def test_a_marked_tunnel_is_reported_once_whenever_a_second_flow_joins_it(key, key_file, company_from):
-    times = embed(lognormal_flow(np.random.default_rng(0), 1000), key, TAG, Policy(STEP)).releases.tolist()
-    ports = (10000 + (number >= company_from and number % 2) for number in range(1000))
+def reported(key, ports, seed=0):
+    """The source ports in the findings on a marked GRE tunnel whose packets have these ones inside. Its own is 0."""
+    times = embed(lognormal_flow(np.random.default_rng(seed), len(ports)), key, TAG, Policy(STEP)).releases.tolist()
     frames = (ethernet(WRAPPERS["gre"].around(packet(port, number=n), number=n)) for n, port in enumerate(ports))
     Path("in").write_bytes(pcap(zip(times, frames, strict=True)))
-    (outer,) = (event for event in events_of(detect(key_file), "detection") if event["proto"] == "GRE")
-    assert outer["detection"]["packets"] < 130
+    reader = Reader(["in"], warn=pytest.fail)
+    decoder = Decoder([(key, STEP)], namer=reader.dissector.flow)
+    found = [each for packets in reader for each in decoder.feed(packets)]
+    return [each.flow.source_port for each in (*found, *decoder.finish())]
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("others", [[0], [60], range(0, 400, 50), range(30)], ids=["first", "amid", "some", "before"])
+def test_so_it_is_if_the_tunnel_has_had_a_few_other_packets(key, others, seed):
+    assert reported(key, [20000 + number if number in others else 10000 for number in range(400)], seed) == [10000]
+
+
+def test_a_tunnel_is_reported_after_all_if_its_one_flow_ends_too_soon(key):
+    assert reported(key, [*range(20000, 20030), *[10000] * 85, *range(30000, 30200)]) == [0]
+
+
+def test_a_marked_tunnel_is_reported_if_a_second_flow_joins_it_in_time(key):
+    assert reported(key, [10000 + (number >= 50 and number % 2) for number in range(400)]) == [0]
 
 
 @pytest.mark.parametrize("field", ['"vlan": "x"', '"vlan": [1e9]', '"tunnel": 3', '"tunnel": {"src_ip": "::1"}'])

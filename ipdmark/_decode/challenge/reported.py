@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 
 from ..._flows.flow import Flow
 from ..findings import Connections, Opener
-from ..nesting import ends_around
+from ..nesting import ends_around, ends_of
 from ._rounds import Standing
 
 SIGHTING, PROOF = 0, 1  # as in trial.h
@@ -44,7 +44,7 @@ class Reported:
         if connections.count > 1:
             names += (group for group in _groups_of(flow) if connections.service_port in _ports(group))
         if wraps:
-            names.append((flow.source, flow.destination, flow.tunnels))
+            names.append(ends_of(flow))
         if any((test, name) in self._covered for name in names):
             return False
         for name in (flow, *_groups_of(flow), *ends_around(flow)):

@@ -124,7 +124,7 @@ static void inherit(Flows *flows, uint32_t outer, uint32_t inner) {
 }
 
 /* A tunnel often gives each inner flow an outer flow of its own. While the two have had packets at just the same times,
- * the outer one is its twin: no reader is fed it, and what is found of the inner one holds for both.
+ * the outer one is its twin: no reader is fed it, so nothing is found of it, and it spends none of its allowance.
  * This takes the outer flow's packet, which follows the inner one's, and says whether it is a twin still. */
 static bool follows_twin(Flows *flows, uint32_t index, const Packet *packet) {
     Flow *outer = flow_at(flows, index);

@@ -103,9 +103,3 @@ static inline void notify(Flows *flows, int kind, uint32_t index, int lane) {
     flows->notices[flows->pending++] = (Notice){.kind = kind, .lane = lane, .index = index};
     flow_at(flows, index)->watched = true;
 }
-
-/* 0 if it has none, or one that has fallen behind. The twin's copy of the latest packet may be yet to come. */
-static inline uint32_t outer_twin_of(Flows *flows, const Flow *flow) {
-    bool keeps_up = flow->outer_twin && flow_at(flows, flow->outer_twin)->packets + 1 >= flow->packets;
-    return keeps_up ? flow->outer_twin : 0;
-}

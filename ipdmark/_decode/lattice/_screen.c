@@ -7,8 +7,9 @@
 enum { STARTS_ROW, ENDS_ROW, PACKETS_ROW, BARE_ROW, HISTORY_ROWS };
 
 static PyStructSequence_Field offer_fields[] = {
-    {.name = "name"},   {.name = "packets"}, {.name = "time"}, {.name = "trains"}, {.name = "run"},
-    {.name = "number"}, {.name = "wraps"},   {.name = "twin"}, {.name = "born"},   {0},
+    {.name = "name"},   {.name = "packets"}, {.name = "time"},
+    {.name = "trains"}, {.name = "run"},     {.name = "number"},
+    {.name = "wraps"},  {.name = "born"},    {0},
 };
 static PyStructSequence_Desc offer_description = RECORD("_screen.Offer", offer_fields);
 static PyTypeObject *OfferType;
@@ -37,11 +38,9 @@ static PyObject *Screen_describe(ScreenObject *self, PyObject *args) {
     const Lane *lane = lane_at(&self->screen, index, number);
     if (!lane) return NULL;
     const Flow *flow = flow_at(self->screen.reader.flows, index);
-    uint32_t twin = outer_twin_of(self->screen.reader.flows, flow);
     Py_ssize_t name_size = offsetof(FlowEntry, chain); /* with its network */
-    return named(OfferType,
-                 Py_BuildValue("y#KLKIKiIL", &flow->entry, name_size, flow->packets, flow->last, lane->trains,
-                               lane_run(lane), lane->offers, flow->wraps, twin, flow->born * SECOND_NS));
+    return named(OfferType, Py_BuildValue("y#KLKIKiL", &flow->entry, name_size, flow->packets, flow->last, lane->trains,
+                                          lane_run(lane), lane->offers, flow->wraps, flow->born * SECOND_NS));
 }
 
 static PyObject *Screen_suggest(ScreenObject *self, PyObject *args) {

@@ -13,7 +13,6 @@ class Offer(NamedTuple):
     run: int  # trains that a look at the whole run takes
     number: int  # of looks offered so far
     wraps: int  # 1 if other flows have been found inside it
-    twin: int  # an outer flow that has had packets at just the same times, and so has no lanes of its own; or 0
     born: int  # the time of its first packet, down to a whole second
 
 class Screen:

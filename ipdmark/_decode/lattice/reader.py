@@ -2,7 +2,6 @@
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..nesting import Nesting
 from ._screen import Screen
 from .advice import Adviser
 from .book import Book
+from .doubles import Doubles
 from .terms import Terms, offsets_within
 from .track import Occasion
 from .views import COARSE_SLOT
@@ -48,7 +48,7 @@ class LatticeReader:
         self.screen = Screen(np.array(steps, np.int64) // 2, COARSE_SLOT)
         self._watches: dict[int, Watch] = {}
         self._namer = namer
-        self._nesting = Nesting()
+        self._doubles, self._nesting = Doubles(), Nesting()
         keys = {key.id: key for _, key, _ in rungs}
         self._adviser = Adviser(list(keys.values()), steps, window)
 
@@ -59,24 +59,23 @@ class LatticeReader:
             if not behind:
                 watch.last_try()
             return
-        if notice.kind == ENDED:
-            findings = self._watches.pop(notice.flow).end()
+        for finding in self._findings(watch, notice, behind):
+            if weighed := self._nesting.weigh(finding, bool(watch.last.wraps)):
+                yield weighed
+
+    def _findings(self, watch: Watch, notice: Notice, behind: bool) -> Iterator[LatticeFinding]:
+        ended = notice.kind == ENDED
+        self._doubles.note(watch, ended)
+        if ended:
+            yield from self._watches.pop(notice.flow).end()
         else:
-            findings = watch.attend(notice.lane, self._terms[notice.lane], Occasion(notice.kind), behind)
-        for finding in findings:
-            twin = 0 if notice.kind == ENDED else watch.last.twin
-            yield from self._weighed(finding, bool(watch.last.wraps), twin)
+            for finding in watch.attend(notice.lane, self._terms[notice.lane], Occasion(notice.kind), behind):
+                if not (watch.last.wraps and self._doubles.hold(watch, notice.lane, finding)):
+                    yield finding
+        yield from self._doubles.release(watch, ended)
 
     def _watch(self, index: int) -> Watch:
         return self._watches.get(index) or Watch(self.screen, index, self._namer, self._adviser)
-
-    def _weighed(self, finding: LatticeFinding, wraps: bool, twin: int) -> Iterator[LatticeFinding]:
-        """And the same for its outer twins."""
-        if weighed := self._nesting.weigh(finding, wraps):
-            yield weighed
-        if twin:
-            outer = self.screen.describe(twin, 0)
-            yield from self._weighed(replace(finding, flow=self._namer(outer.name)), True, outer.twin)
 
     def states(self, recent: Iterable[int], limit: int, now: int) -> list[FlowState]:
         """Of the flows that have shown the grid, and then of these. Silent ones leave half of the room to others."""

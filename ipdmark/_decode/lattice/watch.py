@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._flows.flow import Namer
 from ..._text.units import SECOND
@@ -102,7 +103,17 @@ class Watch:
     def decoded(self) -> bool:
         return any(ledger.latest is not None for ledger in self._ledgers.values())
 
-    def attend(self, number: int, terms: Sequence[Terms], occasion: Occasion, behind: bool) -> Iterator[LatticeFinding]:
+    def knows(self, tag: int) -> bool:
+        return any(ledger.role(tag) for ledger in self._ledgers.values())
+
+    def starts(self, number: int, most: int) -> NDArray[np.int64]:
+        """Of its latest trains on one lane."""
+        count = min(most, self._screen.describe(self._index, number).run)
+        return self._history(number, count).starts if count else np.empty(0, np.int64)
+
+    def attend(
+        self, number: int, terms: Sequence[Terms], occasion: Occasion, behind: bool
+    ) -> Iterator[Detected | Bystander]:
         """Takes up the offer of a look at one lane. `behind` says that packets are waiting."""
         offer = self.last = self._screen.describe(self._index, number)
         if number not in self._lanes:
@@ -222,7 +233,7 @@ class Watch:
         first = starts.searchsorted(starts[-1] - _SPAN)
         return Run(*table[:, first:])
 
-    def _finding(self, track: Track, detection: Detection) -> LatticeFinding:
+    def _finding(self, track: Track, detection: Detection) -> Detected | Bystander:
         key_id = track.terms.book.key_id
         if track.ledger.role(detection.tag) != "carrier":
             self._was_bystander = True
