@@ -15,7 +15,7 @@ import re
 import subprocess
 import sys
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -35,6 +35,8 @@ LAST_PORT = 65535
 STAMP = "%Y%m%dT%H%M%SZ"
 NOTHING_PROVEN = 3  # an exit status of `investigate`
 
+skipped: Counter[str] = Counter()  # by what they were
+
 
 class Alert(NamedTuple):
     time: float
@@ -44,7 +46,6 @@ class Alert(NamedTuple):
 
 def records(lines: Iterable[str]) -> Iterator[dict[str, Any]]:
     columns: list[str] = []
-    skipped = 0
     for line in lines:
         cells = line.rstrip("\r\n").split("\t")
         if cells[0] == "#fields":
@@ -57,13 +58,20 @@ def records(lines: Iterable[str]) -> Iterator[dict[str, Any]]:
             else:
                 yield {name: cell for name, cell in zip(columns, cells, strict=True) if cell != "-"}
         except (ValueError, RecursionError):
-            skipped += 1
-            warn_rarely(skipped, "lines that are not JSON, and fit no #fields line before them")
+            skip("lines that are not JSON, and fit no #fields line before them")
 
 
-def warn_rarely(count: int, what: str) -> None:
-    if count.bit_count() == 1:
-        print(f"warning: {what}, so far: {count}", file=sys.stderr)
+def skip(what: str) -> None:
+    """Says so the first time, and then whenever the count has doubled."""
+    skipped[what] += 1
+    if skipped[what].bit_count() == 1:
+        print(f"warning: passed over {what}, so far: {skipped[what]}", file=sys.stderr)
+
+
+def is_fresh(alert: Alert, now: float) -> bool:
+    if not (fresh := abs(now - alert.time) <= FRESH):
+        skip(f"alerts whose time is not within {FRESH} s of now")
+    return fresh
 
 
 def seconds(stamp: Any) -> float:
@@ -74,12 +82,18 @@ def seconds(stamp: Any) -> float:
 
 
 def alert_of(record: dict[str, Any], severity: int) -> Alert | None:
-    if record.get("event_type") == "alert" and record["alert"]["severity"] <= severity:
-        reason = f"Suricata {record['alert']['signature_id']}: {record['alert']['signature']}"
-        return Alert(seconds(record["timestamp"]), [record["src_ip"], record["dest_ip"]], reason)
-    if "note" in record:
+    """Its reason has the Community ID, if there is one, for `ipdmark trace --community-id` and other joins."""
+    flow = f" ({record['community_id']})" if record.get("community_id") else ""
+    if record.get("event_type") == "alert":
+        if record["alert"]["severity"] <= severity:
+            reason = f"Suricata {record['alert']['signature_id']}{flow}: {record['alert']['signature']}"
+            return Alert(seconds(record["timestamp"]), [record["src_ip"], record["dest_ip"]], reason)
+        skip("alerts for --severity")
+    elif "note" in record:
         addresses = [record[name] for name in ("src", "id.orig_h", "dst", "id.resp_h") if name in record]
-        return Alert(seconds(record["ts"]), addresses, f"Zeek {record['note']}: {record.get('msg', '')}")
+        return Alert(seconds(record["ts"]), addresses, f"Zeek {record['note']}{flow}: {record.get('msg', '')}")
+    elif "event_type" not in record:
+        skip("records that are neither Suricata's events nor Zeek's notices")
     return None
 
 
@@ -114,21 +128,22 @@ class Marker:
         self._inside, self._minutes = inside, minutes
         self._asked: deque[float] = deque([-MINUTE] * per_minute, per_minute)  # the latest times
         self._renew_at: dict[str, float] = {}  # by host
-        self._passed_over = 0
 
     def host_to_mark(self, alert: Alert, now: float) -> str | None:
         """The first of the alert's addresses that is inside, unless it was marked lately or the rate is used up."""
         addresses = [ip_address(str(each)) for each in alert.addresses]
         hosts = [each for each in addresses if any(each in network for network in self._inside)]
-        is_fresh = abs(now - alert.time) <= FRESH
-        if not hosts or not is_fresh:
+        if not is_fresh(alert, now):
+            return None
+        if not hosts:
+            skip("alerts that name no host --inside")
             return None
         host = str(hosts[0])
         if now < self._renew_at.get(host, 0):
+            skip("alerts of hosts that are marked already")
             return None
         if now - self._asked[0] < MINUTE:
-            self._passed_over += 1
-            warn_rarely(self._passed_over, "alerts passed over for --per-minute")
+            skip("alerts for --per-minute")
             return None
         self._asked.append(now)
         self._renew_at = {each: time for each, time in self._renew_at.items() if time > now}
@@ -155,7 +170,6 @@ class Investigator:
         self._inside, self._folder, self._per_hour = inside, folder, per_hour
         self._asked: list[tuple[float, str]] = []  # when, and of which address
         self._running = Thread()
-        self._passed_over = 0
         for path in folder.iterdir():
             if match := re.fullmatch(r"([0-9]{8}T[0-9]{6}Z)-([0-9a-f._]+)\.log", path.name):
                 self._asked.append((seconds(match[1]), match[2].replace("_", ":")))
@@ -167,7 +181,10 @@ class Investigator:
             raise ValueError("an address has a scope")
         hosts = [each for each in addresses if any(each in network for network in self._inside)]
         outside = [str(each) for each in addresses if not (each in hosts or each.is_multicast or each.is_unspecified)]
-        if not outside or not abs(now - alert.time) <= FRESH:
+        if not is_fresh(alert, now):
+            return None
+        if not outside:
+            skip("alerts that name no outside address")
             return None
         address, port = server if server and server[0] in outside else (outside[0], 0)
         if not self._admit(address, now):
@@ -179,10 +196,10 @@ class Investigator:
     def _admit(self, address: str, now: float) -> bool:
         self._asked = [(time, each) for time, each in self._asked if now - time < SAME_TARGET]
         if any(each == address for _, each in self._asked):
+            skip("alerts of addresses that were investigated lately")
             return False
         if self._running.is_alive() or sum(now - time < HOUR for time, _ in self._asked) >= self._per_hour:
-            self._passed_over += 1
-            warn_rarely(self._passed_over, "alerts passed over during a case or for --per-hour")
+            skip("alerts during a case or for --per-hour")
             return False
         self._asked.append((now, address))
         return True

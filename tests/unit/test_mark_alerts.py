@@ -14,6 +14,11 @@ from lab.daemons import BIN
 from tests.unit.logs import T0
 
 
+@pytest.fixture(autouse=True)
+def no_skips_yet():
+    mark_alerts.skipped.clear()
+
+
 def alerts(*lines):
     return [mark_alerts.alert_of(record, 2) for record in mark_alerts.records(lines)]
 
@@ -89,6 +94,31 @@ ZEEK = {"ts": NOW, "note": "Intel::Notice"}
 def test_the_target_is_the_outside_end_and_the_suspects_are_the_inside_host_or_all(tmp_path, record, expected):
     question = ask(mark_alerts.Investigator(INSIDE, tmp_path, 3), record)
     assert (question and question[1:]) == expected
+
+
+@pytest.mark.parametrize("stamp", [NOW, NOW * 1000, int(NOW * 1000), str(int(NOW * 1000))])
+def test_zeeks_times_may_be_milliseconds_and_the_community_id_is_handed_on(stamp):
+    notice = ZEEK | {"ts": stamp, "src": HOST[0], "community_id": "1:abc=", "msg": "bad"}
+    (alert,) = alerts(json.dumps(notice))
+    assert alert.reason == "Zeek Intel::Notice (1:abc=): bad"
+    assert mark_alerts.Marker(INSIDE, 10, 1).host_to_mark(alert, NOW) == HOST[0]
+
+
+def test_no_alert_is_passed_over_in_silence(tmp_path, capsys):
+    def said(record, act):
+        mark_alerts.skipped.clear()
+        assert not ((alert := alerts(json.dumps(record))[0]) and act(alert))
+        return capsys.readouterr().err
+
+    marker, investigator = mark_alerts.Marker(INSIDE, 10, 9), mark_alerts.Investigator(INSIDE, tmp_path, 9)
+    acts = lambda alert: marker.host_to_mark(alert, NOW), lambda alert: investigator.question_to_ask(alert, None, NOW)
+    for act, useless in zip(acts, (eve(NAT, SERVER), eve(HOST, HOST)), strict=True):
+        assert act(alerts(json.dumps(eve(HOST, SERVER)))[0])
+        assert "alerts of " in said(eve(HOST, SERVER), act)
+        assert "name no" in said(useless, act)
+        assert "not within 300 s of now" in said(ZEEK | {"ts": NOW * 1e6, "src": HOST[0]}, act)
+        assert "neither" in said({"_source": eve(HOST, SERVER)}, act)
+        assert "--severity" in said(eve(HOST, SERVER) | {"alert": {"severity": 3}}, act)
 
 
 def test_cases_are_few_and_never_of_one_address_soon_again_even_across_restarts(tmp_path):
