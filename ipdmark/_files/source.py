@@ -16,6 +16,7 @@ from .._text.errors import Error, Warn
 from .unpack import CHUNK, MAGIC_BYTES, Damaged, packing_of, unpacked
 
 TICK = 0.05  # seconds spent waiting on a pipe for each empty chunk
+MAX_PACKINGS = 4  # one within another. Each may take a window's memory, and a file can be made to hold itself.
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -51,20 +52,28 @@ class Source:
         self.regular = path != "-" and stat.S_ISREG(status.st_mode)
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
         self.position = 0  # as `size`, before it is unpacked
-        self.packing: str | None = None
+        self.packing: str | None = None  # the outermost
         self.damage: str | None = None  # why the chunks ended early
 
     def chunks(self) -> Generator[bytes, None, None]:
         """The content as it comes. An empty chunk says that another TICK went by waiting for more."""
         self.position, self.damage, self._hash = 0, None, hashlib.sha256()
         with closing(self._read()) as stored:
-            start = first_bytes(stored, MAGIC_BYTES)
-            whole = chain([start], stored) if start else stored
-            self.packing = packing_of(start)
             try:
-                yield from unpacked(self.packing, whole, self.name) if self.packing else whole
+                yield from self._unpacked(stored, 0)
             except Damaged as damage:
                 self.damage = str(damage)
+
+    def _unpacked(self, chunks: Iterator[bytes], depth: int) -> Iterator[bytes]:
+        """A logrotate pattern that matches its own archives packs them again and again."""
+        start = first_bytes(chunks, MAGIC_BYTES)
+        whole = chain([start], chunks) if start else chunks
+        packing = packing_of(start)
+        if not depth:
+            self.packing = packing
+        if packing and depth == MAX_PACKINGS:
+            raise Error(f"{self.name} is packed more than {MAX_PACKINGS} times over; unpack it first")
+        yield from self._unpacked(unpacked(packing, whole, self.name), depth + 1) if packing else whole
 
     def sha256(self) -> str:
         """Of what has been read, if it is `hashed`. Damage can end the reading of a file, but not of its hash."""
