@@ -3,11 +3,10 @@
 import json
 import tempfile
 import time
+from itertools import groupby, islice
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
-
-import numpy as np
 
 from lab.daemons import BIN
 from lab.host import Word
@@ -15,14 +14,13 @@ from lab.network import MONITOR, Lab
 from lab.store import ClickHouse
 
 from .event_logs import log_lines
-from .processes import Usage, usage_of
+from .processes import usage_of
 from .report import Figure, heading, ratio, row
 
 _LINES, _EVENTS = 1_000_000, 10_000_000  # in a log, and in the store
 _STORE_SEEN_IN = 10  # one flow in this many is detected
 _HOST = "10.0.7.7"  # one of 10,000 inside
 _JQ = "jq", "-c", 'select(.event_type == "detection")'
-_MOST_RUNS = 3  # on a log, for a median
 _TIME_TO_ANSWER = 900  # seconds
 
 
@@ -37,8 +35,8 @@ _CASES = [
     _Case("One flow in 1,000 is detected", 1000),
     _Case("The same, with one fixed tag", 1000, fixed_tag=True),
     _Case("Every flow is detected", 1, question=("--host", _HOST)),
-    _Case("One flow in 100 is detected", 100),
     _Case("Every flow is detected", 1),
+    _Case("Every flow is detected", 1, question=("--json",)),
 ]
 
 
@@ -48,19 +46,22 @@ def _write_log(path: Path, lines: int, one_seen_in: int, fixed_tag: bool = False
 
 
 def logs(repeats: int) -> None:
-    heading("Log", "Question", "`trace`, s", "`jq`, s", "`jq` over `trace`", "MiB: a tenth of the log, and all")
+    """One run of each, since that takes three minutes. `jq` runs once on each log."""
+    heading("Log", "Options", "`trace`, s", "`jq`, s", "`jq` over `trace`", "MiB: a tenth of the log, and all")
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small"), Path(folder, "large")
-        for case in _CASES:
-            _write_log(small, _LINES // 10, case.one_seen_in, case.fixed_tag)
-            _write_log(large, _LINES, case.one_seen_in, case.fixed_tag)
-            trace: list[Word] = [BIN / "ipdmark", "trace", *case.question]
-            runs = [(usage_of(*trace, large), usage_of(*_JQ, large)) for _ in range(min(repeats, _MOST_RUNS))]
-            ours, theirs = (Usage(*each) for each in np.median(runs, axis=0))
-            our_time, their_time = Figure(ours.seconds, 1), Figure(theirs.seconds, 1)
-            memory = f"{usage_of(*trace, small).mebibytes:.0f}, {ours.mebibytes:.0f}"
-            question = f"`{case.question[0]}`" if case.question else "None"
-            row(case.title, question, our_time, their_time, ratio(their_time, our_time), memory)
+        for (one_seen_in, fixed_tag), cases in groupby(_CASES, lambda case: (case.one_seen_in, case.fixed_tag)):
+            _write_log(large, _LINES, one_seen_in, fixed_tag)
+            with open(large) as whole, open(small, "w") as tenth:
+                tenth.writelines(islice(whole, _LINES // 10))
+            their_time = Figure(usage_of(*_JQ, large).seconds, 1)
+            for case in cases:
+                trace: list[Word] = [BIN / "ipdmark", "trace", *case.question]
+                ours = usage_of(*trace, large)
+                our_time = Figure(ours.seconds, 1)
+                memory = f"{usage_of(*trace, small).mebibytes:.0f}, {ours.mebibytes:.0f}"
+                question = f"`{case.question[0]}`" if case.question else "None"
+                row(case.title, question, our_time, their_time, ratio(their_time, our_time), memory)
 
 
 def clickhouse(repeats: int) -> None:

@@ -1,10 +1,10 @@
 """`ipdmark trace`."""
 
 import gc
-import json
 import time
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import click
@@ -15,14 +15,21 @@ from .._files.outputs import opened, refuse_overwrite
 from .._files.source import distinct_sources
 from .._flows.tunnel_ports import TunnelPort
 from .._text.times import FOREVER, parse_time
+from .._text.words import printable
 
 if TYPE_CHECKING:
     from .._trace.answer import Answer
+    from .._trace.digest import Digest
+
+_PRINTED_AT_ONCE = 256  # findings
 
 
 @click.command()
 @click.argument("events", nargs=-1, type=click.Path(allow_dash=True, readable=False))
 @click.option("--host", metavar="ADDRESS", help="Only flows from or to this address or prefix, inside or outside.")
+@click.option("--port", type=click.IntRange(0, 65535), metavar="PORT", help="Only flows from or to this port.")
+@click.option("--community-id", metavar="ID", help="Only the connection that has this, as in Suricata's or Zeek's log.")
+@click.option("--sensor", "sensors", metavar="NAME", multiple=True, help="Count only what this sensor or host read.")
 @click.option("--tag", type=TAG, help="Only this tag, with its path.")
 @click.option("--since", metavar="TIME", help='Such as "2h ago", "yesterday" or "2027-01-15 08:00". UTC by default.')
 @click.option("--until", metavar="TIME", help="The same. A day with no time means its end.")
@@ -37,10 +44,14 @@ if TYPE_CHECKING:
 @click.option("--clickhouse", metavar="URL", help="Ask this store instead, such as http://localhost:8123.")
 @click.option("--credentials", metavar="FILE", help="USER:PASSWORD for it; or set CLICKHOUSE_USER and _PASSWORD.")
 @click.option("--json", "wants_json", is_flag=True, help="Print a list with one object for each finding.")
+@click.option("--coverage", is_flag=True, help="With --json: print an object that also says who was watching.")
 @click.option("--html", metavar="FILE", help="Also write a report, as one self-contained page.")
 def trace(
     events: tuple[str, ...],
     host: str | None,
+    port: int | None,
+    community_id: str | None,
+    sensors: tuple[str, ...],
     tag: int | None,
     since: str | None,
     until: str | None,
@@ -55,6 +66,7 @@ def trace(
     clickhouse: str | None,
     credentials: str | None,
     wants_json: bool,
+    coverage: bool,
     html: str | None,
 ) -> None:
     """Say which inside flow or host, through which router, each detected flow came from.
@@ -80,6 +92,7 @@ def trace(
         "--window must be above zero.": window == 0,
         "--unseen asks of the logs alone; leave out --capture.": unseen and captures,
         "Standard input can be a log or the capture, but not both.": "-" in events and "-" in captures,
+        "--coverage is for --json; the other forms always have it.": coverage and not wants_json,
         "--html - and --json cannot share standard output.": html == "-" and wants_json,
     }
     if mistake := next((text for text, made in mistakes.items() if made), None):
@@ -93,12 +106,18 @@ def trace(
         refuse_overwrite(output, inputs)
 
     from .._trace.answer import investigate
-    from .._trace.question import Question, parse_host
+    from .._trace.digest import Digest
+    from .._trace.question import Question, parse_community_id, parse_host, parse_sensors
+    from .._trace.records import Listing
+    from .._trace.spool import Sorter, Spool
+    from .._trace.table import Table
 
     now = time.time_ns()
     first = 0 if since is None else parse_time(since, now)
     last = FOREVER if until is None else parse_time(until, now, end_of_day=True)
-    question = Question(None if host is None else parse_host(host), tag, first, last, unseen)
+    hosts = None if host is None else parse_host(host)
+    connection = None if community_id is None else parse_community_id(community_id)
+    question = Question(hosts, tag, first, last, unseen, port, connection, parse_sensors(sensors))
     files = distinct_sources(events, warn, hashed=html is not None)
     with ExitStack() as stack:
         store = capture = None
@@ -114,36 +133,37 @@ def trace(
 
             timing = Timing(clock_offset, window, clock_error, hastening)
             capture = stack.enter_context(opened_capture(captures, keys, timing, tunnel_ports, warn))
-        answer = investigate(files, question, warn, store, capture)
-    if html is not None:
-        _write_page(answer, html, now)
-    if html != "-":
-        _show(answer, wants_json)
+        sorter, digest = Sorter(stack.enter_context(closing(Spool()))), Digest()
+        shown = Listing(sorter, coverage) if wants_json else Table(sorter, least_hops=2 if tag is None else 1)
+        listeners = ([] if html == "-" else [shown.add]) + ([] if html is None else [digest.add])
+        answer = investigate(files, question, now, listeners, warn, store, capture)
+        if html is not None:
+            _write_page(answer, digest, html, now)
+        if wants_json and not coverage:
+            _tell_coverage(answer)
+        if html != "-":
+            _print(shown.texts(answer))
 
 
-def _write_page(answer: "Answer", path: str, now: int) -> None:
+def _write_page(answer: "Answer", digest: "Digest", path: str, now: int) -> None:
     from .._trace.page import page
 
-    text = page(answer, now).encode()
+    text = page(answer, digest, now).encode()
     with opened(path) as file:
         file.write(text)
 
 
-def _show(answer: "Answer", wants_json: bool) -> None:
-    from .._trace.records import as_json
-    from .._trace.table import table
+def _tell_coverage(answer: "Answer") -> None:
+    """On standard error, since a bare list of findings has no place for it."""
+    from .._trace import phrases
 
-    if wants_json:
-        _print_list(as_json(answer))
-    else:
-        click.echo("\n".join(table(answer)))
+    if answer.coverage.is_known:
+        click.echo(printable(" ".join(phrases.watching(answer))), err=True)
+    for doubt in phrases.doubts(answer):
+        warn(doubt)
 
 
-def _print_list(records: Iterable[object]) -> None:
-    """As `json.dumps` with an indent of two would, but one at a time."""
-    before = "["
-    for record in records:
-        indented = json.dumps([record], indent=2).removeprefix("[\n").removesuffix("\n]")
-        print(before, indented, sep="\n", end="")
-        before = ","
-    print("[]" if before == "[" else "\n]")
+def _print(texts: Iterable[str]) -> None:
+    texts = iter(texts)
+    while some := "".join(islice(texts, _PRINTED_AT_ONCE)):
+        click.echo(some, nl=False, color=True)  # there is none, and looking for some to strip takes long

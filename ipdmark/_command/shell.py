@@ -55,6 +55,12 @@ def run(command: click.Command) -> None:
         context = error.ctx if isinstance(error, click.UsageError) else None
         click.UsageError(printable(error.format_message()), context).show()
         sys.exit(error.exit_code)
+    except MemoryError:
+        pass  # it is told below, once all that the command held is freed
+    except ImportError as error:
+        if "failed to map segment" not in str(error):  # which is how a library meets a limit on memory
+            raise
     except (Error, OSError) as error:
         click.echo(f"error: {printable(str(error))}", err=True)
         sys.exit(2 if isinstance(error, UsageError) else 1)
+    sys.exit("error: out of memory; allow the command more, or ask less of it at once")

@@ -18,11 +18,14 @@ from .._mark.rules import MAX_RUNGS
 from .._text.times import NoZone, parse_timestamp
 from .._text.units import SECOND
 
-_MAX_CAUTIONS = 16
+MAX_CAUTIONS = 16
+MAX_WHOLE = 2**32
+_MAX_COUNT = 2**64  # of packets
+_MAX_SOUGHT = 1024  # keys, steps or holds of one daemon; a config allows far fewer
 _MAX_NESTING = 8  # of VLANs, or of tunnels
 _MAX_PORT = 65535
 _MAX_PORTS = 1024  # in a list; a detector gives far fewer
-_MAX_SECONDS = 1e9  # of a duration, so that it can be added to any time in 63 bits
+MAX_SECONDS = 1e9  # of a duration, so that it can be added to any time in 63 bits
 
 _Value = TypeVar("_Value")
 Fields = dict[str, Any]
@@ -67,6 +70,15 @@ def text(value: Any) -> str:
     return unicodedata.normalize("NFC", value.strip())
 
 
+def host(value: Any) -> str:
+    """Filebeat and Logstash put an object in its place, whose `name` may have the domain too."""
+    return text(value.get("hostname") or value.get("name") if isinstance(value, dict) else value)
+
+
+def truth(value: Any) -> bool:
+    return value if isinstance(value, bool) else one_of("true", "false")(value) == "true"
+
+
 def one_of(*words: str) -> Callable[[Any], str]:
     return lambda value: words[words.index(text(value).lower())]
 
@@ -75,8 +87,12 @@ def key_id(value: Any) -> str:
     return text(value).lower()
 
 
+def key_ids(value: Any) -> tuple[str, ...]:
+    return _list(value, _MAX_SOUGHT, key_id)
+
+
 def cautions(value: Any) -> tuple[str, ...]:
-    return _list(value, _MAX_CAUTIONS, text)
+    return _list(value, MAX_CAUTIONS, text)
 
 
 def _number(value: Any, low: float, high: float) -> float:
@@ -86,10 +102,14 @@ def _number(value: Any, low: float, high: float) -> float:
     return number
 
 
-def whole(value: Any, high: int = 2**32) -> int:
+def whole(value: Any, high: int = MAX_WHOLE) -> int:
     if not (number := _number(value, 0, high)).is_integer():
         raise ValueError
     return int(number)
+
+
+def count(value: Any) -> int:
+    return whole(value, _MAX_COUNT)
 
 
 def chance(value: Any) -> float:
@@ -97,12 +117,16 @@ def chance(value: Any) -> float:
 
 
 def duration(value: Any) -> int:
-    return round(_number(value, -_MAX_SECONDS, _MAX_SECONDS) * SECOND)
+    return round(_number(value, -MAX_SECONDS, MAX_SECONDS) * SECOND)
 
 
 def length(value: Any) -> int:
     """A duration that is not negative."""
-    return round(_number(value, 0, _MAX_SECONDS) * SECOND)
+    return round(_number(value, 0, MAX_SECONDS) * SECOND)
+
+
+def lengths(value: Any) -> tuple[int, ...]:
+    return _list(value, _MAX_SOUGHT, length)
 
 
 def ladder(value: Any) -> tuple[int, ...]:

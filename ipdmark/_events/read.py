@@ -1,5 +1,6 @@
 """Marks, detections and requests, as read from a log. `trace` joins them, and a detector expects the marks."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,11 +9,20 @@ from .._text.units import SECOND, parse_tag
 from . import fields
 from .challenges import Reading, hold_of, is_per_host, reading_of
 from .fields import Fields, Unusable, optional, required
+from .health import Gap, Heartbeat, gap_of, heartbeat_of
 from .write import CHALLENGE, FORMAT_VERSION, LATTICE
 
 SLACK = SECOND  # between a mark and the evidence of it
 _UNKNOWN_OFFSET = 2 * SECOND  # more slack, for a detection that does not give its clock offset
+CRASH = "crash"  # the `reason` of a `mark_end` that the next run wrote
 _FINDINGS = "detection", "bystander", "sighting"
+
+
+def place_of(host: str | None, sensor: str | None) -> str:
+    """What a detector is called."""
+    if sensor and host:
+        return f"{sensor} on {host}"
+    return sensor or host or "an unnamed host"
 
 
 class Code(NamedTuple):
@@ -41,6 +51,11 @@ class LoggedFlow(NamedTuple):
     def addresses(self) -> tuple[str, ...]:
         return self.src_ip, self.dest_ip
 
+    @property
+    def turned(self) -> "LoggedFlow":
+        """Its other direction."""
+        return LoggedFlow(self.host, self.dest_ip, self.dest_port, self.src_ip, self.src_port, self.proto)
+
 
 class Sender(NamedTuple):
     """An inside host that was challenged as a whole. The flow in its events is merely the first that was held."""
@@ -68,6 +83,7 @@ class Mark(NamedTuple):
     max_dwell: int
     hold: int | None = None  # of a challenge, which has no steps
     case: str | None = None  # that held it. Only that case's console had its key.
+    crashed: bool = False  # its embedder did, so `end` is only the latest that it can have ended
 
     @property
     def code(self) -> Code:
@@ -121,24 +137,23 @@ class Detection(NamedTuple):
     @property
     def evidence(self) -> tuple[int, int]:
         """Its first and last time, by the embedder's clock."""
-        return self.start - (self.lag or 0), self.time - (self.lag or 0)
-
-    @property
-    def slack(self) -> int:
-        return SLACK + _UNKNOWN_OFFSET if self.lag is None else SLACK
+        lag = self.lag or 0
+        return self.start - lag, self.time - lag
 
     @property
     def window(self) -> tuple[int, int]:
         """The times that a mark must reach into, to be its origin."""
-        first, last = self.evidence
-        return first - self.slack, last + self.slack
+        if (lag := self.lag) is None:
+            return self.start - SLACK - _UNKNOWN_OFFSET, self.time + SLACK + _UNKNOWN_OFFSET
+        return self.start - lag - SLACK, self.time - lag + SLACK
+
+    @property
+    def site(self) -> tuple[str | None, str | None]:
+        return self.flow.host, self.sensor
 
     @property
     def place(self) -> str:
-        host = self.flow.host
-        if self.sensor and host:
-            return f"{self.sensor} on {host}"
-        return self.sensor or host or "an unnamed host"
+        return place_of(self.flow.host, self.sensor)
 
     @property
     def vantage(self) -> object:
@@ -159,13 +174,23 @@ class Request(NamedTuple):
     reason: str | None
 
 
-Event = Mark | Detection | Request
+class Undecoded(NamedTuple):
+    """A flow that kept to a grid, and ended with no tag."""
+
+    time: int
+    flow: LoggedFlow
+    community_id: str | None
+    sensor: str | None
+    cause: str | None
+
+
+Event = Mark | Detection | Request | Undecoded | Heartbeat | Gap
 
 
 def parse_event(event: Fields) -> Event | None:
     """None for an event of another type. Of several faults, `fields.Unusable` names the first."""
     kind = event["event_type"]
-    if kind not in ("mark_start", "mark_end", "selector", *_FINDINGS):
+    if kind not in ("mark_start", "mark_end", *_FINDINGS, *_OTHERS):
         return None
     version = optional(event, "format_version", fields.whole)
     if version is not None and version > FORMAT_VERSION:
@@ -173,8 +198,8 @@ def parse_event(event: Fields) -> Event | None:
 
     details = required(event, kind, fields.nested)
     time = required(event, "timestamp", fields.time)
-    if kind == "selector":
-        return _request(event, details, time)
+    if kind in _OTHERS:
+        return _OTHERS[kind](event, details, time)
     return _detection(kind, event, details, time) if kind in _FINDINGS else _mark(kind, event, details, time)
 
 
@@ -182,7 +207,7 @@ def _mark(kind: str, event: Fields, details: Fields, time: int) -> Mark:
     hold = hold_of(kind, details)
     marked: LoggedFlow | Sender
     if hold is not None and is_per_host(details):
-        marked = Sender(optional(event, "host", fields.text), required(event, "src_ip", fields.address))
+        marked = Sender(optional(event, "host", fields.host), required(event, "src_ip", fields.address))
         community_id = None
     else:
         marked = _flow(event)
@@ -198,7 +223,7 @@ def _mark(kind: str, event: Fields, details: Fields, time: int) -> Mark:
         return Mark(*shared, start=time, end=None, max_dwell=0, hold=hold, case=case)
     end = optional(details, "last_packet", fields.time) or time
     max_dwell = optional(details, "max_dwell_seconds", fields.duration) or 0
-    return Mark(*shared, start, end, max_dwell, hold, case)
+    return Mark(*shared, start, end, max_dwell, hold, case, crashed=details.get("reason") == CRASH)
 
 
 def _steps(details: Fields) -> tuple[int, ...]:
@@ -229,7 +254,7 @@ def _detection(kind: str, event: Fields, details: Fields, time: int) -> Detectio
 
 def _flow(event: Fields) -> LoggedFlow:
     return LoggedFlow(
-        optional(event, "host", fields.text),
+        optional(event, "host", fields.host),
         required(event, "src_ip", fields.address),
         optional(event, "src_port", fields.port),
         required(event, "dest_ip", fields.address),
@@ -256,7 +281,7 @@ def _with_networks(detection: Detection, event: Fields) -> Detection:
 def _request(event: Fields, details: Fields, time: int) -> Request:
     return Request(
         time=time,
-        host=optional(event, "host", fields.text),
+        host=optional(event, "host", fields.host),
         name=required(details, "name", fields.text),
         action=required(details, "action", fields.text),
         user=required(details, "user", fields.text),
@@ -264,3 +289,21 @@ def _request(event: Fields, details: Fields, time: int) -> Request:
         reason=optional(details, "reason", fields.text),
         expires=required(details, "expires", fields.time),
     )
+
+
+def _undecoded(event: Fields, details: Fields, time: int) -> Undecoded:
+    return Undecoded(
+        time=time,
+        flow=_flow(event),
+        community_id=optional(event, "community_id", fields.text),
+        sensor=optional(details, "sensor", fields.text),
+        cause=optional(details, "cause", fields.text),
+    )
+
+
+_OTHERS: dict[str, Callable[[Fields, Fields, int], Event]] = {
+    "selector": _request,
+    "undecoded": _undecoded,
+    "heartbeat": heartbeat_of,
+    "gap": gap_of,
+}

@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from .errors import UsageError
@@ -25,6 +26,8 @@ _CLOCK = r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:[.,]([0-9]{1,9}))?)?(?: ?([ap
 _OFFSET = r"([+-])([0-9]{1,2})(?::?([0-9]{2}))?"
 _DATE = r"[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}|today|yesterday"
 _MOMENT = re.compile(rf"(?:(?P<day>{_DATE})[t _]?)?(?P<clock>{_CLOCK})? ?(?P<zone>.*)", re.IGNORECASE)
+_SECONDS = [f"{second:02}" for second in range(60)]
+_REMEMBERED = 4096  # minutes, since a long listing names each one many times
 _EXAMPLES = '"2027-01-15 08:00", "08:00", "yesterday", "2h ago" or "2027-01-15 09:00 Europe/Berlin"'
 
 
@@ -51,7 +54,13 @@ def parse_timestamp(text: str) -> int:
 
 def clock(time: int) -> str:
     """In UTC, to the second."""
-    return moment_of(time).strftime("%Y-%m-%d %H:%M:%S")
+    minutes, second = divmod(time // SECOND, 60)
+    return _minute(minutes) + _SECONDS[second]
+
+
+@lru_cache(_REMEMBERED)
+def _minute(minutes: int) -> str:
+    return moment_of(minutes * MINUTE).strftime("%Y-%m-%d %H:%M:")
 
 
 def roughly(duration: int) -> str:

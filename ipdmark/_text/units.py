@@ -21,6 +21,7 @@ UNITS = {
     "min": MINUTE,
     "h": HOUR,
 }
+_TWO_DIGITS_UP = Context(2, ROUND_CEILING)
 
 
 def parse_duration(text: str) -> int:
@@ -49,7 +50,7 @@ def parse_share(text: str) -> float:
 
 def format_bound(chance: float) -> str:
     """Rounded up, so that it is still one."""
-    return f"{Context(2, ROUND_CEILING).create_decimal(Decimal(repr(chance))):.1e}"
+    return f"{_TWO_DIGITS_UP.create_decimal(repr(chance)):.1e}"
 
 
 def parse_tag(value: str | int) -> int:

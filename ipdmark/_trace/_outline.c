@@ -7,13 +7,16 @@ static PyObject *outline(PyObject *module UNUSED, PyObject *args) {
     BUFFER(text);
     BUFFER(first);
     BUFFER(last);
+    BUFFER(community);
     BUFFER(rows);
-    if (!PyArg_ParseTuple(args, "y*y*y*w*", &text, &first, &last, &rows)) return NULL;
+    int port;
+    if (!PyArg_ParseTuple(args, "y*y*y*iy*w*", &text, &first, &last, &port, &community, &rows)) return NULL;
     if (text.len && ((const char *)text.buf)[text.len - 1] != '\n') return value_error("the last line is not whole");
     if (text.len > UINT32_MAX) return value_error("too much text");
     if (first.len != last.len) return value_error("the addresses differ in size");
-    Hosts hosts = {.first = first.buf, .last = last.buf, .size = first.len};
-    return PyLong_FromSize_t(outline_text(text.buf, text.len, hosts, rows.buf, COUNT(rows, Row)));
+    Asked asked = {.first = first.buf, .last = last.buf, .size = first.len, .port = port};
+    asked.community = (Slice){.at = community.buf, .size = community.len};
+    return PyLong_FromSize_t(outline_text(text.buf, text.len, &asked, rows.buf, COUNT(rows, Row)));
 }
 
 static PyMethodDef functions[] = {{"outline", outline, METH_VARARGS, NULL}, {0}};

@@ -1,8 +1,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-def outline(lines: bytes, first: bytes, last: bytes, rows: NDArray[np.void], /) -> int:
+def outline(lines: bytes, first: bytes, last: bytes, port: int, community_id: bytes, rows: NDArray[np.void], /) -> int:
     """Fills in a row for each line that is not empty, and returns how many.
 
-    A row is `named` if it has an address from `first` to `last`, or if those are empty.
+    Its `named` says whether it has an address from `first` to `last`, the port, and the Community ID, which is given
+    in quotes. What is empty or negative is not asked, and is always met.
     """

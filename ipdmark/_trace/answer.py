@@ -1,146 +1,185 @@
-"""From logs and a question to an answer."""
+"""From logs and a question to an answer. Its findings come some tags at a time, since there may be millions."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from .._events.read import Detection
+from .._events.read import Detection, place_of
 from .._files.source import Input
 from .._text.errors import Warn
 from .._text.words import counted, printable
-from .cautions import with_cautions
-from .choose import choose
-from .index import indexed
-from .join import Attribution, join
+from .cautions import Signs
+from .choose import Chosen, choose
+from .connections import once_each
+from .coverage import Caution, Coverage, Health, Place
+from .index import Index, indexed
+from .join import Attribution, History, is_marked_flow
+from .paths import Path, paths_of
 from .question import Question
-from .sightings import without_the_proven
-from .spans import Span
+from .spans import Requests, Span
+from .undecoded import Misses, undecoded
 
 if TYPE_CHECKING:  # they take long to load
     from .capture import Capture
     from .clickhouse import Store
 
 
-@dataclass(frozen=True)
-class Path:
-    """One origin, and each place where it was seen."""
+@dataclass
+class Findings:
+    """Those of some tags. Within a tag they are in order."""
 
-    origin: Span
-    hops: list[Attribution]
+    attributions: list[Attribution] = field(default_factory=list)
+    paths: list[Path] = field(default_factory=list)
+    unseen: list[Span] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
+Listener = Callable[[Findings], None]
+
+
+@dataclass
 class Answer:
+    """All of it but the findings themselves."""
+
     question: Question
-    attributions: list[Attribution]  # detections in time order, and then bystanders and sightings
-    paths: list[Path]
-    unseen: list[Span]
     inputs: list[Input]
-    warnings: list[str]
-    of_capture: bool = False
-
-    @property
-    def carriers(self) -> list[Attribution]:
-        return [each for each in self.attributions if each.detection.accuses]
-
-    @property
-    def bystanders(self) -> list[Attribution]:
-        return [each for each in self.attributions if each.status == "bystander"]
-
-    @property
-    def sightings(self) -> list[Attribution]:
-        return [each for each in self.attributions if each.status == "sighting"]
+    of_capture: bool
+    statuses: Counter[str] = field(default_factory=Counter)
+    proven: int = 0
+    warnings: list[str] = field(default_factory=list)
+    coverage: Coverage = field(default_factory=Coverage)
+    undecoded: Misses = field(default_factory=lambda: Misses(0, []))
 
 
 def investigate(
     files: Sequence[Input],
     question: Question,
+    now: int,
+    listeners: Sequence[Listener],
     warn: Warn,
     store: "Store | None" = None,
     capture: "Capture | None" = None,
 ) -> Answer:
-    warnings = []
-
-    def note(warning: str) -> None:
-        warnings.append(warning)
-        warn(warning)
-
     asked_of_store = Question(None, question.tag, *capture.reach, unseen=True) if capture else question
     logs: list[Input] = [store.ask(asked_of_store)] if store else list(files)
+    answer = Answer(question, logs, of_capture=bool(capture))
+
+    def note(warning: str) -> None:
+        answer.warnings.append(warning)
+        warn(warning)
+
     with indexed(logs, question) as index:
         try:
-            chosen = choose(index, question, capture.detections(index, note) if capture else None)
+            joiner = _Joiner(answer, index)
+            for chosen in _chosen(index, question, capture.detections(index, note) if capture else None):
+                findings = joiner.findings(chosen)
+                for listener in listeners:
+                    listener(findings)
+            if capture:
+                answer.coverage = joiner.health.of_the_logs(*capture.reach)
+            else:
+                answer.coverage, answer.undecoded = joiner.coverage(now), undecoded(index, question)
         finally:
             index.tell_troubles(note)
-    attributions, unseen = join(chosen)
-    if question.unseen:
-        spans = [span for span in unseen if _is_asked_of(span, question)]
-        if cases := [span.mark.case for span in spans if span.mark.case]:
-            note(_left_out(cases))
-        return Answer(question, [], [], [span for span in spans if not span.mark.case], logs, warnings)
-    attributions = with_cautions(attributions, chosen.bystanders)
+    if joiner.cases:
+        note(_left_out(joiner.cases))
     if capture:
-        attributions = list(_about_the_capture(attributions))
-        logs, warnings = [*logs, *capture.sources], [*capture.warnings, *warnings]
-    asked = [each for each in attributions if _is_asked(each, question)]
-    attributions, paths = _with_paths(without_the_proven(asked))
-    return Answer(question, attributions, paths, [], logs, warnings, of_capture=bool(capture))
+        answer.inputs, answer.warnings = [*logs, *capture.sources], [*capture.warnings, *answer.warnings]
+    return answer
 
 
-def _left_out(cases: list[str]) -> str:
-    """Takes the case of each mark."""
-    first, *others = dict.fromkeys(cases)
+def _chosen(index: Index, question: Question, found: list[Detection] | None) -> Iterator[Chosen]:
+    return (choose(part, question, found) for part in (index.parts() if found is None else [index]))
+
+
+class _Joiner:
+    """Makes the findings, and counts them into the answer."""
+
+    def __init__(self, answer: Answer, index: Index) -> None:
+        self.health = Health(index, answer.question)
+        self.cases: Counter[str] = Counter()  # marks that are left out
+        self._answer, self._question, self._has_losses = answer, answer.question, bool(index.losses)
+        self._places: set[Place] = set()
+        self._inside: Counter[Place] = Counter()  # findings that may say no more than that a mark left its router
+
+    def findings(self, chosen: Chosen) -> Findings:
+        findings, question = Findings(), self._question
+        requests = Requests(chosen.requests)
+        signs = Signs(chosen.bystanders, self.health.routers_gaps, self._has_losses)
+        for tag in chosen.marks if question.unseen else chosen.detections:
+            history = History(chosen.marks.get(tag, []), requests, chosen.has_marks)
+            detections = chosen.detections.get(tag, [])
+            if question.sensors:
+                detections = [each for each in detections if each.foreign or question.is_at(each.site)]
+            attributions = history.attributions(detections)
+            if question.unseen:
+                findings.unseen += self._unseen(history, attributions)
+                continue
+            signs.add_to(attributions)
+            attributions = once_each(self._asked(attributions))
+            findings.attributions += attributions
+            findings.paths += paths_of(attributions)
+        self._count(findings)
+        return findings
+
+    def _asked(self, attributions: list[Attribution]) -> list[Attribution]:
+        if self._answer.of_capture:  # its own, and what the operator's detectors saw of the same marks
+            marks = {span.name for each in attributions if each.detection.foreign for span in each.origins}
+            attributions = [e for e in attributions if e.detection.foreign or any(s.name in marks for s in e.origins)]
+        return [each for each in attributions if _is_asked(each, self._question)]
+
+    def _unseen(self, history: History, attributions: list[Attribution]) -> Iterator[Span]:
+        asked = [(each, span) for each in attributions for span in each.origins if _is_asked_of(span, self._question)]
+        seen_further = {span.name for each, span in asked if not is_marked_flow(each.detection, span)}
+        self._places.update(each.detection.site for each, _ in asked)
+        inside = {(each.detection.site, span.name) for each, span in asked if span.name not in seen_further}
+        self._inside.update(place for place, _ in inside)
+        for span in history.unseen():
+            if not _is_asked_of(span, self._question):
+                continue
+            if span.mark.case:
+                self.cases[span.mark.case] += 1
+            else:
+                yield span
+
+    def _count(self, findings: Findings) -> None:
+        found = findings.attributions
+        self._answer.statuses.update(each.status for each in found)
+        self._answer.statuses.update("unseen" for _ in findings.unseen)
+        self._answer.proven += sum(each.proven for each in found)
+        self._places.update(each.detection.site for each in found)
+        attributed = (each for each in found if each.status == "attributed")
+        self._inside.update(each.detection.site for each in attributed if is_marked_flow(each.detection, *each.origins))
+
+    def coverage(self, now: int) -> Coverage:
+        coverage = self.health.coverage(self._places, now)
+        if not self._question.sensors:
+            coverage.cautions += (self._of_inside(place) for place in sorted(self._inside, key=str))
+        return coverage
+
+    def _of_inside(self, place: Place) -> Caution:
+        count = self._inside[place]
+        if self._question.unseen:
+            what = f"{counted(count, 'mark')} only in the marked traffic itself, and such marks are not listed"
+        else:
+            what = f"the mark in the marked traffic itself in {counted(count, 'finding')}"
+        advice = "If it is inside the network, that says nothing of where traffic came out; ask others with --sensor"
+        return Caution("inside_sensor", f"{place_of(*place)} read {what}. {advice}", *place)
+
+
+def _left_out(cases: Counter[str]) -> str:
+    first, *others = sorted(cases)
     whose = f"case {printable(first)}" + (f" and {counted(len(others), 'other')}" if others else "")
-    return (
-        f"left out {counted(len(cases), 'mark')} of {whose}; no detector reads those, and the case file has the verdict"
-    )
+    marks = counted(cases.total(), "mark")
+    return f"left out {marks} of {whose}; no detector reads those, and the case file has the verdict"
 
 
 def _is_asked(attribution: Attribution, question: Question) -> bool:
     detection = attribution.detection
-    flows = detection.flow, *(span.mark.flow for span in attribution.origins)
-    in_time = question.since <= detection.time <= question.until
-    return in_time and question.tag in (None, detection.tag) and any(map(question.names, flows))
+    if not (question.since <= detection.time <= question.until and question.tag in (None, detection.tag)):
+        return False
+    return not question.names_flows or question.names([detection, *(span.mark for span in attribution.origins)])
 
 
 def _is_asked_of(span: Span, question: Question) -> bool:
-    return (span.start or 0) <= question.until and question.since <= span.until and question.names(span.mark.flow)
-
-
-def _about_the_capture(attributions: list[Attribution]) -> Iterator[Attribution]:
-    """Its own, and what the operator's detectors saw of the same marks."""
-    marks = {span.name for each in attributions if each.detection.foreign for span in each.origins}
-    return (each for each in attributions if each.detection.foreign or any(s.name in marks for s in each.origins))
-
-
-def _along_the_path(detections: dict[int, Detection]) -> list[int]:
-    """Their keys, nearest first.
-
-    A detector's offset grows with its delay from the router, while the time of its report depends on luck too. Offsets
-    are known to within a slot. Among those that close, the one that needed the larger step has had the longer way.
-    """
-    ranks = {}
-    stretch = 0  # counts the groups of offsets that are that close
-    before = None
-    for at, one in sorted(detections.items(), key=lambda item: (item[1].foreign, item[1].lag or 0)):
-        offset, step = one.lag or 0, one.step or 0
-        if before and offset - (before.lag or 0) > max(step, before.step or 0) // 2:
-            stretch += 1
-        ranks[at] = one.foreign, stretch, step, offset, one.start, one.time
-        before = one
-    return sorted(ranks, key=ranks.__getitem__)
-
-
-def _with_paths(attributions: list[Attribution]) -> tuple[list[Attribution], list[Path]]:
-    by_origin: dict[object, dict[int, Detection]] = defaultdict(dict)
-    for at, each in enumerate(attributions):
-        if each.status == "attributed":
-            by_origin[each.origins[0].name][at] = each.detection
-    numbered, paths = list(attributions), []
-    for members in map(_along_the_path, by_origin.values()):
-        for hop, at in enumerate(members, 1):
-            numbered[at] = replace(attributions[at], hop=hop)
-        origin = max((attributions[at].origins[0] for at in members), key=lambda span: span.until)
-        paths.append(Path(origin, [numbered[at] for at in members]))
-    return numbered, paths
+    return (span.start or 0) <= question.until and question.since <= span.until and question.names([span.mark])

@@ -1,35 +1,48 @@
-"""Signs in the logs that a detection of the lattice is really a bystander. A challenge's proof covers those."""
+"""Signs in the logs that a finding is wrong: that a detection of the lattice is a bystander, or an origin is lost."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 
-from .._events.read import Detection
+from .._events.read import SLACK, Detection
 from .join import Attribution
+from .stretches import Stretches
 
 _FAINT = 0.2  # of symbols wrong
 
 
-def with_cautions(attributions: list[Attribution], bystanders: Iterable[Detection]) -> list[Attribution]:
+class Signs:
     """The detector cannot tell every bystander from a carrier, and older ones told none, or forgot them."""
-    findings = *bystanders, *(each.detection for each in attributions)
-    called_bystander = {_at_any_sensor(each) for each in findings if each.kind == "bystander"}
-    groups: dict[object, list[Detection]] = defaultdict(list)
-    for each in attributions:
-        if each.is_open_to_doubt:
-            groups[_group(each)].append(each.detection)
 
-    def cautioned(each: Attribution) -> Attribution:
+    def __init__(self, bystanders: Iterable[Detection], routers_gaps: Stretches, has_losses: bool) -> None:
+        self._called_bystander = set(map(_at_any_sensor, bystanders))
+        self._gaps, self._has_losses = routers_gaps or None, has_losses
+
+    def add_to(self, attributions: list[Attribution]) -> None:
+        """Takes all of one tag."""
+        groups: dict[object, list[Detection]] = defaultdict(list)
+        for each in attributions if len(attributions) > 1 else ():
+            if each.is_open_to_doubt:
+                groups[_group(each)].append(each.detection)
+        for each in attributions:
+            if each.detection.accuses:
+                signs = self._signs(each, groups[_group(each)] if groups else [])
+                each.cautions = tuple(dict.fromkeys((*each.cautions, *signs)))
+
+    def _signs(self, each: Attribution, group: list[Detection]) -> Iterator[str]:
         one = each.detection
-        at_once = (other for other in groups[_group(each)] if other.start <= one.time and one.start <= other.time)
-        signs = {
-            "faint": (one.error_rate or 0) >= _FAINT,
-            "spread": each.status == "attributed" and any(_is_unrelated(one, other) for other in at_once),
-            "once_bystander": _at_any_sensor(one) in called_bystander,
-        }
-        return replace(each, signs=tuple(sign for sign, shown in signs.items() if shown))
-
-    return [cautioned(each) if each.is_open_to_doubt else each for each in attributions]
+        if not one.challenge:  # a proof covers bystanders
+            if (one.error_rate or 0) >= _FAINT:
+                yield "faint"
+            if group and each.status == "attributed" and any(_is_rival(one, other) for other in group):
+                yield "spread"
+            if self._called_bystander and _at_any_sensor(one) in self._called_bystander:
+                yield "once_bystander"
+        if self._has_losses:
+            yield "lost_records"
+        if self._gaps:
+            first, last = one.window
+            if self._gaps.within(min([first, *(span.start - SLACK for span in each.origins if span.start)]), last):
+                yield "log_gap"
 
 
 def _at_any_sensor(detection: Detection) -> object:
@@ -43,8 +56,10 @@ def _group(attribution: Attribution) -> object:
     return attribution.detection.place, attribution.detection.tag, origin
 
 
-def _is_unrelated(one: Detection, other: Detection) -> bool:
-    return _ends(other) != _ends(one) and not _holds(one, other) and not _holds(other, one)
+def _is_rival(one: Detection, other: Detection) -> bool:
+    """Whether it had the mark at the same time, and is unrelated."""
+    at_once = other.start <= one.time and one.start <= other.time
+    return at_once and _ends(other) != _ends(one) and not _holds(one, other) and not _holds(other, one)
 
 
 def _holds(outer: Detection, inner: Detection) -> bool:

@@ -3,29 +3,48 @@
 A flow's marks are taken all together or not at all, since one can tell when another was over.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._events.copies import without_copies
 from .._events.read import Detection, Mark, Request
 from .._text.times import FOREVER
 from .._text.units import MILLISECOND
 from .index import Choice, Index
-from .outline import END, REQUEST, ROW, SEEN, START, Rows, is_mark, joined, request_hash
+from .outline import (
+    COMMUNITY_ID,
+    END,
+    HOST,
+    PORT,
+    REQUEST,
+    ROW,
+    SEEN,
+    START,
+    Rows,
+    asked_bits,
+    is_mark,
+    joined,
+    request_hash,
+)
 from .question import Question
 
 _ROUNDING = MILLISECOND  # more than a time loses as a float
 _AFTER_ALL = 2**32, 0, 0  # a window whose tag is above all, so that one follows every mark
 
+_Event = TypeVar("_Event", Mark, Detection)
+
 
 @dataclass
 class Chosen:
-    detections: set[Detection] = field(default_factory=set)
-    marks: dict[int, set[Mark]] = field(default_factory=dict)  # by tag
+    detections: dict[int, list[Detection]] = field(default_factory=dict)  # by tag
+    marks: dict[int, list[Mark]] = field(default_factory=dict)  # by tag
     requests: set[Request] = field(default_factory=set)
-    bystanders: set[Detection] = field(default_factory=set)  # in the flows of the detections, under any tag
+    bystanders: list[Detection] = field(default_factory=list)  # in the flows of the detections, under any tag
     has_marks: bool = False  # of any tag
 
 
@@ -33,25 +52,46 @@ def choose(index: Index, question: Question, found: Collection[Detection] | None
     """`found` are a capture's detections. Only their tags then count."""
     chosen = Chosen(has_marks=index.has_marks)
     if question.unseen:
-        marks = on_air(index, question.since, question.until, lambda rows: rows["named"])
-        chosen.detections = _detections(index, _among("tag", marks["tag"]))
+        asked = asked_bits(question)
+        marks = on_air(index, question.since, question.until, lambda rows: rows["named"] & asked == asked)
+        detections = _detections(index, _among("tag", marks["tag"]))
         flows = marks["flow"]
     else:
         choice = _in_question(index, question) if found is None else _among("tag", [each.tag for each in found])
-        chosen.detections = _detections(index, choice).union(found or ())
-        chosen.bystanders = _bystanders_in_flows_of(index, choice)
-        flows = _flows_near(index, chosen.detections)
+        detections = [*_detections(index, choice), *(found or ())]
+        chosen.bystanders = _bystanders_in_flows_of(index, choice) + [e for e in found or () if e.kind == "bystander"]
+        flows = _flows_near(index, detections)
+    chosen.detections = by_tag(detections)
 
     is_chosen = _among("flow", flows)
-    selectors = set()
-    for event in index.events(lambda rows: is_mark(rows) & is_chosen(rows)):
-        if isinstance(event, Mark):
-            chosen.marks.setdefault(event.tag, set()).add(event)
-            selectors.add(request_hash(event.flow.host, event.selector))
-    is_asked_for = _among("flow", list(selectors))
-    requests = index.events(lambda rows: (rows["kind"] == REQUEST) & is_asked_for(rows))
+    rows = _without_told_starts(joined(index.rows(lambda rows: is_mark(rows) & is_chosen(rows))))
+    logged = [event for event in index.read(rows) if isinstance(event, Mark)]
+    chosen.marks = by_tag(logged)
+    selectors = {(mark.flow.host, mark.selector) for mark in logged}
+    is_asked_for = _among("flow", [request_hash(*selector) for selector in selectors])
+    requests = index.events_aside(lambda rows: (rows["kind"] == REQUEST) & is_asked_for(rows))
     chosen.requests = {event for event in requests if isinstance(event, Request)}
     return chosen
+
+
+def by_tag(events: Iterable[_Event]) -> dict[int, list[_Event]]:
+    tags = defaultdict(list)
+    for event in events:
+        tags[event.tag].append(event)
+    return {tag: without_copies(own) for tag, own in tags.items()}
+
+
+def _without_told_starts(rows: Rows) -> Rows:
+    """Most flows have just one start and its end, which says all that the start does."""
+    order = np.lexsort([rows["kind"], rows["flow"]])
+    _, firsts, counts = np.unique(rows["flow"][order], return_index=True, return_counts=True)
+    starts, ends = order[firsts[counts == 2]], order[firsts[counts == 2] + 1]
+    is_told = (rows["kind"][starts] == START) & (rows["kind"][ends] == END)
+    for column in ("pair", "start"):
+        is_told &= rows[column][starts] == rows[column][ends]
+    is_kept = np.ones(len(rows), bool)
+    is_kept[starts[is_told]] = False
+    return rows.compress(is_kept)
 
 
 def _among(column: str, values: ArrayLike) -> Choice:
@@ -62,35 +102,40 @@ def _among(column: str, values: ArrayLike) -> Choice:
     return lambda rows: ordered.take(ordered.searchsorted(rows[column]), mode="clip") == rows[column]
 
 
-def _detections(index: Index, choice: Choice) -> set[Detection]:
+def _detections(index: Index, choice: Choice) -> list[Detection]:
     events = index.events(lambda rows: (rows["kind"] == SEEN) & choice(rows))
-    return {event for event in events if isinstance(event, Detection)}
+    return [event for event in events if isinstance(event, Detection)]
 
 
-def _bystanders_in_flows_of(index: Index, choice: Choice) -> set[Detection]:
-    if not index.has_bystanders:
-        return set()
+def _bystanders_in_flows_of(index: Index, choice: Choice) -> list[Detection]:
+    if next(index.aside.rows(lambda rows: rows["bystander"]), None) is None:
+        return []
     accused = joined(index.rows(lambda rows: (rows["kind"] == SEEN) & ~rows["bystander"] & choice(rows)))
     has_ends = _among("pair", accused["pair"])
-    return _detections(index, lambda rows: rows["bystander"] & has_ends(rows))
+    events = index.events_aside(lambda rows: rows["bystander"] & has_ends(rows))
+    return [event for event in events if isinstance(event, Detection)]
 
 
 def _in_question(index: Index, question: Question) -> Choice:
     """For detections that may be asked for, and for those of their tags and times, which can give them a caution."""
-    has_host = _among("tag", _tags(index.rows(lambda rows: rows["named"]))) if question.host else None
+    bits = (bit for bit in (HOST, PORT, COMMUNITY_ID) if question.names_flows and bit & asked_bits(question))
+    conditions = [_among("tag", _tags_named(index, bit)) for bit in bits]
 
     def may_be_asked(rows: Rows) -> NDArray[np.bool_]:
         fits = (rows["kind"] == SEEN) & (question.since <= rows["until"]) & (rows["until"] <= question.until)
         if question.tag is not None:
             fits &= rows["tag"] == question.tag
-        return np.asarray(fits & has_host(rows) if has_host else fits)
+        for condition in conditions:
+            fits &= condition(rows)
+        return np.asarray(fits)
 
     asked = joined(index.rows(may_be_asked))
     has_tag, earliest = _among("tag", asked["tag"]), asked["start"].min(initial=FOREVER)
     return lambda rows: has_tag(rows) & (earliest <= rows["until"]) & (rows["start"] <= question.until)
 
 
-def _tags(batches: Iterable[Rows]) -> NDArray[np.uint32]:
+def _tags_named(index: Index, bit: int) -> NDArray[np.uint32]:
+    batches = index.rows(lambda rows: rows["named"] & bit != 0)
     return np.concatenate([np.empty(0, np.uint32), *(np.unique(rows["tag"]) for rows in batches)])
 
 
@@ -133,9 +178,13 @@ def _ends_and_open_starts(index: Index, choice: Choice) -> Iterator[Rows]:
 
 
 def on_air(index: Index, since: int, until: int, choice: Choice = lambda rows: np.ones(len(rows), bool)) -> Rows:
-    """The marks that may have lasted into these times."""
+    return joined(lasting_into(index, since, until, choice))
+
+
+def lasting_into(index: Index, since: int, until: int, choice: Choice) -> Iterator[Rows]:
+    """The marks that may have lasted into these times, some at a time."""
     begun = _ends_and_open_starts(index, lambda rows: choice(rows) & (rows["start"] <= until))
-    return joined(rows.compress(since <= rows["until"]) for rows in begun)
+    return (rows.compress(since <= rows["until"]) for rows in begun)
 
 
 def _windows(detections: Iterable[Detection]) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from .._events.read import Detection
 from .._flows.flow import endpoint
 from .._text.words import counted
 from . import phrases, worth
 from .answer import Answer
+from .digest import Digest
 from .join import Attribution
 
 _NOT_ACCUSED = (
@@ -14,18 +14,20 @@ _NOT_ACCUSED = (
 )
 
 
-def headlines(answer: Answer) -> list[str]:
+def headlines(answer: Answer, digest: Digest) -> list[str]:
     """What the lattice found goes unsaid where a challenge has proven it."""
-    if answer.unseen:
-        return [f"{counted(len(answer.unseen), 'mark')} reached no detector in a form that it could read."]
-    if not answer.attributions:
-        first_sentence, _, _ = phrases.nothing_found(answer).partition(". ")  # the rest is for the command's user
-        return [first_sentence.removesuffix(".") + "."]
+    if unseen := answer.statuses["unseen"]:
+        return [f"{counted(unseen, 'mark')} reached no detector in a form that it could read."]
+    if not digest.attributions:
+        return [phrases.nothing_found(answer, with_advice=False)]
+    if answer.statuses.total() > len(digest.attributions):
+        return [f"These logs hold {answer.statuses.total():,} findings: {phrases.totals(answer)}."]
+    carriers = [each for each in digest.attributions if each.detection.accuses]
     sentences = []
-    if proofs := [each for each in answer.carriers if each.detection.challenge]:
+    if proofs := [each for each in carriers if each.detection.challenge]:
         sentences.append(_untraced(proofs, "proof") or _proven(proofs) + _caveat(proofs))
     proven = {_claim(each) for each in proofs if each.proven}
-    if others := [each for each in answer.carriers if each.is_open_to_doubt and _claim(each) not in proven]:
+    if others := [each for each in carriers if each.is_open_to_doubt and _claim(each) not in proven]:
         found = _untraced(others, "detection") or _whence(others) + _caveat(others)
         sentences.append(f"{found} {worth.NOT_RULED_OUT}")
     return sentences or [_NOT_ACCUSED]
@@ -34,7 +36,7 @@ def headlines(answer: Answer) -> list[str]:
 def _claim(carrier: Attribution) -> object:
     """Equal for findings that put one flow down to the same hosts."""
     hosts = tuple((span.mark.flow.host, span.mark.flow.src_ip) for span in carrier.origins)
-    return carrier.detection.vantage, carrier.detection.flow, hosts
+    return carrier.detection.vantage, carrier.connection, hosts
 
 
 def _caveat(carriers: Sequence[Attribution]) -> str:
@@ -64,7 +66,7 @@ def _proven(proofs: Sequence[Attribution]) -> str:
     whose = hosts[0] if len(hosts) == 1 else f"{len(hosts):,} inside hosts"
     if len(proofs) > 1:
         return f"Proven: {len(proofs):,} flows carry or wait on the packets of {whose}"
-    return f"Proven: the {_traffic(proofs[0].detection)} carries or waits on the packets of {whose}"
+    return f"Proven: the {_traffic(proofs[0])} carries or waits on the packets of {whose}"
 
 
 def _whence(carriers: Sequence[Attribution]) -> str:
@@ -74,12 +76,14 @@ def _whence(carriers: Sequence[Attribution]) -> str:
     if (flows := len({each.origins[0].name for each in carriers})) > 1:
         return f"{flows:,} flows from {host}, were seen downstream"
     farthest = max(carriers, key=lambda each: each.hop or 0)
-    return f"The {_traffic(farthest.detection)} came from {host}"
+    return f"The {_traffic(farthest)} {'had the mark of' if farthest.is_reply else 'came from'} {host}"
 
 
-def _traffic(detection: Detection) -> str:
-    seen = detection.flow
+def _traffic(carrier: Attribution) -> str:
+    """From client to server, whichever way it was read."""
+    ends, detection = carrier.connection, carrier.detection
+    seen = f"seen at {detection.place}" + (" in its replies" if carrier.is_reply else "")
     if (count := detection.connections) > 1:
-        return f"group of {count:,} connections from {seen.src_ip} to {seen.dest_ip}, seen at {detection.place},"
-    source, destination = endpoint(seen.src_ip, seen.src_port or 0), endpoint(seen.dest_ip, seen.dest_port or 0)
-    return f"traffic from {source} to {destination}, seen at {detection.place},"
+        return f"group of {count:,} connections from {ends.src_ip} to {ends.dest_ip}, {seen},"
+    source, destination = endpoint(ends.src_ip, ends.src_port or 0), endpoint(ends.dest_ip, ends.dest_port or 0)
+    return f"{'connection' if carrier.is_reply else 'traffic'} from {source} to {destination}, {seen},"

@@ -1,46 +1,77 @@
 """Logs that have been read once, in a temporary file: a mark's detection may come later, and a pipe never again."""
 
-import os
-import tempfile
+import copy
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import IO, NamedTuple
+from contextlib import closing, contextmanager
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._events.lines import whole_lines
 from .._events.logs import LogReader, no_events
+from .._events.plain import plain_event, plain_heartbeat
 from .._events.read import Event
 from .._files.source import Input
-from .._text.errors import Error, Warn
-from .outline import REQUEST, ROW, Rows, is_mark, outlined
+from .._text.errors import Warn
+from .outline import HEALTH, ROW, SEEN, Rows, asked_bits, is_mark, outlined
 from .question import Question
+from .spool import Spool
 
 Choice = Callable[[Rows], NDArray[np.bool_]]
 
 _BATCH = 1 << 20  # characters
-_IN_MEMORY = 4 << 20  # bytes, up to which no file is made
+_ROWS_AT_ONCE = 1 << 14  # a mebibyte
+_DEALT_AT_ONCE = 1 << 16  # rows
+_PART = 2000  # findings, which take a few kilobytes each
+_MIXING = 2654435761  # 2**32 over the golden ratio, so that tags in any pattern are spread evenly
 
 
 class _Batch(NamedTuple):
     reader: LogReader
     lines_before: int
-    place: int  # in the file, where its rows are followed by their text
-    rows: int
+    place: int  # of its text
+
+
+class Table:
+    """Rows of `outline.ROW`."""
+
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+        self._pieces: list[tuple[int, int]] = []  # each one's place and size
+
+    def add(self, rows: Rows) -> None:
+        if len(rows):
+            self._pieces.append((self._spool.append(rows.tobytes()), rows.nbytes))
+
+    def batches(self, least: int) -> Iterator[Rows]:
+        stored = bytearray()
+        for piece in self._pieces:
+            stored += self._spool.read(*piece)
+            if len(stored) >= least * ROW.itemsize:
+                yield np.frombuffer(stored, ROW)
+                stored = bytearray()
+        yield np.frombuffer(stored, ROW)
+
+    def rows(self, choice: Choice) -> Iterator[Rows]:
+        return (chosen for rows in self.batches(_ROWS_AT_ONCE) if len(chosen := rows.compress(choice(rows))))
 
 
 class Index:
-    """Each event's row of `outline.ROW`, and its text.
+    """Each event's row, and its text.
 
-    With a tag in the question, others are left out at once. Their bystanders stay, since they can give a caution.
+    `rows` and `events` give the marks and findings, of the question's tag if it has one. What bears on any tag is
+    kept `aside`: the events that have none, and the bystanders once more, since they can give a caution.
     """
 
-    def __init__(self, spool: IO[bytes], question: Question) -> None:
-        self.has_marks = self.has_bystanders = False  # of any tag
+    def __init__(self, spool: Spool, question: Question) -> None:
+        self.has_marks = False  # of any tag
+        self.aside, self._tagged = Table(spool), Table(spool)
         self._spool, self._question = spool, question
         self._logs: list[tuple[Input, LogReader]] = []
         self._batches: list[_Batch] = []
+        self._seen = self._named = 0  # rows
+        self._unusable: set[int] = set()  # the places of events that proved so, and have been counted
 
     def add(self, source: Input) -> None:
         reader = LogReader(source.name)
@@ -58,35 +89,66 @@ class Index:
     def _keep(self, reader: LogReader, lines: str) -> None:
         lines_before = reader.lines
         rows, text = outlined(lines, reader, self._question)
+        rows["batch"] = len(self._batches)
         self.has_marks |= bool(is_mark(rows).any())
-        self.has_bystanders |= bool(rows["bystander"].any())
+        is_tagged = rows["kind"] <= SEEN
+        aside = rows.compress(~is_tagged | rows["bystander"])
         if self._question.tag is not None:
-            rows = rows.compress((rows["tag"] == self._question.tag) | (rows["kind"] == REQUEST) | rows["bystander"])
-        if not len(rows):
-            return
-        try:
-            self._batches.append(_Batch(reader, lines_before, self._spool.seek(0, os.SEEK_END), len(rows)))
-            self._spool.write(rows.data)
-            self._spool.write(text)
-            self._spool.flush()
-        except OSError as error:
-            raise Error(f"cannot write in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR") from None
+            is_tagged &= rows["tag"] == self._question.tag
+        tagged = rows.compress(is_tagged)
+        if len(tagged) or len(aside):
+            self._batches.append(_Batch(reader, lines_before, self._spool.append(text)))
+            self._tagged.add(tagged)
+            self.aside.add(aside)
+            self._seen += int(np.count_nonzero(tagged["kind"] == SEEN))
+            self._named += int(np.count_nonzero(tagged["named"] & asked_bits(self._question)))
 
-    def _chosen(self, batch: _Batch, choice: Choice) -> Rows:
-        self._spool.seek(batch.place)
-        rows = np.frombuffer(self._spool.read(batch.rows * ROW.itemsize), ROW)
-        return rows.compress(choice(rows))
+    def parts(self) -> Iterator["Index"]:
+        """Each has all the events of some tags, and few enough findings for memory, unless one tag has more."""
+        most = self._named if self._question.unseen else min(self._seen, self._named)
+        if (count := most // _PART + 1) == 1 or self._question.tag is not None:
+            yield self
+            return
+        tables = [Table(self._spool) for _ in range(count)]
+        for rows in self._tagged.batches(_DEALT_AT_ONCE):
+            numbers = (rows["tag"] * np.uint32(_MIXING)).astype(np.int64) * count >> 32
+            ends = np.bincount(numbers, minlength=count).cumsum()
+            for table, dealt in zip(tables, np.split(rows.take(numbers.argsort(kind="stable")), ends), strict=False):
+                table.add(dealt)
+        for table in tables:
+            part = copy.copy(self)
+            part._tagged = table
+            yield part
 
     def rows(self, choice: Choice) -> Iterator[Rows]:
-        return (rows for batch in self._batches if len(rows := self._chosen(batch, choice)))
+        return self._tagged.rows(choice)
 
     def events(self, choice: Choice) -> Iterator[Event]:
-        """Those that are chosen, checked in full."""
-        for batch in self._batches:
-            for line, offset, size in self._chosen(batch, choice)[["line", "offset", "size"]].tolist():
-                self._spool.seek(batch.place + batch.rows * ROW.itemsize + offset)
-                if event := batch.reader.read_again(self._spool.read(size).decode(), batch.lines_before + line):
-                    yield event
+        return (event for rows in self.rows(choice) for event in self.read(rows))
+
+    def events_aside(self, choice: Choice) -> Iterator[Event]:
+        return (event for rows in self.aside.rows(choice) for event in self.read(rows))
+
+    def read(self, rows: Rows) -> Iterator[Event]:
+        """Their events, checked in full."""
+        columns = (rows[column].tolist() for column in ("batch", "line", "offset", "size", "kind", "plain"))
+        for batch, line, offset, size, kind, is_plain in zip(*columns, strict=True):
+            reader, lines_before, place = self._batches[batch]
+            text = self._spool.read(place + offset, size)
+            event: Event | None = None
+            if is_plain:
+                event = plain_heartbeat(text) if kind == HEALTH else plain_event(text)
+            if not event and place + offset not in self._unusable:
+                event = reader.read_again(text.decode(), lines_before + line)
+            if event:
+                yield event
+            else:
+                self._unusable.add(place + offset)
+
+    @property
+    def losses(self) -> list[str]:
+        """Of records that the logs once held."""
+        return [f"{reader.name}: {reader.loss}" for _, reader in self._logs if reader.loss]
 
     def tell_troubles(self, warn: Warn) -> None:
         troubles = (reader.trouble(source.damage) for source, reader in self._logs)
@@ -98,7 +160,7 @@ class Index:
 
 @contextmanager
 def indexed(sources: Sequence[Input], question: Question) -> Iterator[Index]:
-    with tempfile.SpooledTemporaryFile(_IN_MEMORY) as spool:
+    with closing(Spool()) as spool:
         index = Index(spool, question)
         for source in sources:
             index.add(source)

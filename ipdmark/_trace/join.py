@@ -2,32 +2,40 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from .._events.read import Code, Detection, LoggedFlow, Mark, Sender
 from .._text.times import roughly
 from .._text.units import format_duration
-from .choose import Chosen
 from .spans import Requests, Span, spans_of
 
+_FEW = 16  # spans, up to which a loop is quicker than numpy
 
-@dataclass(frozen=True)
-class Attribution:
+
+class Attribution(Struct):
     detection: Detection
+    status: str
     origins: list[Span]  # for a bystander or a sighting, the marked flows that passed by it
     reason: str | None = None  # why there is no origin
-    signs: tuple[str, ...] = ()  # the cautions that the logs give
+    cautions: tuple[str, ...] = ()  # the detector's own, and then those that the logs give
     hop: int | None = None  # its place on its origin's path, from 1
+    is_reply: bool = False  # its flow goes from a server to the client
+    reverse: tuple["Attribution", ...] = ()  # what was found in its connection's other direction
 
     @property
-    def status(self) -> str:
-        if not self.detection.accuses:
-            return self.detection.kind
-        if not self.origins:
-            return "unknown"
-        return "attributed" if len(self.origins) == 1 else "ambiguous"
+    def order(self) -> tuple[bool, int, int]:
+        """Detections in time order, and then the others."""
+        return not self.detection.accuses, self.detection.time, self.detection.tag
+
+    @property
+    def connection(self) -> LoggedFlow:
+        """From client to server."""
+        return self.detection.flow.turned if self.is_reply else self.detection.flow
 
     @property
     def proven(self) -> bool:
@@ -37,85 +45,116 @@ class Attribution:
     @property
     def is_open_to_doubt(self) -> bool:
         """Whether it is a detection of the lattice, which may be a bystander's."""
-        return self.detection.accuses and self.detection.challenge is None
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((*self.detection.cautions, *self.signs)))
+        return self.detection.challenge is None and self.detection.accuses
 
 
-def join(logs: Chosen) -> tuple[list[Attribution], list[Span]]:
-    """One for each detection, in time order, and then one for each of the others. And the marks that match none."""
-    requests = Requests(logs.requests)
-    histories = {tag: _History(marks, requests) for tag, marks in logs.marks.items()}
-    absent = "no embedder logged this tag" if logs.has_marks else "these logs hold no embedder events"
-    attributions = [
-        histories[one.tag].attribute(one) if one.tag in histories else Attribution(one, [], absent)
-        for one in sorted(logs.detections, key=_order)
-    ]
-    attributions.sort(key=lambda each: not each.detection.accuses)
-    unseen = [span for history in histories.values() for span in history.unseen()]
-    unseen.sort(key=lambda span: (span.start or 0, _order(span.mark)))
-    return attributions, unseen
+def _attribution(detection: Detection, origins: list[Span], reason: str | None = None) -> Attribution:
+    if not detection.accuses:
+        status = detection.kind
+    elif origins:
+        status = "attributed" if len(origins) == 1 else "ambiguous"
+    else:
+        status = "unknown"
+    return Attribution(detection, status, origins, reason, detection.cautions)
 
 
-def _order(event: Mark | Detection) -> tuple[int, int, str]:
+def is_marked_flow(detection: Detection, origin: Span) -> bool:
+    """Whether the flow that was seen is the marked one itself or its replies, as before any NAT or relay."""
+    seen, marked = detection.flow, origin.mark.flow
+    if marked.src_ip not in (seen.src_ip, seen.dest_ip):
+        return False
+    return isinstance(marked, Sender) or marked._replace(host=seen.host) in (seen, seen.turned)
+
+
+def _order(event: Mark | Detection) -> tuple[int, str]:
     """By time, and the same whatever order the logs are in."""
-    return event.time, event.tag, str((*event.flow, *event[2:]))
+    return event.time, str((*event.flow, *event[2:]))
 
 
-class _History:
+class History:
     """Every span of one tag. A selector with a fixed tag gives it very many."""
 
-    def __init__(self, marks: Iterable[Mark], requests: Requests) -> None:
-        flows = defaultdict(list)
-        for mark in sorted(marks, key=_order):
-            flows[mark.flow, mark.code].append(mark)
-        spans = [requests.behind(span) for events in flows.values() for span in spans_of(events)]
-        self._spans = sorted(spans, key=lambda span: (span.start or 0, span.mark.time))
+    def __init__(self, marks: list[Mark], requests: Requests, has_marks: bool) -> None:
+        """`has_marks` says whether the logs have any, under whichever tag."""
+        self._has_marks = has_marks
         self._seen: set[int] = set()
-        self._starts = np.array([span.start or 0 for span in self._spans])
-        self._untils = np.array([span.until for span in self._spans])
-        self._codes: dict[Code, int] = {}  # each one numbered
-        self._code_of = np.array([self._codes.setdefault(span.mark.code, len(self._codes)) for span in self._spans])
+        if len(marks) == 1:
+            self._spans = spans_of(marks)
+        else:
+            flows = defaultdict(list)
+            for mark in sorted(marks, key=_order):
+                flows[mark.flow, mark.code].append(mark)
+            spans = (span for events in flows.values() for span in spans_of(events))
+            self._spans = sorted(spans, key=lambda span: (span.start or 0, span.mark.time))
+        for span in self._spans:
+            span.request = requests.behind(span)
+
+    def attributions(self, detections: list[Detection]) -> list[Attribution]:
+        """One for each, in their order."""
+        if len(detections) > 1:
+            detections = sorted(detections, key=lambda each: (not each.accuses, _order(each)))
+        return list(map(self._attribute, detections))
 
     def unseen(self) -> Iterator[Span]:
+        """Those that matched none of the detections so far."""
         return (span for number, span in enumerate(self._spans) if number not in self._seen)
 
-    def attribute(self, detection: Detection) -> Attribution:
-        read = detection.code
-        fits = np.array([_fits(read, logged) for logged in self._codes])
-        if not fits.any():
-            logged = "; ".join(sorted(map(_code_name, self._codes)))
-            reason = f"this tag was read with {_code_name(read)}, but logged with {logged}"
-            return Attribution(detection, [], reason)
-
-        first, last = detection.evidence
-        early, late = self._starts - last, first - self._untils
-        distances = np.where(fits[self._code_of], np.maximum(early, late), np.iinfo(np.int64).max)
+    def _attribute(self, detection: Detection) -> Attribution:
+        first, last = detection.window
         origins: dict[LoggedFlow | Sender, Span] = {}
-        for number in np.flatnonzero(distances <= detection.slack).tolist():
-            self._seen.add(number)
+        for number in self._near(first, last):
             span = self._spans[number]
+            if (span.start or 0) > last or span.until < first or not _fits(detection, span.mark):
+                continue
+            self._seen.add(number)
             if before := origins.get(span.mark.flow):  # marked again after a restart or a reload
-                end = span.end if span.until >= before.until else before.end
-                span = replace(span, start=before.start, end=end, until=max(span.until, before.until))
+                later = span if span.until >= before.until else before
+                span = replace(span, start=before.start, end=later.end, until=later.until, crashed=later.crashed)
             origins[span.mark.flow] = span
-        if origins:
-            return Attribution(detection, list(origins.values()))
+        return _attribution(detection, list(origins.values()), None if origins else self._why_none(detection))
 
-        nearest = int(distances.argmin())
+    @cached_property
+    def _times(self) -> NDArray[np.int64]:
+        return np.array([[span.start or 0 for span in self._spans], [span.until for span in self._spans]])
+
+    @cached_property
+    def _by_code(self) -> list[list[int]]:
+        numbers = defaultdict(list)
+        for number, span in enumerate(self._spans):
+            numbers[span.mark.code].append(number)
+        return list(numbers.values())
+
+    def _near(self, first: int, last: int) -> Iterable[int]:
+        """The numbers of the spans that reach into these times, and perhaps of others."""
+        if len(self._spans) <= _FEW:
+            return range(len(self._spans))
+        starts, untils = self._times
+        numbers: list[int] = np.flatnonzero((starts <= last) & (first <= untils)).tolist()
+        return numbers
+
+    def _why_none(self, detection: Detection) -> str:
+        if not self._spans:
+            return "no embedder logged this tag" if self._has_marks else "these logs hold no embedder events"
+        samples = [self._spans[numbers[0]].mark for numbers in self._by_code]
+        fitting = [numbers for numbers, mark in zip(self._by_code, samples, strict=True) if _fits(detection, mark)]
+        if not fitting:
+            logged = "; ".join(sorted(_code_name(mark.code) for mark in samples))
+            return f"this tag was read with {_code_name(detection.code)}, but logged with {logged}"
+        starts, untils = self._times[:, np.sort(np.concatenate(fitting))]
+        first, last = detection.evidence
+        distances = np.maximum(starts - last, first - untils)
+        nearest = distances.argmin()
         apart = roughly(int(distances[nearest]))
-        when = f"began {apart} later" if early[nearest] > 0 else f"ended {apart} earlier"
-        return Attribution(detection, [], f"no logged flow had this tag at the time; the nearest {when}")
+        when = f"began {apart} later" if starts[nearest] > last else f"ended {apart} earlier"
+        return f"no logged flow had this tag at the time; the nearest {when}"
 
 
-def _fits(read: Code, logged: Code) -> bool:
+def _fits(read: Detection, logged: Mark) -> bool:
     """A challenge must agree in everything. Of the lattice's events, only what both give must."""
-    if read.hold is not None or logged.hold is not None:
-        return (read.key_id, read.hold) == (logged.key_id, logged.hold)
+    if read.challenge or logged.hold is not None:
+        return (read.key_id, read.code.hold) == (logged.key_id, logged.hold)
     same_key = read.key_id is None or logged.key_id is None or read.key_id == logged.key_id
-    return same_key and (not logged.steps or all(step in logged.steps for step in read.steps))
+    return same_key and (not logged.steps or not read.step or read.step in logged.steps)
 
 
 def _code_name(code: Code) -> str:

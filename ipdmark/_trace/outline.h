@@ -2,28 +2,34 @@
 #pragma once
 #include "values.h"
 
-enum { START, END, SEEN, REQUEST, OTHER, UNCLEAR }; /* kinds of row */
+enum { START, END, SEEN, REQUEST, UNDECODED, HEALTH, OTHER, UNCLEAR }; /* kinds of row */
+enum { NAMED_HOST = 1, NAMED_PORT = 2, NAMED_COMMUNITY = 4 };
+enum { MILLISECOND = 1000 * MICROSECOND };
 
 typedef struct {
     int64_t flow, pair, code; /* hashes */
     int64_t start, until;     /* times */
     uint32_t tag;
     uint32_t line, offset, size; /* where its text is */
+    uint32_t batch;
     uint8_t kind;
     uint8_t named;
     uint8_t bystander;
-    uint8_t padding[5];
+    uint8_t plain;
 } Row;
 
-/* Addresses from `first` to `last`. With a size of 0, all. */
+/* Of a flow. What has a size of 0, or is NO_PORT, is not asked. */
 typedef struct {
-    const unsigned char *first, *last;
+    const unsigned char *first, *last; /* of a range of addresses */
     size_t size;
-} Hosts;
+    int32_t port;
+    Slice community;
+} Asked;
 
 /* An event's members. The last of them are named after the types of event, and hold the details of one. */
 enum { TIMESTAMP, TYPE, VERSION, HOST, SRC_IP, SRC_PORT, DEST_IP, DEST_PORT, PROTO, COMMUNITY, FIRST_TYPE };
-enum { OF_START = FIRST_TYPE, OF_END, OF_DETECTION, OF_BYSTANDER, OF_SIGHTING, OF_SELECTOR, MEMBER_COUNT };
+enum { OF_START = FIRST_TYPE, OF_END, OF_DETECTION, OF_BYSTANDER, OF_SIGHTING, OF_SELECTOR };
+enum { OF_UNDECODED = OF_SELECTOR + 1, OF_HEARTBEAT, OF_GAP, MEMBER_COUNT };
 static const Slice MEMBERS[MEMBER_COUNT] = {
     [TIMESTAMP] = NAME("timestamp"),
     [TYPE] = NAME("event_type"),
@@ -41,12 +47,16 @@ static const Slice MEMBERS[MEMBER_COUNT] = {
     [OF_BYSTANDER] = NAME("bystander"),
     [OF_SIGHTING] = NAME("sighting"),
     [OF_SELECTOR] = NAME("selector"),
+    [OF_UNDECODED] = NAME("undecoded"),
+    [OF_HEARTBEAT] = NAME("heartbeat"),
+    [OF_GAP] = NAME("gap"),
 };
 
 /* The kind of row for each type. A request is left to outline.py. */
 static const uint8_t KINDS[MEMBER_COUNT] = {
-    [OF_START] = START,    [OF_END] = END,       [OF_DETECTION] = SEEN,
-    [OF_BYSTANDER] = SEEN, [OF_SIGHTING] = SEEN, [OF_SELECTOR] = UNCLEAR,
+    [OF_START] = START,         [OF_END] = END,          [OF_DETECTION] = SEEN,
+    [OF_BYSTANDER] = SEEN,      [OF_SIGHTING] = SEEN,    [OF_SELECTOR] = UNCLEAR,
+    [OF_UNDECODED] = UNDECODED, [OF_HEARTBEAT] = HEALTH, [OF_GAP] = HEALTH,
 };
 
 /* The members of its details. Those from KEY_ID to HOLD make the code. */
@@ -85,13 +95,25 @@ static inline uint64_t mixed(uint64_t hash, const void *bytes, size_t size) {
     return hash;
 }
 
-static inline bool is_among(Address address, Hosts hosts) {
-    if (address.size != hosts.size) return !hosts.size;
-    return memcmp(hosts.first, address.bytes, hosts.size) <= 0 && memcmp(address.bytes, hosts.last, hosts.size) <= 0;
+static inline bool is_among(Address address, const Asked *asked) {
+    if (address.size != asked->size) return !asked->size;
+    return memcmp(asked->first, address.bytes, asked->size) <= 0 &&
+           memcmp(address.bytes, asked->last, asked->size) <= 0;
+}
+
+/* One of another length may be the same, with an escape or a space. */
+static inline bool may_be_community(Slice value, const Asked *asked) {
+    if (!asked->community.size) return true;
+    return value.size && (value.size != asked->community.size || is_same(value, asked->community));
+}
+
+/* A shipper may have made an object of it. */
+static inline bool is_host(Slice value) {
+    return is_string_or_absent(value) || is_object(value);
 }
 
 /* This and the next leave a hash of the ends in `pair`. It is of values, and so the same however they are spelled. */
-static inline bool read_flow(const Slice *members, Hosts hosts, Row *row) {
+static inline bool read_flow(const Slice *members, const Asked *asked, Row *row) {
     Address source, destination;
     int32_t ports[2];
     if (!read_address(members[SRC_IP], &source)) return false;
@@ -101,17 +123,21 @@ static inline bool read_flow(const Slice *members, Hosts hosts, Row *row) {
     uint64_t hash = mixed(0, ports, sizeof ports);
     hash = mixed(hash, source.bytes, source.size);
     row->pair = mixed(hash, destination.bytes, destination.size);
-    row->named = is_among(source, hosts) || is_among(destination, hosts);
-    return is_string(members[PROTO]) && is_string_or_absent(members[HOST]) && is_string_or_absent(members[COMMUNITY]);
+    if (is_among(source, asked) || is_among(destination, asked)) row->named |= NAMED_HOST;
+    if (asked->port == NO_PORT || asked->port == ports[0] || asked->port == ports[1]) row->named |= NAMED_PORT;
+    if (may_be_community(members[COMMUNITY], asked)) row->named |= NAMED_COMMUNITY;
+    return is_string(members[PROTO]) && is_host(members[HOST]) && is_string_or_absent(members[COMMUNITY]);
 }
 
 /* For a host that was challenged as a whole, of whose flow only the source counts. */
-static inline bool read_sender(const Slice *members, Hosts hosts, Row *row) {
+static inline bool read_sender(const Slice *members, const Asked *asked, Row *row) {
     Address source;
     if (!read_address(members[SRC_IP], &source)) return false;
     row->pair = mixed(0, source.bytes, source.size);
-    row->named = is_among(source, hosts);
-    return is_string_or_absent(members[HOST]);
+    if (is_among(source, asked)) row->named |= NAMED_HOST;
+    if (asked->port == NO_PORT) row->named |= NAMED_PORT;
+    if (!asked->community.size) row->named |= NAMED_COMMUNITY;
+    return is_host(members[HOST]);
 }
 
 /* Whether a mark is plainly the lattice's, or plainly a challenge. Only the second has PER. */
@@ -147,9 +173,9 @@ static inline bool read_mark(const Slice *members, const Slice *details, Row *ro
     uint64_t code = 0;
     for (int i = KEY_ID; i <= HOLD; i++)
         code = mixed(code, details[i].at, details[i].size);
-    uint64_t pair = mixed(row->flow ^ code, &row->start, sizeof row->start);
-    pair = mixed(pair, members[HOST].at, members[HOST].size);
-    row->pair = mixed(pair, members[PROTO].at, members[PROTO].size);
+    uint64_t pair = mixed(row->flow ^ code, members[HOST].at, members[HOST].size);
+    if (!is_same(details[PER], PER_HOST)) pair = mixed(pair, members[PROTO].at, members[PROTO].size);
+    row->pair = pair ^ row->start / MILLISECOND; /* a log store may have cut one of the two to that */
     row->code = code;
     if (!has_clear_scheme(details)) return false;
     if (details[STEP].size && !is_digit(*details[STEP].at)) return false;
@@ -178,20 +204,22 @@ static inline bool is_known_version(Slice version) {
 }
 
 /* Returns the row's kind. */
-static inline int outline_line(const char *line, Hosts hosts, Row *row) {
+static inline int outline_line(const char *line, const Asked *asked, Row *row) {
     Slice members[MEMBER_COUNT] = {0};
     if (!read_members(line, members)) return UNCLEAR;
     int type = member_for(members[TYPE]);
     if (type == MEMBER_COUNT) return OTHER;
     int kind = KINDS[type];
     if (kind == UNCLEAR || !is_known_version(members[VERSION]) || !is_object(members[type])) return UNCLEAR;
+    row->plain = kind != UNDECODED;
+    if (kind > SEEN) return read_time(members[TIMESTAMP], &row->until) ? kind : UNCLEAR;
 
     Slice details[DETAIL_COUNT] = {0};
     pass_object(members[type].at, 1, (Wanted){.names = DETAILS, .values = details, .count = DETAIL_COUNT});
     /* In this order, since each hash takes in what was read before it. */
     if (!read_tag(details[TAG], &row->tag)) return UNCLEAR;
     bool is_per_host = kind != SEEN && is_same(details[PER], PER_HOST);
-    bool has_ends = is_per_host ? read_sender(members, hosts, row) : read_flow(members, hosts, row);
+    bool has_ends = is_per_host ? read_sender(members, asked, row) : read_flow(members, asked, row);
     if (!has_ends) return UNCLEAR;
     row->flow = mixed(row->pair, &row->tag, sizeof row->tag);
     if (!read_times(members[TIMESTAMP], details, kind, row)) return UNCLEAR;
@@ -201,7 +229,7 @@ static inline int outline_line(const char *line, Hosts hosts, Row *row) {
 }
 
 /* Fills in a row for each line that is not empty, and returns how many. The text ends with a newline. */
-static inline size_t outline_text(const char *text, size_t size, Hosts hosts, Row *rows, size_t room) {
+static inline size_t outline_text(const char *text, size_t size, const Asked *asked, Row *rows, size_t room) {
     size_t count = 0;
     uint32_t line = 1;
     for (const char *at = text; at < text + size && count < room; line++) {
@@ -209,7 +237,7 @@ static inline size_t outline_text(const char *text, size_t size, Hosts hosts, Ro
         if (pass_spaces(at) != end) {
             Row *row = &rows[count];
             *row = (Row){.line = line, .offset = at - text, .size = end - at};
-            row->kind = outline_line(at, hosts, row);
+            row->kind = outline_line(at, asked, row);
             count++;
         }
         at = end + 1;

@@ -9,10 +9,12 @@ from .._files.source import Input
 from .._text.times import clock
 from .._text.units import format_duration, format_tag
 from . import phrases, worth
-from .answer import Answer, Path
+from .answer import Answer
 from .certainty import certainty
+from .digest import Digest
 from .headline import headlines
 from .join import Attribution
+from .paths import Path
 from .spans import Span
 from .timeline import timeline
 
@@ -42,8 +44,8 @@ _NOT_ACCUSED = (
 )
 
 
-def page(answer: Answer, now: int) -> str:
-    shown, unseen = answer.attributions[:MOST], answer.unseen[:MOST]
+def page(answer: Answer, digest: Digest, now: int) -> str:
+    shown, unseen = digest.attributions[:MOST], digest.unseen[:MOST]
     accused = [each for each in shown if each.detection.accuses]
     others = [each for each in shown if not each.detection.accuses]
     asked = f"Asked of {question}. " if (question := str(answer.question)) else ""
@@ -51,16 +53,19 @@ def page(answer: Answer, now: int) -> str:
         "body",
         node("h1", "Flow trace"),
         node("p.note", f"{asked}Written {clock(now)} UTC by ipdmark {__version__}."),
-        *(node("p.finding", sentence) for sentence in headlines(answer)),
+        *(node("p.finding", sentence) for sentence in headlines(answer, digest)),
+        *_may_have_missed(answer),
         node("p.note", _method(answer)),
         *_cut_short(answer),
-        *section("Path", [_path(path) for path in answer.paths[:MOST]]),
+        *section("Path", [_path(path) for path in digest.paths[:MOST]]),
         *section("Timeline", [timeline(shown, unseen)] if shown or unseen else []),
         *section("Detections", [_findings(accused, "Origin")] if accused else []),
         *section("Not accused", [node("p", _NOT_ACCUSED), _findings(others, "What passed")] if others else []),
         *section("Marks that were never seen", [_unseen(unseen)] if unseen else []),
-        *section("How sure this is", list(certainty([each.detection for each in answer.attributions]))),
-        *section("Cautions", list(_cautions(answer, shown)) or [node("p", "There are none.")]),
+        *section("Sensors", [] if answer.of_capture else _listed(phrases.watching(answer))),
+        *section("Not decoded", _listed(phrases.undecoded(answer)) if answer.undecoded.total else []),
+        *section("How sure this is", list(certainty(list(digest.weakest.values())))),
+        *section("Cautions", list(_cautions(answer, digest, shown)) or [node("p", "There are none.")]),
         *section("Inputs", [_inputs(answer)]),
     )
     return document("Flow trace", _STYLE, body)
@@ -73,8 +78,18 @@ def _method(answer: Answer) -> str:
     )
 
 
+def _may_have_missed(answer: Answer) -> Iterator[Element]:
+    if answer.coverage.cautions:
+        yield node("p.caution", "This may not be the whole answer. Read the cautions below.")
+
+
+def _listed(texts: Sequence[str]) -> list[Element]:
+    """The first is a heading."""
+    return [node("p", texts[0]), node("ul", *(node("li", text) for text in texts[1:]))]
+
+
 def _cut_short(answer: Answer) -> Iterator[Element]:
-    if (count := len(answer.attributions) + len(answer.unseen)) > MOST:
+    if (count := answer.statuses.total()) > MOST:
         yield node(
             "p.caution", f"Only the first {MOST} of {count:,} entries are shown. Narrow the question for others."
         )
@@ -83,8 +98,8 @@ def _cut_short(answer: Answer) -> Iterator[Element]:
 def _flow(span_or_attribution: Span | Attribution) -> Element:
     if isinstance(span_or_attribution, Span):
         return node("code", phrases.flow(span_or_attribution.mark.flow))
-    seen = span_or_attribution.detection
-    return node("code", f"{phrases.flow(seen.flow)} {phrases.network(seen)}".rstrip())
+    seen = span_or_attribution
+    return node("code", f"{phrases.flow(seen.connection)} {phrases.network(seen.detection)}".rstrip())
 
 
 def _origin(span: Span) -> Iterator[Child]:
@@ -110,7 +125,7 @@ def _findings(attributions: Sequence[Attribution], role: str) -> Element:
 
     def row(each: Attribution) -> list[list[Child]]:
         detection = each.detection
-        seen = f"at {detection.place}", _when(each), *worth.particulars(detection)
+        seen = f"at {detection.place}", _when(each), *worth.particulars(each)
         origins = (node("div", *_origin(span)) for span in each.origins[:MOST])
         more = f"and {len(each.origins) - MOST:,} more" if len(each.origins) > MOST else None
         return [
@@ -145,11 +160,14 @@ def _unseen(spans: Sequence[Span]) -> Element:
     return table(("Flow", "Tag"), ([list(_origin(s)), [node("code", format_tag(s.mark.tag))]] for s in spans))
 
 
-def _cautions(answer: Answer, shown: Sequence[Attribution]) -> Iterator[Element]:
+def _cautions(answer: Answer, digest: Digest, shown: Sequence[Attribution]) -> Iterator[Element]:
+    if not (answer.coverage.is_known or answer.of_capture):
+        yield node("p.caution", "No sensor is known to have been watching, so what is not here may have been missed.")
+    yield from (node("p.caution", f"{each.text}.") for each in answer.coverage.cautions if each.kind != "lost_records")
     for each in shown:
         for caution in phrases.cautions(each):
             yield node("p.caution", _flow(each), f" at {each.detection.place}: {caution}.")
-    if unshown := sum(bool(each.cautions) for each in answer.attributions[MOST:]):
+    if unshown := digest.cautioned - sum(bool(each.cautions) for each in shown):
         yield node("p.caution", f"Of the findings that are not shown, {unshown:,} have cautions.")
     yield from (node("p.caution", f"While reading: {warning}.") for warning in answer.warnings)
 

@@ -1,14 +1,14 @@
 """The wording that the table and the page share."""
 
-from collections import Counter
 from collections.abc import Iterator
 
-from .._events.read import Detection, LoggedFlow, Sender
+from .._events.read import Detection, LoggedFlow, Sender, place_of
 from .._flows.flow import endpoint, whereabouts
-from .._text.times import clock, format_offset
+from .._text.times import clock, format_offset, roughly
 from .._text.units import SECOND, format_bound, format_duration
 from .._text.words import counted, who
 from .answer import Answer
+from .coverage import Sensor
 from .join import Attribution
 from .spans import Span
 
@@ -21,22 +21,18 @@ _CAUTIONS = {
     "unchecked_clock": "the capture's clock is taken on trust; if it is behind by more than the stated error, "
     "a bystander can be proven",
 }
+_LOSSES = {"lost_records": "a log has lost records", "log_gap": "a router's log had a gap at the time"}
 _NOTABLE_OFFSET = 2 * SECOND  # more than any path's delay
 
 
-def ends(flow: LoggedFlow | Sender) -> tuple[str, str]:
-    if isinstance(flow, Sender):
-        return "host", flow.src_ip
-    source = f"{flow.proto} {endpoint(flow.src_ip, flow.src_port or 0)}"
-    return source, f"> {endpoint(flow.dest_ip, flow.dest_port or 0)}"
-
-
 def flow(flow: LoggedFlow | Sender) -> str:
-    return " ".join(ends(flow))
+    if isinstance(flow, Sender):
+        return f"host {flow.src_ip}"
+    return f"{flow.proto} {endpoint(flow.src_ip, flow.src_port or 0)} > {endpoint(flow.dest_ip, flow.dest_port or 0)}"
 
 
 def network(detection: Detection) -> str:
-    return whereabouts(detection.vlans, detection.tunnels)
+    return whereabouts(detection.vlans, detection.tunnels) if detection.vlans or detection.tunnels else ""
 
 
 def bound(detection: Detection) -> str:
@@ -56,42 +52,90 @@ def verb(span: Span) -> str:
     return "marked" if span.mark.hold is None else "challenged"
 
 
-def origin_lines(span: Span) -> Iterator[str]:
-    yield f"through {router(span)}" + (f", selector {span.mark.selector}" if span.mark.selector else "")
+def origin_lines(span: Span) -> list[str]:
+    mark = span.mark
     start = "with no start logged" if span.start is None else clock(span.start)
-    yield f"{verb(span)} {start}" + (", no end logged" if span.end is None else f" to {clock(span.end)}")
-    if span.mark.hold is not None:
-        yield f"with a hold of {format_duration(span.mark.hold)}"
+    lines = [
+        f"through {router(span)}, selector {mark.selector}" if mark.selector else f"through {router(span)}",
+        f"{verb(span)} {start}, no end logged" if span.end is None else f"{verb(span)} {start} to {clock(span.end)}",
+    ]
+    if span.crashed:
+        lines.append("at the latest, since its embedder crashed")
+    if mark.hold is not None:
+        lines.append(f"with a hold of {format_duration(mark.hold)}")
     if request := span.request:
-        yield f"asked for by {who(request.user, request.sudo_user)}" + (f": {request.reason}" if request.reason else "")
+        why = f": {request.reason}" if request.reason else ""
+        lines.append(f"asked for by {who(request.user, request.sudo_user)}{why}")
+    return lines
 
 
 def cautions(attribution: Attribution) -> Iterator[str]:
     detection = attribution.detection
-    texts = (_CAUTIONS.get(caution, caution) for caution in attribution.cautions)
-    if detection.challenge:
-        return texts
     doubt = "only have shared a queue with the origin" if detection.accuses else "carry the mark itself"
-    return (f"{text}; this flow may {doubt}" for text in texts)
+    for caution in attribution.cautions:
+        if caution in _LOSSES:
+            yield f"{_LOSSES[caution]}, which may hide an origin"
+        else:
+            yield _CAUTIONS.get(caution, caution) + ("" if detection.challenge else f"; this flow may {doubt}")
 
 
 def totals(answer: Answer) -> str:
+    counts = answer.statuses
     if answer.question.unseen:
-        return f"{counted(len(answer.unseen), 'mark')} never seen"
-    counts = Counter(attribution.status for attribution in answer.attributions)
+        return f"{counted(counts['unseen'], 'mark')} never seen"
     parts = [", ".join(f"{counts[status]:,} {status}" for status in ("attributed", "ambiguous", "unknown"))]
-    if proven := sum(each.proven for each in answer.attributions):
-        parts.append(f"{proven:,} proven")
+    if answer.proven:
+        parts.append(f"{answer.proven:,} proven")
     parts += [counted(counts[status], status) for status in ("bystander", "sighting") if counts[status]]
     return "; ".join(parts)
 
 
-def nothing_found(answer: Answer) -> str:
+def nothing_found(answer: Answer, with_advice: bool = True) -> str:
     asked = f" for {question}" if (question := str(answer.question)) else ""
     if answer.question.unseen:
         return f"No unseen marks in these logs{asked}."
     if answer.of_capture:
         return f"No tag was read from the capture{asked}."
-    if asked:
-        return f"No detections in these logs{asked}. --unseen lists the marks that no detector saw."
-    return "No detections in these logs. Name a detector's log as well as the embedder's."
+    advice = "--unseen lists the marks that no detector saw."
+    if not asked and not answer.coverage.sensors:
+        advice = "Name a detector's log as well as the embedder's."
+    return f"No detections in these logs{asked}." + (f" {advice}" if with_advice else "")
+
+
+def watching(answer: Answer) -> list[str]:
+    """A heading, and a sentence for each sensor."""
+    coverage = answer.coverage
+    if not coverage.times or not coverage.is_known:
+        return ["Which sensors were watching is not known: these logs hold no heartbeat of theirs."]
+    since, until = coverage.times
+    return [
+        f"Sensors, from {clock(since)} to {clock(until)} UTC:",
+        *(_sensor(s, until - since) for s in coverage.sensors),
+    ]
+
+
+def _sensor(sensor: Sensor, whole: int) -> str:
+    place = place_of(sensor.host, sensor.name)
+    if sensor.watched is None:
+        return f"{place} logged no heartbeat, so when it watched is not known."
+    share = f" ({100 * sensor.watched // whole}%)" if whole else ""  # rounded down, so that 100% is all
+    not_known = f"; {roughly(sensor.not_known)} are not known" if sensor.not_known else ""
+    return f"{place} watched for {roughly(sensor.watched)}{share}{not_known}."
+
+
+def undecoded(answer: Answer) -> list[str]:
+    """A heading, and a sentence for each of the latest."""
+    total, latest = answer.undecoded
+    whose = " of this host, or to where its marked flows went," if answer.question.host else ""
+    heading = f"{counted(total, 'flow')}{whose} kept to a grid but gave no tag. That accuses nobody."
+    listed = (
+        f"{flow(each.flow)} at {place_of(each.flow.host, each.sensor)}, {clock(each.time)}: {each.cause or 'no cause'}"
+        for each in latest
+    )
+    return [heading + (" The latest:" if total > len(latest) else ""), *listed]
+
+
+def doubts(answer: Answer) -> list[str]:
+    """As warnings, for a caller that gets only a list of findings. Lost records have had theirs."""
+    texts = [each.text for each in answer.coverage.cautions if each.kind != "lost_records"]
+    return [*texts, " ".join(undecoded(answer))] if answer.undecoded.total else texts

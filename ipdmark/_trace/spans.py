@@ -2,22 +2,27 @@
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+
+from msgspec import Struct
 
 from .._events.read import SLACK, Mark, Request
 from .._text.times import FOREVER
 
 
-@dataclass(frozen=True)
-class Span:
+class Span(Struct):
     """A stretch of time, by the embedder's clock, in which one flow carried a tag or may have."""
 
     mark: Mark
     start: int | None
     end: int | None  # None: no end is logged
     until: int  # the latest that a marked packet can have left
+    crashed: bool = False  # its embedder did, so `end` is only the latest that it can have ended
     request: Request | None = None  # of its selector, if that was added on demand
+
+    @property
+    def order(self) -> tuple[int, int, int]:
+        return self.start or 0, self.mark.time, self.mark.tag
 
     @property
     def name(self) -> object:
@@ -25,8 +30,11 @@ class Span:
         return self.mark.flow, self.mark.tag, self.mark.hold, self.start
 
 
-def spans_of(events: list[Mark]) -> Iterator[Span]:
+def spans_of(events: list[Mark]) -> list[Span]:
     """The spans of one flow under one code."""
+    if len(events) == 1:
+        return [_span(events[0], events[0].start)]
+    spans = []
     opened = {mark.time: mark for mark in events if mark.end is None}
     times = sorted(opened)
     beginnings = list(times)
@@ -41,13 +49,18 @@ def spans_of(events: list[Mark]) -> Iterator[Span]:
             for time in times[bisect_left(times, start) : bisect_left(times, mark.end)]:
                 opened.pop(time, None)
         beginnings.append(start or 0)
-        yield Span(mark, start, mark.end, mark.end + max(mark.max_dwell, 0))
+        spans.append(_span(mark, start))
 
     # With no end, a mark may still run. It is known to be over only once the flow is marked anew.
     beginnings.sort()
     for time, mark in opened.items():
         following = bisect_right(beginnings, time)
-        yield Span(mark, time, None, beginnings[following] if following < len(beginnings) else FOREVER)
+        spans.append(Span(mark, time, None, beginnings[following] if following < len(beginnings) else FOREVER))
+    return spans
+
+
+def _span(mark: Mark, start: int | None) -> Span:
+    return Span(mark, start, mark.end, FOREVER if mark.end is None else mark.end + max(mark.max_dwell, 0), mark.crashed)
 
 
 def _own_start(times: list[int], ending: Mark) -> int | None:
@@ -69,14 +82,12 @@ class Requests:
         for request in sorted(requests, key=lambda request: (request.time, str(request))):
             self._by_selector[request.host, request.name].append(request)
 
-    def behind(self, span: Span) -> Span:
-        """With the request under which it began."""
-        requests = self._by_selector.get((span.mark.flow.host, span.mark.selector), [])
+    def behind(self, span: Span) -> Request | None:
+        """The one under which it began."""
+        if not (requests := self._by_selector.get((span.mark.flow.host, span.mark.selector))):
+            return None
         start = span.start or 0
-        at = bisect_right(requests, start, key=lambda request: request.time)
-        if not at:
-            return span
+        if not (at := bisect_right(requests, start, key=lambda request: request.time)):
+            return None
         latest = requests[at - 1]
-        if latest.action in ("remove", "expire") or start > latest.expires + SLACK:
-            return span
-        return replace(span, request=latest)
+        return None if latest.action in ("remove", "expire") or start > latest.expires + SLACK else latest

@@ -1,134 +1,159 @@
-"""An answer for a terminal."""
+"""An answer for a terminal: lines of at most 80 columns. No address is cut or folded."""
 
 import textwrap
-from collections.abc import Iterator
-from itertools import zip_longest
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
-from .._events.read import Detection, LoggedFlow, Sender
-from .._text.times import clock
+from .._events.read import LoggedFlow, Sender
+from .._text.times import FOREVER, clock
 from .._text.units import format_tag
 from .._text.words import printable
 from . import phrases, worth
-from .answer import Answer, Path
+from .answer import Answer, Findings
 from .join import Attribution
+from .paths import Path
 from .spans import Span
-
-Cells = list[tuple[str, str]]  # a role and a text for each line
+from .spool import Entry, Sorter
 
 _TABLE_WIDTH, _TAG_WIDTH, _ROLE_WIDTH = 80, 12, 9
 _TEXT_WIDTH = _TABLE_WIDTH - _TAG_WIDTH - _ROLE_WIDTH  # the longest IPv6 address with its port takes 47 of these 59
+_RULE = "-" * _TABLE_WIDTH
+_NEXT_ROLE = "\n" + " " * _TAG_WIDTH
+_NEXT_TEXT = _NEXT_ROLE + " " * _ROLE_WIDTH
 
-_BYSTANDERS = (
-    "Bystanders. These flows are not marked and are not accused. Each shared a queue with a marked flow, which shows "
-    "where that flow passed."
-)
-_SIGHTINGS = (
-    "Sightings. These flows are not accused. Their timing shows that a challenged host's traffic passed that way, "
-    "but they may only have shared a queue with it."
-)
-
-
-def table(answer: Answer) -> Iterator[str]:
-    """Lines of at most 80 columns. No address is cut or folded."""
-    if not (answer.attributions or answer.unseen):
-        yield from _paragraph(phrases.nothing_found(answer))
-        return
-    carriers = answer.carriers
-    paths = [path for path in answer.paths if len(path.hops) > 1 or answer.question.tag is not None]
-    if carriers or answer.unseen:
-        yield _row("tag", "", "flow, host and time (UTC)")
-        for attribution in carriers:
-            yield from _entry(attribution, "origin")
-        for span in answer.unseen:
-            yield from _block(span.mark.tag, "unseen", _origin("origin", span))
-        yield ""
-    if any(each.is_open_to_doubt for each in carriers):
-        yield from [*_paragraph(worth.DETECTOR_NEEDS), ""]
-    if paths:
-        yield "Paths. Each has one origin, and then the places that saw it, nearest first."
-        for path in paths:
-            yield from _path(path)
-        yield ""
-    yield from _not_accused(_BYSTANDERS, answer.bystanders)
-    yield from _not_accused(_SIGHTINGS, answer.sightings)
-    yield from _paragraph(phrases.totals(answer))
+_ACCUSED, _PATHS, _BYSTANDERS, _SIGHTINGS = range(4)  # the sections
+_SECTIONS = {"detection": _ACCUSED, "bystander": _BYSTANDERS, "sighting": _SIGHTINGS}
+_HEADINGS = {
+    _ACCUSED: "tag".ljust(_TAG_WIDTH + _ROLE_WIDTH) + "flow, host and time (UTC)",
+    _PATHS: "Paths. Each has one origin, and then the places that saw it, nearest first.",
+    _BYSTANDERS: "Bystanders. These flows are not accused. Each only echoes a marked flow, as from a shared queue, "
+    "which shows where that flow passed.",
+    _SIGHTINGS: "Sightings. These flows are not accused. Their timing shows that a challenged host's traffic passed "
+    "that way, but they may only have shared a queue with it.",
+}
 
 
-def _paragraph(text: str) -> list[str]:
-    return textwrap.wrap(text, _TABLE_WIDTH, break_on_hyphens=False)
+class Table:
+    def __init__(self, sorter: Sorter, least_hops: int) -> None:
+        """A path is shown if it has `least_hops`."""
+        self._sorter, self._least_hops = sorter, least_hops
+        self._sections: set[int] = set()  # that have entries
+        self._has_doubts = False
+
+    def add(self, findings: Findings) -> None:
+        entries: list[Entry] = [
+            ((_SECTIONS[each.detection.kind], each.detection.time, each.detection.tag), _entry(each))
+            for each in findings.attributions
+        ]
+        entries += (((_ACCUSED, *span.order), _unseen(span)) for span in findings.unseen)
+        entries += (
+            ((_PATHS, *path.order), _path(path)) for path in findings.paths if len(path.hops) >= self._least_hops
+        )
+        self._sections.update(order[0] for order, _ in entries)
+        self._has_doubts = self._has_doubts or any(each.is_open_to_doubt for each in findings.attributions)
+        self._sorter.add(entries)
+
+    def texts(self, answer: Answer) -> Iterable[str]:
+        """Each is some whole lines."""
+        if not self._sections:
+            return [_paragraph(phrases.nothing_found(answer)), *(f"\n{text}" for text in _coverage(answer))]
+        for section in self._sections:
+            advice = f"{_paragraph(worth.DETECTOR_NEEDS)}\n" if section == _ACCUSED and self._has_doubts else ""
+            self._sorter.add([((section,), _paragraph(_HEADINGS[section])), ((section, FOREVER), f"\n{advice}")])
+        after = (f"{text}\n" for text in _coverage(answer))
+        return chain(self._sorter.texts(), after, [_paragraph(phrases.totals(answer))])
 
 
-def _not_accused(heading: str, attributions: list[Attribution]) -> Iterator[str]:
-    if attributions:
-        yield from _paragraph(heading)
-        for attribution in attributions:
-            yield from _entry(attribution, "passed")
-        yield ""
+def _paragraph(text: str, indent: str = "", hanging: str = "") -> str:
+    wrapper = textwrap.TextWrapper(_TABLE_WIDTH, indent, indent + hanging, break_on_hyphens=False)
+    return wrapper.fill(printable(text)) + "\n"
 
 
-def _entry(attribution: Attribution, role: str) -> Iterator[str]:
-    """`role` labels the marked flows."""
+def _coverage(answer: Answer) -> Iterator[str]:
+    lists = [phrases.watching(answer)] if not answer.of_capture else []
+    if answer.coverage.cautions:
+        lists.append(["Cautions, with times in UTC:", *(f"{each.text}." for each in answer.coverage.cautions)])
+    if answer.undecoded.total:
+        lists.append(phrases.undecoded(answer))
+    for heading, *items in lists:
+        yield _paragraph(heading) + "".join(_paragraph(item, "  ", "  ") for item in items)
+
+
+def _entry(attribution: Attribution) -> str:
     detection = attribution.detection
-    where = f"at {detection.place}, {clock(detection.time)}", phrases.clock_note(detection) or ""
-    bound = f"false alarm bound {phrases.bound(detection)}"
-    cells = _cells("seen", [*_seen_lines(detection), *where, *worth.particulars(detection), bound])
+    role = "origin" if detection.accuses else "passed"  # of the marked flows
+    seen = _seen_lines(attribution)
+    seen.append(f"at {detection.place}, {clock(detection.time)}")
+    if clock_note := phrases.clock_note(detection):
+        seen.append(clock_note)
+    seen += worth.particulars(attribution)
+    seen.append(f"false alarm bound {phrases.bound(detection)}")
+    cells = [_cell("seen", seen)]
     for span in attribution.origins:
-        cells += _origin(role, span)
+        cells.append(_origin(role, span))
     if attribution.reason:
-        cells += _cells(role, [f"none: {attribution.reason}"])
-    for caution in phrases.cautions(attribution):
-        cells += _cells("caution", [caution])
+        cells.append(_cell(role, [f"none: {attribution.reason}"]))
+    if attribution.cautions:
+        cells += (_cell("caution", [caution]) for caution in phrases.cautions(attribution))
     if detection.accuses:
-        cells += _cells("note", [worth.note(attribution) if detection.challenge else worth.NOT_RULED_OUT])
-    yield from _block(detection.tag, attribution.status, cells)
+        cells.append(_cell("note", [worth.note(attribution)]) if detection.challenge else _NOT_RULED_OUT)
+    text = _block(detection.tag, attribution.status, cells)
     for router, commands in worth.by_router(worth.remedies(attribution)).items():
-        yield from (_row("", *cell) for cell in _cells("", [f"To prove it, run on {router}:"]))
-        for command in commands:
-            yield from _command_lines(command)
+        text += " " * _TAG_WIDTH + _cell("", [f"To prove it, run on {router}:"]) + "\n"
+        text += "".join(map(_command_lines, commands))
+    return text
 
 
-def _command_lines(command: str) -> list[str]:
+def _command_lines(command: str) -> str:
     """As a shell can take them. A command is too wide for the text's column, so it begins further left."""
-    if (room := _TABLE_WIDTH - len(command)) >= 0:
-        return [" " * min(room, _TAG_WIDTH) + command]
-    *lines, last = textwrap.wrap(command, _TEXT_WIDTH + _ROLE_WIDTH - len(" \\"), break_on_hyphens=False)
-    return [" " * _TAG_WIDTH + line for line in (*(f"{line} \\" for line in lines), last)]
+    if len(command) <= _TABLE_WIDTH:
+        return f"{' ' * min(_TABLE_WIDTH - len(command), _TAG_WIDTH)}{command}\n"
+    lines = textwrap.wrap(command, _TEXT_WIDTH + _ROLE_WIDTH - len(" \\"), break_on_hyphens=False)
+    return " " * _TAG_WIDTH + f" \\{_NEXT_ROLE}".join(lines) + "\n"
 
 
-def _path(path: Path) -> Iterator[str]:
-    cells = _cells("origin", [*_flow_lines(path.origin.mark.flow), f"through {phrases.router(path.origin)}"])
-    for each in path.hops:
-        cells += _cells(str(each.hop), [*_seen_lines(each.detection), f"at {each.detection.place}"])
+def _path(path: Path) -> str:
+    cells = [_cell("origin", [*_flow_lines(path.origin.mark.flow), f"through {phrases.router(path.origin)}"])]
+    cells += (_cell(str(each.hop), [*_seen_lines(each), f"at {each.detection.place}"]) for each in path.hops)
     return _block(path.origin.mark.tag, "path", cells)
 
 
-def _origin(role: str, span: Span) -> Cells:
-    return _cells(role, [*_flow_lines(span.mark.flow), *phrases.origin_lines(span)])
+def _unseen(span: Span) -> str:
+    return _block(span.mark.tag, "unseen", [_origin("origin", span)])
 
 
-def _block(tag: int, status: str, cells: Cells) -> Iterator[str]:
-    yield "-" * _TABLE_WIDTH
-    for first, cell in zip_longest([format_tag(tag), status], cells, fillvalue=""):
-        yield _row(first, *cell)
+def _origin(role: str, span: Span) -> str:
+    return _cell(role, _flow_lines(span.mark.flow) + phrases.origin_lines(span))
 
 
-def _row(first: str, role: str = "", text: str = "") -> str:
-    return f"{first:{_TAG_WIDTH}}{role:{_ROLE_WIDTH}}{text}"
+def _block(tag: int, status: str, cells: list[str]) -> str:
+    """The tag stands before the first line, and the status before the second."""
+    lines = _NEXT_ROLE.join(cells).replace(_NEXT_ROLE, "\n" + status.ljust(_TAG_WIDTH), 1)
+    return f"{_RULE}\n{format_tag(tag).ljust(_TAG_WIDTH)}{lines}\n"
 
 
-def _cells(role: str, texts: list[str]) -> Cells:
-    folded = [line for text in texts for line in _folded(printable(text))]
-    return list(zip_longest([role], folded, fillvalue=""))
+def _cell(role: str, texts: list[str]) -> str:
+    for text in texts:
+        if len(text) > _TEXT_WIDTH or not text.isprintable():
+            texts = [line for text in texts for line in _folded(printable(text))]
+            break
+    return role.ljust(_ROLE_WIDTH) + _NEXT_TEXT.join(texts)
 
 
 def _folded(text: str) -> list[str]:
-    return [text] if 0 < len(text) <= _TEXT_WIDTH else textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False)
+    return [text] if len(text) <= _TEXT_WIDTH else textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False)
 
 
-def _seen_lines(detection: Detection) -> list[str]:
-    return [*_flow_lines(detection.flow), phrases.network(detection)]
+def _seen_lines(attribution: Attribution) -> list[str]:
+    lines = _flow_lines(attribution.connection)
+    if network := phrases.network(attribution.detection):
+        lines.append(network)
+    return lines
 
 
 def _flow_lines(flow: LoggedFlow | Sender) -> list[str]:
-    source, destination = phrases.ends(flow)
-    return [f"{source} {destination}"] if len(source + destination) < _TEXT_WIDTH else [source, destination]
+    line = phrases.flow(flow)
+    return [line] if len(line) <= _TEXT_WIDTH else line.replace(" > ", "\n> ", 1).split("\n", 1)
+
+
+_NOT_RULED_OUT = _cell("note", [worth.NOT_RULED_OUT])

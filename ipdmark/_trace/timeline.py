@@ -29,11 +29,10 @@ def _bars(attributions: Sequence[Attribution], unseen: Sequence[Span]) -> Iterat
     for span in spans.values():
         flow = phrases.flow(span.mark.flow)
         yield _Bar("mark", f"{phrases.verb(span).capitalize()} by {phrases.router(span)}", flow, span.start, span.end)
-    for detection in (each.detection for each in attributions):
+    for each in attributions:
+        detection, flow = each.detection, phrases.flow(each.connection)
         label = f"{_VERBS[detection.kind]} at {detection.place}"
-        yield _Bar(
-            "seen" if detection.accuses else "bystander", label, phrases.flow(detection.flow), *detection.evidence
-        )
+        yield _Bar("seen" if detection.accuses else "bystander", label, flow, *detection.evidence)
 
 
 def _order(bar: _Bar) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from .._events.challenges import Reading
 from .._events.read import Detection
 from .._mark.challenge.terms import USUAL_HOLD
 from .._text.units import MILLISECOND, format_duration
@@ -18,7 +19,7 @@ DETECTOR_NEEDS = (
     "or challenge and expect_log in its config."
 )
 _ACCUSES_NOBODY = {
-    "bystander": "This flow shared a queue with a marked one. That accuses nobody.",
+    "bystander": "This flow only echoes a marked one, as from a shared queue. That accuses nobody.",
     "sighting": "This flow's timing depends on the challenge, as it would from a shared queue. That accuses nobody.",
 }
 
@@ -37,6 +38,7 @@ def note(attribution: Attribution) -> str:
     if not detection.challenge:
         return f"{NOT_RULED_OUT} {DETECTOR_NEEDS}"
     subject = "this flow" if detection.connections == 1 else "this group of connections"
+    subject += ", in its replies," if attribution.is_reply else ""
     return f"Proven: {subject} carries or waits on the packets of {_whose(attribution)}."
 
 
@@ -50,12 +52,14 @@ def remedies(attribution: Attribution) -> list[Remedy]:
     """One for each host that it may have come from. Only a detection of the lattice has any."""
     if not attribution.is_open_to_doubt:
         return []
-    flows = (span.mark.flow for span in attribution.origins)
-    suspects = dict.fromkeys((flow.host, without_zone(flow.src_ip)) for flow in flows)
-    return [
-        Remedy(router, f"ipdmark select add --source {source} --challenge {_HOLD} --for {_LONG_ENOUGH}")
-        for router, source in suspects or [(None, "HOST")]
-    ]
+    found: dict[Remedy, None] = {}
+    for span in attribution.origins:
+        found[_remedy(span.mark.flow.host, without_zone(span.mark.flow.src_ip))] = None
+    return list(found) or [_remedy(None, "HOST")]
+
+
+def _remedy(router: str | None, source: str) -> Remedy:
+    return Remedy(router, f"ipdmark select add --source {source} --challenge {_HOLD} --for {_LONG_ENOUGH}")
 
 
 def by_router(remedies: list[Remedy]) -> dict[str, list[str]]:
@@ -65,26 +69,32 @@ def by_router(remedies: list[Remedy]) -> dict[str, list[str]]:
     return commands
 
 
-def particulars(detection: Detection) -> Iterator[str]:
-    """Of a challenge's finding: what was read, and what a proof assumes."""
-    if not (reading := detection.challenge):
-        return
+def particulars(attribution: Attribution) -> list[str]:
+    """In which direction it was read. Of a challenge's finding also what was read, and what a proof assumes."""
+    lines = ["read in the replies"] if attribution.is_reply else []
+    if attribution.reverse:
+        lines += dict.fromkeys(_reverse(attribution, each.detection) for each in attribution.reverse)
+    if reading := attribution.detection.challenge:
+        lines += _of_challenge(attribution, reading)
+    return lines
+
+
+def _reverse(attribution: Attribution, other: Detection) -> str:
+    which = "what the client sent" if attribution.is_reply else "the replies"
+    where = "" if other.site == attribution.detection.site else f", at {other.place}"
+    return f"{'read' if other.accuses else 'echoed'} in {which} too{where}"
+
+
+def _of_challenge(attribution: Attribution, reading: Reading) -> Iterator[str]:
     if reading.connections > 1:
         service = "" if reading.service_port is None else f" to port {reading.service_port}"
         yield f"{reading.connections:,} connections{service} were read together"
     if reading.client_ports:
         yield f"those that followed a gate include client ports {', '.join(map(str, reading.client_ports))}"
-    yield _opener(detection, reading.opened_by)
+    client = attribution.connection.src_ip
+    yield f"opened by its source, {client}" if reading.opened_by else "who opened it was not seen"
     if reading.delay is not None:
         yield f"packets came within {round(reading.delay / MILLISECOND):,}ms of the gates"
-    if detection.accuses:
+    if attribution.detection.accuses:
         clock_error, hastening = map(format_duration, (reading.clock_error, reading.hastening))
         yield f"assumes a clock error of at most {clock_error}, and hastening of at most {hastening}"
-
-
-def _opener(detection: Detection, end: str | None) -> str:
-    if end == "source":
-        return f"opened by its source, {detection.flow.src_ip}"
-    if end == "destination":
-        return f"opened by its destination, {detection.flow.dest_ip}, so it may be a reply"
-    return "who opened it was not seen"

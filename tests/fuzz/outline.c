@@ -12,8 +12,9 @@ void target(const uint8_t *data, size_t size) {
     uint8_t *text = exact_copy(data, size);
     text[size - 1] = '\n';
     Row rows[ROOM];
-    Hosts hosts = {.first = FIRST_HOST, .last = LAST_HOST, .size = sizeof FIRST_HOST};
-    size_t count = outline_text((const char *)text, size, hosts, rows, ROOM);
+    Asked asked = {.first = FIRST_HOST, .last = LAST_HOST, .size = sizeof FIRST_HOST, .port = 53};
+    asked.community = (Slice)NAME("1:x");
+    size_t count = outline_text((const char *)text, size, &asked, rows, ROOM);
     for (const Row *row = rows; row < rows + count; row++) {
         assert(row->kind <= UNCLEAR && text[row->offset + row->size] == '\n');
         assert(row->kind > SEEN || (row->start >= 0 && row->until >= 0));

@@ -16,12 +16,13 @@ from ipdmark._config.load import as_toml, validate
 from ipdmark._files.source import Source
 from ipdmark._plan.inputs import read_delays, read_flows
 from ipdmark._plan.route import route_of
-from ipdmark._text.times import FOREVER
 from ipdmark._trace.answer import investigate
+from ipdmark._trace.digest import Digest
 from ipdmark._trace.page import page
 from ipdmark._trace.question import Question
-from ipdmark._trace.records import as_json
-from ipdmark._trace.table import table
+from ipdmark._trace.records import Listing
+from ipdmark._trace.spool import Sorter, Spool
+from ipdmark._trace.table import Table
 from ipdmark.detector import _setup
 from tests.fuzz.test_fuzz import ROOT, RUNS, SEED
 from tests.unit import logs
@@ -98,6 +99,8 @@ def log_seeds():
     ended = logs.end(0, 9, ladder_seconds=[0.012, 0.1], max_dwell_seconds=0.1)
     proofs = logs.proof(4, "sighting") + logs.proof(5, connections=2, service_port=53, client_ports=[1, 2])
     return [
+        logs.heartbeat(60) + logs.heartbeat(200, holds_seconds=[]) + logs.gap(1, 5) + logs.start(0, key_id="ff"),
+        f"[{logs.start(0)},{seen}]",
         logs.request(-1) + logs.start(0) + seen,
         "x ipdmark[1]: " + ended + seen + logs.detection(6, "bystander"),
         logs.challenge_start(0) + logs.challenge_end(0, 9) + logs.challenge_start(1, per="flow") + proofs,
@@ -105,10 +108,12 @@ def log_seeds():
 
 
 def read_log():
-    answer = investigate([Source("input", hashed=True)], Question(None, None, 0, FOREVER, False), lambda _: None)
-    json.dumps(list(as_json(answer)), allow_nan=False)
-    assert all(line.isprintable() for line in table(answer))
-    page(answer, logs.T0).encode()
+    listing, table, digest = Listing(Sorter(Spool()), with_coverage=True), Table(Sorter(Spool()), 1), Digest()
+    listeners = listing.add, table.add, digest.add
+    answer = investigate([Source("input", hashed=True)], Question(), logs.T0, listeners, lambda _: None)
+    json.dumps(json.loads("".join(listing.texts(answer))), allow_nan=False)
+    assert all(line.isprintable() for line in "".join(table.texts(answer)).split("\n"))
+    page(answer, digest, logs.T0).encode()
 
 
 def delay_seeds():

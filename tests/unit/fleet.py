@@ -2,7 +2,20 @@
 
 import random
 
-from tests.unit.logs import at, challenge_end, challenge_start, detection, end, proof, request, start
+from tests.unit.logs import (
+    at,
+    challenge_end,
+    challenge_start,
+    detection,
+    end,
+    gap,
+    heartbeat,
+    proof,
+    request,
+    run_of,
+    start,
+    undecoded,
+)
 
 FIXED = "0xc0ffee42"
 QUESTIONS = [
@@ -12,7 +25,10 @@ QUESTIONS = [
     ["--host", "203.0.113.0/31", "--since", at(3000), "--until", at(9000)],
     ["--host", "2001:db8::/32"],
     ["--host", "198.51.100.7"],
+    ["--port", "61001", "--host", "192.0.2.12", "--sensor", "a"],
+    ["--since", at(5000), "--until", at(5030)],
     ["--unseen"],
+    ["--unseen", "--sensor", "b", "--port", "40002"],
     ["--unseen", "--host", "198.51.100.7"],
     ["--unseen", "--host", "192.0.2.8/30", "--since", at(4000), "--until", at(6000)],
 ]
@@ -48,7 +64,20 @@ def fleet(seed, flows=150):
             logs["monitor"].append((time, detection(time + offset, kind, clock_offset_seconds=offset, **seen)))
     for _ in range(flows // 3):
         _add_challenge(rng, logs)
+    _add_health(rng, logs)
     return ["".join(line for _, line in sorted(lines)) for lines in logs.values()]
+
+
+def _add_health(rng, logs):
+    """One sensor dies and comes back with another key. The other looks for one hold, and stops early."""
+    died = rng.randrange(2000, 6000)
+    beats = run_of(died - 600, died, sensor="a") + run_of(died + 900, died + 1500, sensor="a", key_ids=["ffffffff"])
+    beats += run_of(4500, 5500, stops=True, sensor="b", drops=rng.choice([0, 3]))
+    logs["monitor"] += [(0, line) for line in beats.splitlines(True)]
+    logs["monitor"] += [
+        (time, undecoded(time, sensor="a")) for time in (rng.randrange(10_000), rng.randrange(4000, 6000))
+    ]
+    logs["east"] += [(died, gap(died, died + 99, host="east")), (60, heartbeat(60, host="east", daemon="embedder"))]
 
 
 def _add_challenge(rng, logs):

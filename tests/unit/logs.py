@@ -5,7 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 _BEGINNING = datetime(2027, 1, 15, 8, tzinfo=UTC)
 T0, KEY_ID = int(_BEGINNING.timestamp()) * 10**9, "0123abcd"
-FIELDS = {"timestamp", "format_version", "host", "src_ip", "src_port", "dest_ip", "dest_port", "proto"}
+FIELDS = {"timestamp", "format_version", "host", "src_ip", "src_port", "dest_ip", "dest_port", "proto", "community_id"}
+_FLOWLESS = dict.fromkeys(["src_ip", "src_port", "dest_ip", "dest_port", "proto", "tag", "key_id", "step_seconds"])
 
 
 def at(seconds):
@@ -63,6 +64,29 @@ def proof(time, kind="detection", **changes):
 
 
 def request(time, action="add", **changes):
-    flowless = dict.fromkeys(["src_ip", "src_port", "dest_ip", "dest_port", "proto", "tag", "key_id", "step_seconds"])
     asker = {"user": "root", "sudo_user": "analyst", "reason": "ticket 1"}
-    return event("selector", time, changes, **flowless, action=action, name="lab", expires=at(time + 600), **asker)
+    return event("selector", time, changes, **_FLOWLESS, action=action, name="lab", expires=at(time + 600), **asker)
+
+
+def heartbeat(time, state="running", since=None, **changes):
+    """A healthy detector's, about the minute before it."""
+    since = time if state == "start" else time - 60 if since is None else since
+    sought = {"key_ids": [KEY_ID], "steps_seconds": [0.012], "holds_seconds": [0.4], "window_seconds": 2.0}
+    vitals = {"packets": 0 if state == "start" else 900, "drops": 0, "clock_synchronised": True}
+    whose = {"host": "monitor", "daemon": "detector", "interval_seconds": 60, "clock_error_seconds": 0.01}
+    return event("heartbeat", time, changes, **_FLOWLESS, **whose, state=state, since=at(since), **sought, **vitals)
+
+
+def run_of(first, last, stops=False, **changes):
+    """A daemon's heartbeats from its start."""
+    beats = [heartbeat(first, "start", **changes), *(heartbeat(t, **changes) for t in range(first + 60, last + 1, 60))]
+    return "".join(beats) + (heartbeat(last, "stop", last - (last - first) % 60, **changes) if stops else "")
+
+
+def gap(first, last, **changes):
+    return event("gap", last, changes, **_FLOWLESS, daemon="embedder", start=at(first), events=7, reason="disk full")
+
+
+def undecoded(time, **changes):
+    outside = {"host": "monitor", "src_ip": "203.0.113.1", "src_port": 61000, "tag": None, "key_id": None}
+    return event("undecoded", time, changes, **outside, cause="too_much_jitter")

@@ -42,18 +42,28 @@ def insert(session, lines):
 def test_the_store_gives_the_findings_of_the_files_from_fewer_events(session, seed, monkeypatch):
     def answer(_, sql):
         yield (sent := session.query(sql, "TabSeparatedRaw").bytes())
-        counts.append(sent.count(b"\n") - sent.count(b'"bystander":'))  # the few flows here have many of those
+        many = rb'"(bystander|heartbeat)":'  # for the few flows here
+        counts.append(sum(not re.search(many, line) for line in set(sent.splitlines())))
 
     logs, counts = fleet(seed), []
     lines = "".join(logs).splitlines()
     insert(session, [*lines, "info: not an event", '{"event_type": "summary"}', '{"src_ip": "192.0.'])
     monkeypatch.setattr(Store, "answer", answer)
     for question in QUESTIONS:
-        from_store = trace(options=["--json", "--clickhouse", "localhost", *question])
-        assert from_store == trace(*logs, options=["--json", *question])
+        from_store = trace(options=["--json", "--coverage", "--clickhouse", "localhost", *question])
+        assert from_store == trace(*logs, options=["--json", "--coverage", *question])
+    assert from_store[0]["coverage"]["cautions"] and from_store[0]["coverage"]["undecoded"]
     own = next(each["tag"] for each in trace(*logs)[0] if each["origins"] and each["tag"][2:5] not in ("000", "c0f"))
     trace(options=["--json", "--clickhouse", "localhost", "--tag", own])
     assert counts[-1] <= 10 and counts[0] < len(lines)
+
+
+def test_the_store_is_asked_for_a_community_id(session, monkeypatch):
+    wanted = "1:" + "a/+" * 9 + "="
+    insert(session, [start(0), detection(5, community_id=wanted), detection(5, tag="0x00000002")])
+    monkeypatch.setattr(Store, "answer", lambda _, sql: (each for each in [session.query(sql).bytes()]))
+    (found,), _ = trace(options=["--json", "--clickhouse", "localhost", "--community-id", wanted])
+    assert found["status"] == "attributed"
 
 
 def test_a_case_is_stored_and_its_marks_are_known_for_a_cases(session, monkeypatch):

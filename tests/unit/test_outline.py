@@ -7,8 +7,9 @@ from ipaddress import ip_network
 import pytest
 
 from ipdmark._events.logs import LogReader
+from ipdmark._events.plain import plain_event, plain_heartbeat
 from ipdmark._events.read import Detection, Mark
-from ipdmark._trace.outline import END, SEEN, START, outlined
+from ipdmark._trace.outline import END, HEALTH, HOST, SEEN, START, outlined
 from ipdmark._trace.question import Question
 from tests.unit.commands import trace
 from tests.unit.fleet import fleet
@@ -24,14 +25,17 @@ def agrees(text):
     rows, stored = outlined(text, quick, QUESTION)
     read = []
     for row in sorted(rows, key=lambda row: (row["line"], row["offset"])):
-        if event := quick.read_again(stored[row["offset"] :][: row["size"]].decode(), row["line"]):
+        line = stored[row["offset"] :][: row["size"]]
+        if event := quick.read_again(line.decode(), row["line"]):
             read.append(event)
+        if row["plain"]:
+            assert (plain_heartbeat if row["kind"] == HEALTH else plain_event)(line) in (None, event)
         if isinstance(event, Mark | Detection):
             is_end = isinstance(event, Mark) and event.end is not None
             kind = SEEN if isinstance(event, Detection) else END if is_end else START
             assert (row["kind"], row["tag"], row["start"]) == (kind, event.tag, event.start or 0)
             assert abs(int(row["until"]) - (event.end + max(event.max_dwell, 0) if is_end else event.time)) <= 1
-            assert row["named"] == QUESTION.names(event.flow)
+            assert bool(row["named"] & HOST) == QUESTION.has_host(event.flow)
     assert read == [event for event, _ in full.read(text)]
     assert (quick.lines, quick.usable, quick.problems.total()) == (full.lines, full.usable, full.problems.total())
     return read

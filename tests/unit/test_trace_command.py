@@ -207,9 +207,6 @@ def test_a_ladder_matches_a_detection_on_any_of_its_steps(step, origins):
         assert ports(marks, detection(10, step_seconds=step)) == origins
 
 
-REPLY = {"src_ip": "198.51.100.7", "src_port": 53, "dest_ip": "203.0.113.1", "dest_port": 61000}
-
-
 @pytest.mark.parametrize(
     ("detections", "cautions"),
     [
@@ -218,7 +215,6 @@ REPLY = {"src_ip": "198.51.100.7", "src_port": 53, "dest_ip": "203.0.113.1", "de
         ([detection(10), detection(11, src_port=2)], ["spread"]),
         ([detection(10), detection(20, src_port=2)], []),
         ([detection(10), detection(11, src_port=2, host="elsewhere")], []),
-        ([detection(10), detection(11, **REPLY)], []),
     ],
 )
 def test_signs_of_a_mark_picked_up_in_a_shared_queue_give_a_caution(detections, cautions):

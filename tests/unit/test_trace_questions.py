@@ -11,8 +11,8 @@ import ipdmark
 from ipdmark._events.logs import LogReader
 from ipdmark._events.read import Detection, Mark, Request
 from ipdmark._text.times import format_offset, parse_offset, parse_time
-from ipdmark._trace import answer, index
-from ipdmark._trace.choose import Chosen
+from ipdmark._trace import answer, index, spool
+from ipdmark._trace.choose import Chosen, by_tag
 from tests.unit.commands import run, trace
 from tests.unit.fleet import QUESTIONS, fleet
 from tests.unit.logs import T0, at, detection, end, request, start
@@ -26,22 +26,30 @@ def asked(*words, logs):
 
 def everything(texts):
     events = [event for text in texts for event, _ in LogReader("").read(text)]
-    chosen = Chosen({each for each in events if isinstance(each, Detection)}, has_marks=True)
-    chosen.requests = {each for each in events if isinstance(each, Request)}
-    for mark in (each for each in events if isinstance(each, Mark)):
-        chosen.marks.setdefault(mark.tag, set()).add(mark)
-    return chosen
+    detections = [each for each in events if isinstance(each, Detection)]
+    return Chosen(
+        by_tag(detections),
+        by_tag(each for each in events if isinstance(each, Mark)),
+        {each for each in events if isinstance(each, Request)},
+        [each for each in detections if each.kind == "bystander"],
+        has_marks=True,
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_answer_is_that_of_joining_every_event(seed, monkeypatch):
+def test_the_answer_is_that_of_joining_every_event(seed, monkeypatch, tmp_path):
     monkeypatch.setattr(index, "_BATCH", 1)
+    if seed % 3:  # as with a large answer
+        monkeypatch.setattr(index, "_PART", 20)
+        monkeypatch.setattr(spool, "_IN_MEMORY", 9000)
     logs = fleet(seed)
     if seed % 2:
         logs.reverse()
     answers = [asked(*question, logs=logs) for question in QUESTIONS]
     assert {each["status"] for each in answers[0]} == {"attributed", "ambiguous", "unknown", "bystander", "sighting"}
-    monkeypatch.setattr(answer, "choose", lambda *_: everything(logs))
+    monkeypatch.undo()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(answer, "_chosen", lambda *_: [everything(logs)])
     assert answers == [asked(*question, logs=logs) for question in QUESTIONS]
 
 
@@ -170,7 +178,7 @@ def test_a_log_of_empty_lines_is_named(empty):
 
 @pytest.mark.parametrize("tags", [lambda number: number, lambda number: 7], ids=["own tags", "a fixed tag"])
 def test_marks_that_do_not_bear_on_the_answer_are_not_kept_in_memory(tags, monkeypatch):
-    monkeypatch.setattr(index, "_IN_MEMORY", 1000)
+    monkeypatch.setattr(spool, "_IN_MEMORY", 1000)
     with open("log", "w") as log:
         for number in range(3000):
             flow = {"tag": f"0x{tags(number):08x}", "src_port": number, "selector": "x" * 4000}
