@@ -67,7 +67,8 @@ def test_the_store_gives_the_findings_of_the_files(lab):
 
     for question in [*QUESTIONS, ["--host", INSIDE[4]]]:
         found = trace(lab, store, "--clickhouse", store.url, "--json", *question)
-        assert (found.stdout, found.stderr) == (trace(lab, store, *files, "--json", *question).stdout, ""), question
+        filed = trace(lab, store, *files, "--json", *question)
+        assert (found.stdout, found.stderr) == (filed.stdout, filed.stderr), question
         assert json.loads(found.stdout), question
     assert {each["origins"][0]["request"]["reason"] for each in json.loads(found.stdout)} == {REASON}
 
