@@ -26,7 +26,7 @@ QUESTIONS = [
     ["--host", "2001:db8::/32"],
     ["--host", "198.51.100.7"],
     ["--port", "61001", "--host", "192.0.2.12", "--sensor", "a"],
-    ["--since", at(5000), "--until", at(5030)],
+    ["--since", at(5000), "--until", at(5400)],
     ["--unseen"],
     ["--unseen", "--sensor", "b", "--port", "40002"],
     ["--unseen", "--host", "198.51.100.7"],
