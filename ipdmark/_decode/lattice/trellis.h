@@ -186,17 +186,16 @@ static inline void close_stage(Trellis *trellis, int j, Standing *standing) {
 }
 
 /* A packet that carries a bit shares its predecessor's slot only after a 0, so each further one halves the share of
- * the slots that pacing can fill so far. Where more slots than that are so full, the others hold bursts. */
+ * the slots that pacing can fill so far. Where more slots than that have so many, the others hold bursts. */
 static void weigh_pacing(Trellis *trellis) {
-    float reached[MAX_SEEN + 1] = {0}; /* slots with at least so many packets */
-    for (int j = 0; j < trellis->trains; j++)
-        for (int n = trellis->stages[j].first; n < trellis->stages[j + 1].first; n++)
-            reached[trellis->nodes[n].seen] += trellis->nodes[n].mass;
-    for (int seen = MAX_SEEN; seen > 1; seen--)
-        reached[seen - 1] += reached[seen];
-    float possible = reached[1];
+    float slots[MAX_SEEN + 1] = {0}; /* by their packets */
+    float possible = 0;
+    for (const Node *node = trellis->nodes; node < trellis->nodes + trellis->count; node++) {
+        slots[node->seen] += node->mass;
+        possible += node->mass;
+    }
     for (int seen = 1; seen <= MAX_SEEN; seen++) {
-        float odds = reached[seen] > possible ? possible / reached[seen] : 1;
+        float odds = slots[seen] > possible ? possible / slots[seen] : 1;
         trellis->paced[seen] = odds / (1 + odds);
         possible /= 2;
     }
