@@ -58,13 +58,13 @@ def test_full_slots_are_in_doubt_only_where_releases_outlast_a_slot():
     assert not long.spills[np.isin(long.ticks, run.starts)].any()
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("share", [0.3, 0.5])
-def test_a_transfer_whose_long_trains_are_cut_by_a_marked_flow_is_a_bystander(share, seed):
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("share", "other_share"), [(0.3, 0.65), (0.5, 0.45), (0.3, 0.8)])
+def test_a_transfer_whose_long_trains_are_cut_or_thinned_by_a_marked_flow_is_a_bystander(share, other_share, seed):
     rng, cost = np.random.default_rng(seed), 120 * MICROSECOND
     key = Key(rng.bytes(32))
     arrivals = lognormal_flow(rng, int(50_000 * share), int(cost / share))
     marked = embed(arrivals - arrivals[0] + EPOCH, key, TAG, Policy(STEP, rule="burst")).releases
-    _, other = through_queue([marked, periodic(rng, 6, int(cost / (0.95 - share)))], [cost, cost], 50 * MS)
+    _, other = through_queue([marked, periodic(rng, 6, int(cost / other_share))], [cost, cost], 50 * MS)
     said = findings(Decoder([(key, STEP)], expected=Expected([TAG])), other)
-    assert [type(each) for each in said] == [Bystander]
+    assert [(type(each), each.detection.cautions) for each in said] == [(Bystander, ())]

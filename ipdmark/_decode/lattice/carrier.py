@@ -108,6 +108,7 @@ class Signs:
         self._releases = self._zeros = self._busy_zeros = 0
         self._packets = 0.0
         self._with_bit = [_Correlation() for _ in _HORIZONS]  # positive if a 1 brings more packets
+        self._by_time = [_Correlation() for _ in _HORIZONS]  # the same for the time that fused trains take
         self._pacing = _Correlation()  # of a train's size with the 0s in its slot's higher ranks
         self._strays = np.zeros(_SHIFTS)  # releases that are off the schedule,
         self._fair_strays = np.zeros(_SHIFTS)  # how many a carrier would have,
@@ -134,12 +135,12 @@ class Signs:
         times = ticks + np.array([-0.5, *_HORIZONS])[:, None]
         before, *later = run.packets_by(times)
         counts = [each - before for each in later]
-        # A train of several releases has a mean density that their later bits decide, and that would pass for a
-        # shadow. Only whether it is still going on at a horizon is known.
+        for correlation, count in zip(self._with_bit, counts, strict=True):
+            correlation.add(count, bits)
         if run.is_fused:
             before, *later = run.busy_by(times)
-        for correlation, each in zip(self._with_bit, later, strict=True):
-            correlation.add(each - before, bits)
+            for correlation, each in zip(self._by_time, later, strict=True):
+                correlation.add(each - before, bits)
         self._pacing.add(counts[0][zero_runs > 0], zero_runs[zero_runs > 0])
         opening, closing = run.packets_by(ticks[bits == 0] + _MIDDLE[:, None])
         self._releases += len(ticks)
@@ -168,6 +169,11 @@ class Signs:
 
     def _dense_verdict(self, doubted: bool, strictness: int) -> Verdict:
         scores = [correlation.score for correlation in self._with_bit]
+        # A train of several releases has a mean density that their later bits decide, which casts a faint shadow.
+        # The time that it takes casts none, but hides a bystander's too. So that counts only where its echo is greater.
+        by_time = [correlation.score for correlation in self._by_time]
+        if scores[-1] > 0 and by_time[-1] > max(_SURE_ECHO, -min(scores)):
+            scores = list(map(max, scores, by_time))
         echo = min(scores[-2:])  # a bystander catches up after a short gap too, but only by the last horizon
         early_echo = min(scores[1:3]) - _OUTWEIGHING * max(0, scores[0])  # when the ends of long trains are read
         foresight = scores[0] - _OUTWEIGHING * max(0, scores[-1])  # there the echo can begin this early
