@@ -3,7 +3,6 @@
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
-from zoneinfo import ZoneInfo
 
 from .errors import UsageError
 from .units import DAY, HOUR, MICROSECOND, MILLISECOND, MINUTE, SECOND
@@ -25,7 +24,7 @@ _AMOUNT = r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([a-z]+) ?"
 _CLOCK = r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:[.,]([0-9]{1,9}))?)?(?: ?([ap]m))?"
 _OFFSET = r"([+-])([0-9]{1,2})(?::?([0-9]{2}))?"
 _DATE = r"[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2}|today|yesterday"
-_MOMENT = re.compile(rf"(?:(?P<day>{_DATE})[t _]?)?(?P<clock>{_CLOCK})? ?(?P<zone>.*)", re.IGNORECASE)
+_MOMENT = rf"(?:(?P<day>{_DATE})[t _]?)?(?P<clock>{_CLOCK})? ?(?P<zone>.*)"
 _SECONDS = [f"{second:02}" for second in range(60)]
 _REMEMBERED = 4096  # minutes, since a long listing names each one many times
 _EXAMPLES = '"2027-01-15 08:00", "08:00", "yesterday", "2h ago" or "2027-01-15 09:00 Europe/Berlin"'
@@ -126,7 +125,7 @@ def parse_time(text: str, now: int, end_of_day: bool = False) -> int:
 
 
 def _dated(typed: str, now: int, end_of_day: bool) -> int:
-    found = _MOMENT.fullmatch(typed)
+    found = re.fullmatch(_MOMENT, typed, re.IGNORECASE)
     if not found or not (found["day"] or found["clock"]):
         raise ValueError
     midnight = _midnight((found["day"] or "today").lower(), _zone(found["zone"]), now)
@@ -164,6 +163,8 @@ def _nanoseconds(decimals: str | None) -> int:
 def _zone(text: str) -> tzinfo | None:
     """Abbreviations such as CST are refused, since they are ambiguous."""
     if "/" in text:
+        from zoneinfo import ZoneInfo  # only here, since it would add a tenth to the start of `ipdmark select`
+
         return ZoneInfo(text)
     if not (offset := re.sub("^(utc|gmt|z)", "", text.lower())):
         return UTC
