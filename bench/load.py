@@ -5,8 +5,10 @@ import socket
 import subprocess
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
+from ipdmark.embedder._engine.admission import PROOF
 from lab import daemons
 from lab.host import wait_for
 from lab.network import MONITOR, Lab
@@ -20,10 +22,8 @@ FLAT_OUT = 0  # as a flood's rate: as fast as it can
 MOST_FLOWS_PER_HOST = 60_000  # each has a source port of its own
 
 # Flows are introduced a group at a time, slowly enough for every one to be decided.
-_GROUP = 1000
+_GROUP = 200
 _NEW_FLOWS_A_SECOND = 4000
-_PACKETS_EACH = 16  # enough for a flow to be admitted
-_REMINDING_RATE = 50_000  # packets a second, for flows that were not
 
 _WIDEST_SEARCH = 64  # the ceiling over the lowest rate that is tried
 _PRECISION = 1.04
@@ -58,16 +58,13 @@ class Flood:
     def introduce(self, embedder: daemons.Daemon, flows: int) -> None:
         """Sends until the embedder marks this many flows."""
 
-        def all_marked() -> bool:
-            if embedder.metric("flows") == flows:
-                return True
-            self.send(flows, _REMINDING_RATE, flows / _REMINDING_RATE)  # some lost their place on trial to another
-            return False
+        def admits(first: int, count: int) -> bool:
+            self.send(count, PROOF * _NEW_FLOWS_A_SECOND, count / _NEW_FLOWS_A_SECOND, first, order="turns")
+            return bool(embedder.status(0)["flow_count"] >= first + count)
 
         for first in range(0, flows, _GROUP):
-            count = min(_GROUP, flows - first)
-            self.send(count, _PACKETS_EACH * _NEW_FLOWS_A_SECOND, count / _NEW_FLOWS_A_SECOND, first, order="turns")
-        wait_for(all_marked, "every flow to be marked")
+            wait_for(partial(admits, first, min(_GROUP, flows - first)), "a group of flows to be admitted")
+        wait_for(lambda: embedder.metric("flows") == flows, "every flow to be marked")
 
     def delivered(self) -> int:
         with self.lab.monitor.netlink() as ip:
