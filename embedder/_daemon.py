@@ -133,17 +133,21 @@ class Embedder(Service):
     def tick(self) -> list[int]:
         self._docket.tick()
         self._desk.tick()
-        return self._serve()
+        turns = self._serve()
+        if self._mark_log.catch_up():
+            os.eventfd_write(self._waker, 1)
+        return turns
 
     def slowly(self, work: Callable[[], T]) -> T:
         return self._slow_work.run(work)
 
     def _serve_meanwhile(self) -> list[int]:
         self._docket.keep_up()
+        self._mark_log.trickle()
         return self._serve()
 
     def _serve(self) -> list[int]:
-        """Attends to new flows and challenges, their ends, symbols and gates. It never waits."""
+        """Attends to new flows and challenges, idle ones, symbols and gates. It never waits."""
         with suppress(BlockingIOError):
             os.eventfd_read(self._waker)
         for worker in self._workers:
@@ -157,7 +161,7 @@ class Embedder(Service):
         self._supply.refresh(self._crew.schedulers())
         self._challenges.keep_up(self._supply.wall)
         next(self._sweep)
-        if self._mark_log.catch_up() or more_starts or challenged:
+        if more_starts or challenged:
             os.eventfd_write(self._waker, 1)  # more may be waiting
         return [int(worker.counts().flat[Counts.TURNS]) for worker in self._workers]
 

@@ -4,10 +4,12 @@ A whole table of marks may end in one instant. Their events then take seconds to
 buffer. So they wait here as records, and go out between the main thread's other work.
 """
 
+import time
 from collections import OrderedDict
 from collections.abc import Callable
 
 from ipdmark._daemon.outlet import Outlet
+from ipdmark._daemon.service import TICK
 
 from ._engine import Records
 
@@ -20,6 +22,7 @@ class MarkLog:
     def __init__(self, events: Outlet) -> None:
         self._events = events
         self._ends = OrderedDict[bytes, tuple[Records, int, EndEvent]]()  # by flow
+        self._trickle_at = 0.0
 
     @property
     def has_room(self) -> bool:
@@ -42,6 +45,12 @@ class MarkLog:
         for _ in range(min(_BATCH, len(self._ends))):
             self._put(*self._ends.popitem(last=False)[1])
         return bool(self._ends)
+
+    def trickle(self) -> None:
+        """Catches up only now and then, so as not to slow a change that someone is waiting for."""
+        if self._ends and time.monotonic() > self._trickle_at:
+            self.catch_up()
+            self._trickle_at = time.monotonic() + TICK
 
     def flush(self) -> None:
         while self._ends:

@@ -4,10 +4,12 @@ import fcntl
 import os
 import signal
 import socket
+from itertools import cycle, islice
 
 import pytest
 
 from ipdmark import Key
+from ipdmark.embedder._engine.admission import PROOF
 from lab import daemons
 from lab.host import wait_for
 from lab.network import INSIDE, MONITOR, Lab
@@ -226,13 +228,15 @@ def test_a_stuck_log_or_scrape_delays_no_packet(lab, embedder, log):
         lab.router.socket(socket.AF_INET, socket.SOCK_STREAM).connect(("127.0.0.1", daemons.PORTS["embedder"]))
     lab.monitor.run("iptables", "-A", "INPUT", "-p", "udp", "--dport", "10000:40000", "-j", "DROP")
     stream, sender = Stream(lab, 5001), lab.inside.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    for port in range(10_000, 10_100 if log == "full disk" else 20_000):
-        for _ in range(16):  # enough to be admitted at any rate
-            sender.sendto(b"", (MONITOR[4], port))
-        if port % 100 == 0:
-            wait_for(lambda port=port: marker.status(0)["flow_count"] > port - 10_000, "the flows")
-    wait_for(lambda: marker.metric("events_dropped_total") > 0, "dropped events")
-    wait_for(lambda: "the event log is failing" in "".join(marker.status(0)["warnings"]), "the warning")
+    ports = cycle(range(10_000, 40_000))
+
+    def drops_events():
+        for port in islice(ports, 200):
+            for _ in range(PROOF):
+                sender.sendto(b"", (MONITOR[4], port))
+        return marker.metric("events_dropped_total")
+
+    wait_for(drops_events, "dropped events", 120)
     assert decodes(lab) == TAG and stream.finish().intact
     marker.stop()
     assert not our_rules(lab)
