@@ -232,11 +232,11 @@ def test_a_stuck_log_or_scrape_delays_no_packet(lab, embedder, log):
 
     def drops_events():
         for port in islice(ports, 200):
-            for _ in range(PROOF):
+            for _ in range(1 + PROOF):  # conntrack keeps the first from the queue
                 sender.sendto(b"", (MONITOR[4], port))
         return marker.metric("events_dropped_total")
 
-    wait_for(drops_events, "dropped events", 120)
+    wait_for(drops_events, "dropped events", 60)
     assert decodes(lab) == TAG and stream.finish().intact
     marker.stop()
     assert not our_rules(lab)
