@@ -19,7 +19,7 @@ from .channels import STEP, Channel, Times, lognormal_flow, start_time
 from .flows import noisy, through_queue
 from .report import heading, row
 
-_FLOWS = 40  # of each kind
+_FLOWS = 30  # of each kind
 _TAG = 0xC0FFEE42
 _LADDER = 16 * MILLISECOND, 96 * MILLISECOND, 384 * MILLISECOND
 _ASKINGS = 40  # of `status`, for each flow

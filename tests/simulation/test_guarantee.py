@@ -15,6 +15,7 @@ from ipdmark import Key, Policy, decode, embed
 from ipdmark._decode.decoder import Decoder
 from ipdmark._decode.expected import Expected
 from ipdmark._decode.findings import FlowState
+from ipdmark._decode.lattice import track
 from ipdmark._decode.lattice.align import NO_MODEL, TICKS, Trains, refit, slots_needed
 from ipdmark._decode.lattice.book import Book
 from ipdmark._decode.lattice.evidence import Evidence, Stretch
@@ -26,6 +27,13 @@ from ipdmark._text.units import MILLISECOND, SECOND
 KEYS, TAG = 2000, 0xC0FFEE42
 WINDOW = 6 * MILLISECOND  # narrow, so that the decoder always settles on an offset and goes on to search
 KINDS = ["real", "periodic", "another key", "replayed", "marked"]
+LONG_FLOWS, LOOSE, LADDER = 6, 0.25, (STEP, 4 * STEP)
+
+
+@pytest.fixture(autouse=True)
+def _no_symbols_ahead(monkeypatch):
+    """A detector derives them once for all flows, but here each flow has a key of its own."""
+    monkeypatch.setattr("ipdmark._decode.lattice.book._AHEAD", 0)
 
 
 @pytest.fixture
@@ -73,8 +81,8 @@ def fixed_bits(stretch):
     return Evidence(stretch).gains(TAG ^ 1)[np.argsort(-np.abs(stretch.values), kind="stable")[:8]].sum()
 
 
-def within(count, bound):
-    return count <= KEYS * bound + 3 * math.sqrt(KEYS * bound)
+def within(count, bound, trials=KEYS):
+    return count <= trials * bound + 3 * math.sqrt(trials * bound)
 
 
 @pytest.mark.parametrize("timing", KINDS, indirect=True)
@@ -91,15 +99,75 @@ def test_one_look_keeps_its_bound(timing):
     assert max(fixed) > -math.log2(0.1), "the test never came near the bound"
 
 
+def one_bit_away(rng):
+    return [TAG ^ 1 << bit for bit in range(rng.choice([1, 4, 32]))]
+
+
+def least_wrong_bound(decoder, times, key):
+    """The `false_alarm` of the strongest wrong report, or else 1. Only TAG under this key is right."""
+    shown = (each for each in findings(decoder, times) if not isinstance(each, FlowState))
+    wrong = (each.detection for each in shown if (each.key_id, each.detection.tag) != (key.id, TAG))
+    return min((detection.false_alarm for detection in wrong), default=1)
+
+
 @pytest.mark.parametrize("timing", KINDS, indirect=True)
 def test_whole_flows_keep_their_bound(timing):
+    """Every other one has wrong tags expected, beside the blind search."""
     rng, bounds = np.random.default_rng(2), []
-    for _ in range(KEYS):
-        key = Key(rng.bytes(32))
-        found = decode(timing(rng, key, 90), key, STEP, false_alarm=0.1, window=WINDOW)
-        bounds.append(min((each.false_alarm for each in found if each.tag != TAG), default=1))
+    for number in range(KEYS):
+        key, (packets, candidates) = Key(rng.bytes(32)), (140, one_bit_away(rng)) if number % 2 else (90, [])
+        decoder = Decoder([(key, STEP)], false_alarm=0.1, window=WINDOW, expected=Expected(candidates))
+        bounds.append(least_wrong_bound(decoder, timing(rng, key, packets), key))
     for bound in (0.1, 0.01):
-        assert within((np.array(bounds) <= bound).sum(), bound)
+        for some in (bounds, bounds[::2], bounds[1::2]):
+            assert within((np.array(some) <= bound).sum(), bound, len(some))
+
+
+@pytest.fixture
+def spent(monkeypatch):
+    """For each search that is made, the sum of the parts of all its tags."""
+    parts, hunt, look_by_tags = [], track.hunt, track.Track._look_by_tags
+
+    def note(prices):
+        parts.append(2 ** (TAG_BITS - prices.blind) + len(prices.candidates) * 2**-prices.expected)
+
+    monkeypatch.setattr(track, "hunt", lambda *given: note(given[2]) or hunt(*given))
+    monkeypatch.setattr(track.Track, "_look_by_tags", lambda *given: note(given[3]) or look_by_tags(*given))
+    return parts
+
+
+@pytest.mark.parametrize("kind", ["another key", "replayed", "marked", "faintly marked"])
+def test_long_flows_keep_their_bound_on_a_ladder_under_two_keys(kind, spent):
+    """Each climbs the ladder twice. Few flows can be had, so what every search may spend is added up as well."""
+    rng, bounds, totals = np.random.default_rng(10), [], []
+    for _ in range(LONG_FLOWS):
+        key, second, foreign = (Key(rng.bytes(32)) for _ in range(3))
+        arrivals = lognormal_flow(rng, 2500, 16 * MILLISECOND)
+        times = embed(arrivals, foreign if kind == "another key" else key, TAG, Policy(LADDER)).releases
+        jitter = rng.normal(0, STEP / (6 if kind == "faintly marked" else 20), len(times)).astype(np.int64)
+        times = np.sort(times + jitter) + 30 * SECOND * (kind == "replayed")
+        marks, expected = [(key, LADDER), (second, LADDER)], Expected(one_bit_away(rng))
+        spent.clear()
+        bounds.append(least_wrong_bound(Decoder(marks, LOOSE, WINDOW, expected=expected), times, key))
+        totals.append(math.fsum(spent))
+    assert max(totals) <= LOOSE
+    assert kind == "marked" or max(totals) > LOOSE / 10, "the test never came near the bound"
+    for bound in (LOOSE, 0.01):
+        assert within((np.array(bounds) <= bound).sum(), bound, LONG_FLOWS)
+
+
+def test_leaving_out_the_oldest_rounds_or_discounting_them_gives_no_tag_more():
+    """Which rounds a track still has depends on what its looks found, and so on the tags' bits."""
+    rng = np.random.default_rng(11)
+    for _ in range(200):
+        firsts = np.sort(rng.choice(60, 5, replace=False))
+        *rounds, latest = (
+            Stretch(first + np.arange(12), rng.uniform(-0.9, 0.9, 12), rng.integers(PAD, size=12, dtype=np.uint64))
+            for first in firsts
+        )
+        bits = [Evidence(latest, rounds[oldest:]).weigh(TAG).bits for oldest in range(len(rounds) + 1)]
+        assert (np.diff(bits) < 1e-9).all()
+        assert bits[-1] < Evidence(latest, rounds, lambda symbol: 0.5).weigh(TAG).bits < bits[0]
 
 
 @pytest.mark.parametrize("timing", KINDS, indirect=True)
@@ -136,17 +204,6 @@ def test_a_refit_has_a_mean_of_at_most_one_over_all_of_a_tags_bits(key):
             table[0, free] = signs
             ratios.append(2 ** refit(trains, pilots, table, offsets, model).bits)
         assert 0.9 < np.mean(ratios) <= 1 + 1e-5 < max(ratios)
-
-
-@pytest.mark.parametrize("timing", KINDS, indirect=True)
-def test_whole_flows_keep_their_bound_with_wrong_tags_expected(timing):
-    rng, wrong = np.random.default_rng(9), 0
-    for _ in range(KEYS // 2):
-        key, candidates = Key(rng.bytes(32)), [TAG ^ 1 << bit for bit in range(rng.choice([1, 4, 32]))]
-        decoder = Decoder([(key, STEP)], false_alarm=0.1, window=WINDOW, expected=Expected(candidates))
-        shown = (each for each in findings(decoder, timing(rng, key, 140)) if not isinstance(each, FlowState))
-        wrong += any(each.detection.tag != TAG for each in shown)
-    assert within(2 * wrong, 0.1)
 
 
 def test_rounds_that_overlap_count_no_symbol_twice():
