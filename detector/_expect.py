@@ -5,8 +5,10 @@ import os
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from ipdmark._decode.expected import Expected, Marked
+from ipdmark._events.health import Heartbeat
 from ipdmark._events.lines import LineSplitter, whole_lines
 from ipdmark._events.logs import LogReader, no_events
 from ipdmark._events.read import Mark
@@ -20,20 +22,37 @@ _BEGINNING = 256  # bytes by which a file is known to have been emptied and writ
 _FULL = f"more than {MAX_EXPECTED:,} marks are open at once; the oldest are left to the blind search"
 
 
-def _note(expected: Expected, event: Mark) -> None:
+class _Entry(NamedTuple):
+    """A mark's start or end, or an embedder's start."""
+
+    event: Mark | Heartbeat
+    log: str
+
+
+def _note(expected: Expected, entry: _Entry) -> None:
+    """One host may run several embedders, so a router is known by its log too."""
+    event, log = entry
+    if isinstance(event, Heartbeat):
+        expected.end_all((log, event.host), event.time)
+        return
     mark = Marked(hash(event.flow), event.tag, event.key_id, event.steps or None, event.hold)
     if event.end is None:
-        expected.begin(mark, event.time)
+        expected.begin(mark, event.time, (log, event.flow.host))
     else:
         expected.end(mark, event.start, event.end + (event.hold or 0))  # not its dwell, which the key decides
 
 
-def _marks(reader: LogReader, text: str) -> Iterator[Mark]:
+def _entries(reader: LogReader, text: str) -> Iterator[_Entry]:
     """Detections are passed over. A tag that the detector has itself proposed would bend its bound.
 
     So are the marks of a case, whose key no detector has.
     """
-    return (event for event, _ in reader.read(text) if isinstance(event, Mark) and not event.case)
+    log = reader.name.removesuffix(".1")  # as it was called before its rotation
+    for event, _ in reader.read(text):
+        if isinstance(event, Mark) and not event.case:
+            yield _Entry(event, log)
+        if isinstance(event, Heartbeat) and (event.daemon, event.state) == ("embedder", "start"):
+            yield _Entry(event, log)
 
 
 class StoredLogs:
@@ -41,25 +60,25 @@ class StoredLogs:
 
     def __init__(self, paths: Sequence[str], expected: Expected, warn: Warn) -> None:
         self._expected, self._warn = expected, warn
-        self._events = heapq.merge(*map(self._read, distinct_sources(paths, warn)), key=lambda event: event.time)
+        self._events = heapq.merge(*map(self._read, distinct_sources(paths, warn)), key=lambda entry: entry.event.time)
         self._next = next(self._events, None)
 
     def cover(self, first: int, last: int) -> None:
         """Readies the expected tags for packets of these times."""
         expected, dropped = self._expected, self._expected.dropped
         expected.forget(first)
-        while self._next and (self._next.time <= last + expected.margin or len(expected) < _READ_AHEAD):
+        while self._next and (self._next.event.time <= last + expected.margin or len(expected) < _READ_AHEAD):
             _note(expected, self._next)
             self._next = next(self._events, None)
         if expected.dropped and not dropped:
             self._warn(_FULL)
 
-    def _read(self, source: Source) -> Iterator[Mark]:
+    def _read(self, source: Source) -> Iterator[_Entry]:
         reader, marks = LogReader(source.name), 0
         for lines in whole_lines(source):
-            for mark in _marks(reader, lines):
-                marks += 1
-                yield mark
+            for entry in _entries(reader, lines):
+                marks += isinstance(entry.event, Mark)
+                yield entry
         if (trouble := reader.trouble(source.damage)) and not reader.usable:
             raise no_events(trouble)
         if trouble:
@@ -84,8 +103,8 @@ class _OpenLog:
         self._beginning, self._position = b"", 0
         self._splitter, self.reader = LineSplitter(), LogReader(self._path)
 
-    def read(self) -> tuple[list[Mark], bool]:
-        """The marks of one more chunk, and whether there was one."""
+    def read(self) -> tuple[list[_Entry], bool]:
+        """The entries of one more chunk, and whether there was one."""
         descriptor = self._file.fileno()
         beginning = os.pread(descriptor, _BEGINNING, 0)
         if packing := packing_of(beginning):
@@ -95,7 +114,7 @@ class _OpenLog:
         self._beginning = beginning
         chunk = os.pread(descriptor, CHUNK, self._position)
         self._position += len(chunk)
-        return list(_marks(self.reader, self._splitter.whole_lines(chunk))), bool(chunk)
+        return list(_entries(self.reader, self._splitter.whole_lines(chunk))), bool(chunk)
 
     @property
     def deleted(self) -> bool:
@@ -114,16 +133,16 @@ class _Follower:
         with suppress(OSError, Error):  # it holds the starts of the marks that have lasted since before
             self._logs.append(_OpenLog(f"{path}.1"))
 
-    def read(self) -> tuple[list[Mark], bool]:
-        """Some marks, and whether more may be waiting."""
+    def read(self) -> tuple[list[_Entry], bool]:
+        """Some entries, and whether more may be waiting."""
         for log in self._logs:
             try:
-                marks, more = log.read()
+                entries, more = log.read()
             except (OSError, Error):
                 self._drop(log)
                 raise
             if more:
-                return marks, True
+                return entries, True
         for log in [log for log in self._logs if log.deleted]:
             self._drop(log)
         if self._logs and os.path.samestat(os.stat(self._path), self._logs[-1].status):
@@ -162,14 +181,14 @@ class GrowingLogs:
         self.unreadable = 0
         for path, follower in self._followers.items():
             try:
-                marks, more = follower.read()
+                entries, more = follower.read()
             except (OSError, Error) as error:
                 self.unreadable += 1
                 cause = f"cannot read {path}: {error.strerror}" if isinstance(error, OSError) else str(error)
                 self._say(path, f"{cause}; its tags are not expected until that changes")
                 continue
-            for mark in marks:
-                _note(expected, mark)
+            for entry in entries:
+                _note(expected, entry)
             self._say(path, follower.bad_lines)
             waiting |= more
         self._say("", _FULL if expected.dropped else None)

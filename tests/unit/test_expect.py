@@ -1,6 +1,7 @@
 """Expected tags: which are candidates when, from logs that grow, rotate and go wrong."""
 
 import gzip
+import json
 import math
 import os
 from contextlib import closing
@@ -18,7 +19,7 @@ from ipdmark._text.units import MILLISECOND, SECOND
 from ipdmark.detector import _expect
 from ipdmark.detector._expect import GrowingLogs, StoredLogs
 from ipdmark.embedder._unclosed import crash_end
-from tests.unit.logs import KEY_ID, T0, challenge_end, challenge_start, detection, end, start
+from tests.unit.logs import KEY_ID, T0, at, challenge_end, challenge_start, detection, end, start
 
 STEP, MARGIN = 12 * MILLISECOND, 5 * SECOND
 
@@ -174,6 +175,31 @@ def test_a_mark_that_a_crash_left_open_ends_with_the_next_start(live):
     live.append(crash_end(begun(1), T0 + 60 * SECOND, T0 + 1000 * SECOND))
     live.append(crash_end(challenge_start(0), T0 + 60 * SECOND, T0 + 1000 * SECOND))
     assert (live.tags(), len(live.expected), live.warnings) == ([], 0, [])
+
+
+def beat(time, state="start", daemon="embedder", host="router"):
+    details = {"daemon": daemon, "state": state, "since": at(time)}
+    return json.dumps({"timestamp": at(time), "host": host, "event_type": "heartbeat", "heartbeat": details}) + "\n"
+
+
+def test_a_mark_that_could_not_be_closed_ends_when_its_own_router_starts(live):
+    live.append(begun(1) + begun(2, host="other") + challenge_start(0))
+    live.append(beat(10, "running") + beat(11, "reload") + beat(12, daemon="detector") + beat(13, host="third"))
+    assert live.tags(100) == [1, 2] and live.expected.challenges
+    live.path.rename(f"{live.path}.1")
+    live.append(beat(100) + begun(3, 101))
+    for _ in range(2):  # as it follows the log, and after its own restart
+        assert (live.tags(200), live.expected.challenges, live.warnings) == ([2, 3], {}, [])
+        live.close()
+        live.restart()
+
+
+def test_so_it_does_in_stored_logs_but_not_when_another_embedder_of_that_host_starts(tmp_path):
+    (tmp_path / "one").write_text(begun(1) + beat(100))
+    (tmp_path / "two").write_text(begun(2))
+    expected = Expected(margin=MARGIN)
+    StoredLogs([str(tmp_path / "one"), str(tmp_path / "two")], expected, pytest.fail).cover(T0, T0 + 200 * SECOND)
+    assert (tags(expected, 50), tags(expected, 150)) == ([1, 2], [2])
 
 
 @pytest.mark.parametrize("kept", [4, 1000])
