@@ -46,6 +46,13 @@ def fused(bits, slots):
     return Run(starts, ends, ends - starts, 0 * starts), releases
 
 
+def test_trains_that_begin_at_two_phases_are_not_taken_for_releases():
+    """As a bystander's do, behind releases of two sizes. Spills would let it be read from the wrong phase."""
+    run, _ = fused(np.random.default_rng(0).permutation([0, 1] * 200), 1.6)
+    late = np.arange(len(run.starts)) % 2 * TICKS // 3
+    assert not FILLED.releases(run._replace(starts=run.starts + late)).spills.any()
+
+
 def test_full_slots_are_in_doubt_only_where_releases_outlast_a_slot():
     bits = np.random.default_rng(0).permutation([0, 1] * 200)
     run, releases = fused(bits, 0.8)

@@ -24,6 +24,7 @@ _BULK = 10  # packets in a train, on average, from which a slot's count tells wh
 _FULL_PERCENTILE = 75  # of the slots' counts: that of a release, since two slots in three have one
 _FILLED_SHARE = 0.5  # of that count; what spills over from the slot before is less
 _FILLED_REACH = 4  # slots at either end of a train that are weighed, so a flow with no pause costs little
+_PUNCTUAL_SHARE = 0.75  # of trains begin with a slot if releases begin them, and fewer if another flow's queue does
 _BLIND_ODDS = 2  # for one 0 against two 1s, where a full slot says nothing at all
 
 # A line is a phase at which many trains lie. These count in ticks.
@@ -126,9 +127,10 @@ def _filled(run: Run) -> Trains:
     packets = run.packets_by(ticks + TICKS - _LINE_LEAD) - run.packets_by(ticks - _LINE_LEAD)
     of_a_release = np.percentile(packets[packets > 0], _FULL_PERCENTILE)
     begun = run.starts.searchsorted(ticks + _LINE_LEAD) > run.starts.searchsorted(ticks - _LINE_LEAD)
-    (kept,) = (begun | (packets >= _FILLED_SHARE * of_a_release)).nonzero()
-    ticks, begun = ticks[kept[-MAX_TRAINS:]], begun[kept[-MAX_TRAINS:]]
-    return Trains(ticks, np.full(len(ticks), _MAX_SIZE, np.uint8), _spills(ticks, begun))
+    punctual = np.count_nonzero(begun) >= _PUNCTUAL_SHARE * len(run.starts)
+    kept = np.flatnonzero((begun & punctual) | (packets >= _FILLED_SHARE * of_a_release))[-MAX_TRAINS:]
+    trains = Trains(ticks[kept], np.full(len(kept), _MAX_SIZE, np.uint8))
+    return trains._replace(spills=_spills(trains.ticks, begun[kept])) if punctual else trains
 
 
 def _spills(ticks: NDArray[np.int64], begun: NDArray[np.bool_]) -> NDArray[np.float32]:
