@@ -2,6 +2,7 @@
 
 import ast
 import os
+import platform
 import shutil
 import ssl
 import subprocess
@@ -14,7 +15,8 @@ from pathlib import Path
 from .host import Host, wait_for
 from .network import ROOT, Lab
 
-_SUITE = "bookworm"
+DEBIAN_12, DEBIAN_13 = "bookworm", "trixie"
+
 _CERTIFICATES = "etc/host-certificates.pem"
 _PIP_SETTINGS = ("index-url", "proxy", "trusted-host")
 _PROXIES = ("http_proxy", "https_proxy", "no_proxy")
@@ -23,11 +25,12 @@ _TIME_TO_BOOT, _TIME_TO_RUN, _TIME_TO_DOWNLOAD = 60, 120, 900  # seconds
 
 # Joins the cgroups before `--`. nspawn then gets a /run of its own, since it leaves files there.
 # The two system calls let it ask about the clock, as on a real host. It has no capability to set it.
+# Without CAP_SYSLOG, syslog-ng would keep the capabilities that it drops on a real host.
 _BOOT = """
 until [ "$1" = -- ]; do echo $$ >"$1/cgroup.procs"; shift; done
 mount -t tmpfs tmpfs /run
-exec systemd-nspawn --directory "$2" --boot --capability CAP_NET_ADMIN --register no --keep-unit \
-    --system-call-filter 'adjtimex clock_adjtime' --resolv-conf off --link-journal no --console pipe
+exec systemd-nspawn --directory "$2" --boot --capability CAP_NET_ADMIN,CAP_SYSLOG --register no \
+    --keep-unit --system-call-filter 'adjtimex clock_adjtime' --resolv-conf off --link-journal no --console pipe
 """
 
 
@@ -48,9 +51,15 @@ def copy_checkout(destination: Path) -> None:
 
 
 def _mirror() -> list[str]:
-    """This machine's Debian mirror. With none, debootstrap takes its default."""
-    wanted = ("Label: Debian", f"Codename: {_SUITE}")
+    """This machine's Debian mirror. With none, mmdebstrap takes its default."""
+    wanted = ("Label: Debian", f"Codename: {platform.freedesktop_os_release().get('VERSION_CODENAME')}")
     return _output("apt-get", "indextargets", "--format", "$(REPO_URI)", *wanted).split()[:1]
+
+
+def _apt_settings() -> str:
+    """Those by which this machine's apt reaches its mirror."""
+    names = (f"Acquire::{name}" for name in ("http", "https", "Check-Date", "Check-Valid-Until"))
+    return _output("apt-config", "dump", "--no-empty", *names) + 'Acquire::Languages "none";'
 
 
 def _pip_settings() -> dict[str, str]:
@@ -69,17 +78,14 @@ def _share_registries(root: Path) -> dict[str, str]:
     for name in ("etc/resolv.conf", "etc/hosts"):
         (root / name).unlink(missing_ok=True)
         shutil.copyfile(f"/{name}", root / name)
-    apt = _output("apt-config", "dump", "--no-empty", "Acquire::http", "Acquire::https", "Acquire::Check-Date")
-    apt += _output("apt-config", "dump", "--no-empty", "Acquire::Check-Valid-Until")
     variables = {name: value for name, value in os.environ.items() if name.lower() in _PROXIES}
     pip = _pip_settings()
     variables |= {f"PIP_{key.upper().replace('-', '_')}": pip[key] for key in _PIP_SETTINGS if key in pip}
     certificates = pip.get("cert", ssl.get_default_verify_paths().cafile)
     if certificates:
         shutil.copyfile(certificates, root / _CERTIFICATES)
-        apt += f'Acquire::https::CAInfo "/{_CERTIFICATES}";\n'
+        (root / "etc/apt/apt.conf.d/99z-host").write_text(f'Acquire::https::CAInfo "/{_CERTIFICATES}";\n')
         variables["PIP_CERT"] = f"/{_CERTIFICATES}"
-    (root / "etc/apt/apt.conf.d/host").write_text(apt + 'Acquire::Languages "none";\n')
     return variables
 
 
@@ -112,12 +118,12 @@ def _new_cgroups() -> Iterator[list[Path]]:
 class Container:
     """Booted, and gone with the lab. It has systemd and Debian's bare minimum: no Python, compiler or iptables."""
 
-    def __init__(self, lab: Lab, host: Host) -> None:
+    def __init__(self, lab: Lab, host: Host, suite: str = DEBIAN_12) -> None:
         self.root = Path(tempfile.mkdtemp(prefix="container", dir=lab.folder))
         self.root.chmod(0o755)
-        options = ("--variant=minbase", "--include=systemd,dbus")
-        _output("unshare", "--mount", "debootstrap", *options, _SUITE, self.root, *_mirror())
-        (self.root / "etc/dpkg/dpkg.cfg.d/no-sync").write_text("force-unsafe-io\n")
+        options = ["--variant=minbase", "--include=systemd-sysv,dbus", "--skip=cleanup/apt/lists"]
+        options += ["--dpkgopt=force-unsafe-io", f"--aptopt={_apt_settings()}"]
+        _output("unshare", "--mount", "mmdebstrap", *options, suite, self.root, *_mirror())
         self._registries = _share_registries(self.root)
 
         cgroups = lab.enter_context(_new_cgroups())

@@ -1,8 +1,7 @@
-"""Debian's ClickHouse, and syslog-ng to ship events there, on a lab's hosts and with the shipped configs."""
+"""Debian's ClickHouse on one of a lab's hosts."""
 
+import json
 import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from .host import Host, wait_for
 from .network import ROOT, Lab
 
 USER, PASSWORD = "analyst", "s3cret:with a colon"
-SHIPPER = Path(sys.prefix, "shipper")  # where scripts/prepare.sh unpacks it
 
 _HTTP_PORT = 8123
 _TIME_TO_START, _TIME_TO_LOAD = 120, 1800  # seconds
@@ -56,32 +54,13 @@ class ClickHouse:
             query = "INSERT INTO ipdmark.events (event) FORMAT TabSeparated"
             self._host.run(*self._client, "--query", query, stdin=lines, timeout=_TIME_TO_LOAD)
 
-    def log(self) -> str:
-        return (self._folder / "log").read_text()
+    def insert(self, lines: list[str]) -> None:
+        """As a shipper does."""
+        rows = "\n".join(json.dumps({"event": line}) for line in lines)
+        self._host.run(*self._client, "--query", "INSERT INTO ipdmark.events (event) FORMAT JSONEachRow", input=rows)
 
     def run_shipped(self, name: str) -> None:
         self.sql((ROOT / "configs" / name).read_text())
 
     def count(self) -> int:
         return int(self.sql("SELECT count() FROM ipdmark.events"))
-
-    def ship(self, host: Host, kind: str, log: Path) -> "subprocess.Popen[str]":
-        """Follows the log of one daemon of this kind. The config is the shipped one, with what an operator sets."""
-        folder = Path(tempfile.mkdtemp(prefix="shipper", dir=self._lab.folder))
-        config = (ROOT / "configs/syslog-ng-clickhouse.conf").read_text()
-        edits = {
-            f"/var/log/ipdmark-{kind}/events.jsonl": str(log),
-            '"/var/log/': f'"{folder}/absent/',
-            f"http://localhost:{_HTTP_PORT}": self.url,
-            'user("default")': f'user("{USER}")',
-            'password("")': f'password("{PASSWORD}")',
-        }
-        for old, new in edits.items():
-            config = config.replace(old, new)
-        (folder / "config").write_text(f"@version: current\n{config}")
-        libraries = ":".join(str(each.parent) for each in SHIPPER.rglob("lib*.so.*"))
-        (modules,) = {each.parent for each in SHIPPER.rglob("libhttp.so")}
-        files = (f"--{name}={folder}/{name}" for name in ("persist-file", "pidfile", "control"))
-        options = "--foreground", "--stderr", "--no-caps", f"--cfgfile={folder}/config", f"--module-path={modules}"
-        variables = {"LD_LIBRARY_PATH": libraries, "PATH": os.defpath}
-        return host.spawn(SHIPPER / "usr/sbin/syslog-ng", *options, *files, env=variables)

@@ -5,8 +5,8 @@ PATH=$PWD/.venv/bin:$PATH:/usr/sbin:/sbin
 
 BUILD_PACKAGES=(ca-certificates gcc libc6-dev python3-dev python3-venv)
 LAB_PACKAGES=(iproute2 iptables libpcap0.8 nftables socat)
-TEST_PACKAGES=(chromium clang clickhouse-client clickhouse-server curl debootstrap ethtool fonts-dejavu-core git
-    iperf3 jq libnetfilter-queue-dev lintian openssh-client openssh-server openssl openvpn prometheus systemd-container
+TEST_PACKAGES=(chromium clang clickhouse-client clickhouse-server curl ethtool fonts-dejavu-core git iperf3 jq
+    libnetfilter-queue-dev lintian mmdebstrap openssh-client openssh-server openssl openvpn prometheus systemd-container
     tcpdump tshark wireguard-go wireguard-tools)
 # The packages that come with a server, and its unit. The tests start their own copies.
 declare -A SERVERS=([clickhouse-server]=clickhouse-server [firewalld]=firewalld [iodine]=iodined [openssh-server]=ssh
@@ -20,8 +20,9 @@ can_use_apt() {
     is_root && command -v apt-get >/dev/null
 }
 
+# Debian 13 has added t64 to the names of some libraries.
 is_installed() {
-    [ "$(dpkg-query -Wf '${db:Status-Status}' "$1" 2>/dev/null)" = installed ]
+    [[ $(dpkg-query -Wf ' ${db:Status-Status} ' "$1" "$1t64" 2>/dev/null) = *" installed "* ]]
 }
 
 need_root() {
@@ -56,23 +57,6 @@ change_units() {
     local action=$1
     shift
     [ $# = 0 ] || systemctl $action -- "$@" >/dev/null 2>&1 || true
-}
-
-# Unpacks syslog-ng, and the libraries that it lacks, in .venv. Installing it would replace this machine's logger.
-need_shipper() {
-    local folder=$PWD/.venv/shipper wanted=(syslog-ng-core syslog-ng-mod-http) lacking file
-    [ ! -e "$folder/done" ] && can_use_apt || return 0
-    echo "Unpacking ${wanted[*]}" >&2
-    apt-get update -qq
-    lacking=$(apt-get install --simulate --no-install-recommends "${wanted[@]}" | awk '$1 == "Inst" { print $2 }')
-    mkdir -p "$folder"
-    (cd "$folder" && apt-get download -qq -o APT::Sandbox::User=root "${wanted[@]}" $lacking)
-    for file in "$folder"/*.deb; do
-        dpkg-deb --extract "$file" "$folder"
-        rm "$file"
-    done
-    touch "$folder/done"
-    chown -hR --reference=. "$folder"
 }
 
 # need_project [EXTRA]: an editable install in .venv, made again when the C or the dependencies change.

@@ -11,7 +11,9 @@ from ipdmark import Key
 NO_DATA = "IPDMARK_DATA does not name the folder of public data"
 
 # These modules hold assertions but no tests, so pytest would not explain their failures.
-pytest.register_assert_rewrite(*(f"tests.namespace.{name}" for name in ("analyst", "checks", "operating", "router")))
+pytest.register_assert_rewrite(
+    *(f"tests.namespace.{name}" for name in ("analyst", "checks", "operating", "router", "shipping"))
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

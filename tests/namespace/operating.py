@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from contextlib import contextmanager
 
 from ipdmark import Key
 from ipdmark._daemon.host import NET_ADMIN, NET_RAW, clock_is_synchronised
@@ -15,7 +16,7 @@ from tests.namespace.router import BOTH, DETECTOR, EMBEDDER, EVENT_LOG, TRAFFIC,
 NEW_TAG = "0x0badcafe"
 RELAY = 1080  # the port that it listens on
 RELAYED = 8443  # the port beyond it
-MAX_EXPOSURE = 2.5  # of 10, as `systemd-analyze security` rates a unit
+MAX_EXPOSURE = 2.1  # of 10, as `systemd-analyze security` rates a unit
 
 
 def units_are_sound(router):
@@ -178,12 +179,18 @@ def leaves_the_operators_rules(router):
     router.run(f"systemctl start {EMBEDDER}")
 
 
-def survives_kills_and_hangs(router):
-    """The detector's watchdog is slow, so it runs out meanwhile. Only a worker hangs: the main process lives."""
-    embedder, detector = router.pids()
+@contextmanager
+def outlasting_a_hung_detector(router):
+    """Its watchdog is slow, so other stages run meanwhile. Only a worker hangs: the main process lives."""
+    detector = router.show(DETECTOR, "MainPID")
     router.run(f"kill -STOP $(cut -d ' ' -f 1 /proc/{detector}/task/{detector}/children)")
+    yield
+    router.wait_for_restart(DETECTOR, detector)
+    router.wait_for_line(DETECTOR, "Watchdog timeout")
 
-    stream = router.stream()
+
+def survives_kills_and_hangs(router):
+    embedder, stream = router.show(EMBEDDER, "MainPID"), router.stream()
     stream.go_on(10)
     with router.overriding(EMBEDDER, "Restart=no"):  # so that only ExecStopPost can remove the rules
         assert router.rules()
@@ -198,7 +205,5 @@ def survives_kills_and_hangs(router):
         embedder = router.show(EMBEDDER, "MainPID")
         router.run(f"kill -{signal} {embedder}")
         router.wait_for_restart(EMBEDDER, embedder)
-    router.wait_for_restart(DETECTOR, detector)
-    for unit in UNITS:
-        router.wait_for_line(unit, "Watchdog timeout")
+    router.wait_for_line(EMBEDDER, "Watchdog timeout")
     stream.finish()

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from itertools import count
 from urllib.request import ProxyHandler, build_opener
 
-from lab.container import Container, copy_checkout
+from lab.container import DEBIAN_12, Container, copy_checkout
 from lab.daemons import PORTS, as_toml
 from lab.host import wait_for
 from lab.traffic import Stream
@@ -24,12 +24,13 @@ EVENT_LOG = "var/log/ipdmark-detector/events.jsonl"
 class Router(Container):
     """What an operator does and sees there."""
 
-    def __init__(self, lab, packages):
-        super().__init__(lab, lab.router)
-        self.lab = lab
+    def __init__(self, lab, packages, suite=DEBIAN_12, host=None):
+        self.lab, self.host = lab, host or lab.router
+        super().__init__(lab, self.host, suite)
         self.checkout = self.root / "root/ipdmark"
         self._ports = count(5001)
         copy_checkout(self.checkout)
+        self.edit_checkout("setup.py", '"-O3"', '"-O0", "-g0"')  # only to save time: the packages have the real build
         shutil.copy(*packages.glob("*.deb"), self.root / "srv")
 
     def apt(self, arguments):
@@ -38,7 +39,8 @@ class Router(Container):
         return self.run(f"{unset}; umask 077; cd /srv; apt-get -y --no-install-recommends {arguments}", online=True)
 
     def install(self, arguments="", check=True):
-        return self.run(f"umask 077; /root/ipdmark/scripts/install {arguments}", check, online=True)
+        """Python compiles the few modules that are used, which is quicker than pip's compiling all."""
+        return self.run(f"umask 077; PIP_COMPILE=false /root/ipdmark/scripts/install {arguments}", check, online=True)
 
     def configure(self, tag=TAG, key="key", also=None, expect_log=None, **settings):
         """With the settings that need something of the sandbox."""

@@ -1,4 +1,4 @@
-"""Two routers' and a detector's events, shipped by syslog-ng to Debian's ClickHouse, and asked for again."""
+"""Two routers' and a detector's events, stored in Debian's ClickHouse and asked for again. shipping.py ships some."""
 
 import json
 import shutil
@@ -8,18 +8,18 @@ import pytest
 
 from lab import daemons
 from lab.host import wait_for
-from lab.network import INSIDE, MONITOR
-from lab.store import PASSWORD, SHIPPER, USER, ClickHouse
+from lab.network import INSIDE, MONITOR, ROOT
+from lab.store import PASSWORD, USER, ClickHouse
 from lab.traffic import Stream
 from tests.unit.fleet import QUESTIONS, fleet
 from tests.unit.logs import start
 
-REASON = 'ü \\ \t "tag": "0x00000001"'  # what a shipper might mangle, or a query take for a field
+REASON = 'ü \\ \t "tag": "0x00000001"'  # what a query might take for a field
 DAY = 86400
 
 pytestmark = pytest.mark.skipif(
-    not (shutil.which("clickhouse-server", path="/usr/sbin:/usr/bin") and SHIPPER.exists()),
-    reason="ClickHouse and syslog-ng are missing; run: sudo scripts/test",
+    not shutil.which("clickhouse-server", path="/usr/sbin:/usr/bin"),
+    reason="ClickHouse is missing; run: sudo scripts/test",
 )
 
 
@@ -38,32 +38,29 @@ def real_logs(lab):
         wait_for(lambda port=port: detector.tags(port), "the tag")
         stream.finish()
         marker.stop()
-        logs.append((lab.router, "embedder", marker.event_log))
+        logs.append(marker.event_log)
         if port == 5001:
             lab.fail_over()
     detector.stop()
-    return [*logs, (lab.monitor, "detector", detector.event_log)]
+    return [*logs, detector.event_log]
 
 
 def test_the_store_gives_the_findings_of_the_files(lab):
     store = ClickHouse(lab, lab.monitor, MONITOR[4])
-    logs = real_logs(lab)
-    for (_, _, log), text in zip(logs, fleet(seed=1), strict=True):
+    files = real_logs(lab)
+    for log, text in zip(files, fleet(seed=1), strict=True):
         log.write_text(log.read_text() + text)
-    for host, kind, log in logs:  # the first router has lost its links, so the second ships for both
-        store.ship(lab.router if kind == "embedder" else host, kind, log)
-    files = [log for _, _, log in logs]
     done = trace(lab, store, "--clickhouse", store.url, check=False)
     address = store.url.removeprefix("http://")
     assert done.returncode == 1
     assert done.stderr == f"error: no answer from ClickHouse at {address}: Connection refused\n"
 
     store.start()
-    wait_for(lambda: "doesn't exist" in store.log(), "an insert to be refused")
     assert "doesn't exist" in trace(lab, store, "--clickhouse", store.url, check=False).stderr
-    store.run_shipped("clickhouse-schema.sql")
-    total = sum(log.read_text().count("\n") for log in files)
-    wait_for(lambda: store.count() == total, "the shippers to catch up, with nothing lost", 60)
+    store.sql((ROOT / "tests/v2/clickhouse-schema.sql").read_text())  # as released, and brought up to date midway
+    for log in files:
+        store.insert(log.read_text().split("\n")[:-1])
+        store.run_shipped("clickhouse-schema.sql")
 
     for question in [*QUESTIONS, ["--host", INSIDE[4]]]:
         found = trace(lab, store, "--clickhouse", store.url, "--json", *question)
@@ -84,9 +81,7 @@ def test_retention_drops_only_old_events(lab):
     store = ClickHouse(lab, lab.monitor, MONITOR[4]).start()
     store.run_shipped("clickhouse-schema.sql")
     stamps = (time.strftime("%FT%T+0000", time.gmtime(time.time() - days * DAY)) for days in (91, 89))
-    events = (start(0, timestamp=stamp, tag=f"0x{number:08x}") for number, stamp in enumerate(stamps))
-    rows = " ".join(json.dumps({"event": event}) for event in events)
-    store.sql(f"INSERT INTO ipdmark.events (event) FORMAT JSONEachRow {rows}")
+    store.insert([start(0, timestamp=stamp, tag=f"0x{number:08x}") for number, stamp in enumerate(stamps)])
     assert store.count() == 2
     store.run_shipped("clickhouse-retention.sql")
     wait_for(lambda: store.sql("SELECT tag FROM ipdmark.events") == "1", "the old event to go")

@@ -85,13 +85,15 @@ def check_use_without_root(folder):
 
 
 def test_the_wheel_which_is_built_from_the_sdist(folder, packages):
-    pip(folder, "install", "--only-binary", ":all:", *packages.glob("*.whl"))
+    pip(folder, "install", "--no-compile", "--only-binary", ":all:", *packages.glob("*.whl"))
     check_marking_live(folder)
     check_use_without_root(folder)
 
 
 def test_pip_install_from_git(folder):
     copy_checkout(source := folder / "source")
+    setup = source / "setup.py"
+    setup.write_text(setup.read_text().replace('"-O3"', '"-O0", "-g0"'))  # to save time: the wheel has the real build
     for line in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit --no-gpg-sign -m all"):
         output("git", *line.split(), cwd=source)
     pip(folder, "install", "--no-compile", f"git+file://{source}")

@@ -1,7 +1,7 @@
 """The life of an install under real systemd, on a new Debian system that is the lab's router.
 
-It is one test, since the container takes a minute to make and each stage builds on the one before.
-The stages here install, upgrade and remove. Those in between are in operating.py.
+It is one test, since the container is slow to make and each stage builds on the one before.
+The stages here install, upgrade and remove. Those in between are in operating.py, analyst.py and shipping.py.
 """
 
 import re
@@ -10,24 +10,24 @@ import shutil
 import pytest
 
 from ipdmark import __version__
-from tests.namespace import analyst, operating
+from lab.network import OUTSIDE
+from tests.namespace import analyst, operating, shipping
 from tests.namespace.router import BOTH, DETECTOR, EVENT_LOG, UNITS, Router
 
 pytestmark = pytest.mark.skipif(
-    not (shutil.which("debootstrap") and shutil.which("systemd-nspawn")),
-    reason="debootstrap and systemd-container are not installed",
+    not (shutil.which("mmdebstrap") and shutil.which("systemd-nspawn")),
+    reason="mmdebstrap and systemd-container are not installed",
 )
 
 
 def installs_the_package(router):
-    router.apt("update")
     router.apt("install ./ipdmark_*.deb")
     assert router.run("command -v cc gcc pip pip3", check=False).stdout == ""
     assert "installed as a package" in router.install(check=False).stderr
     assert "runs an embedder" not in router.run("runuser -u nobody ipdmark doctor", check=False).stdout
     assert "there is no key" in router.run("ipdmark doctor", check=False).stdout
     assert router.run("ls /etc/ipdmark").stdout == "ipdmark.toml\n"
-    router.apt("install iptables logrotate openssh-server")
+    router.apt("install iptables logrotate openssh-server procps")
     router.run("logrotate --debug /etc/logrotate.d/ipdmark")
 
 
@@ -75,7 +75,6 @@ def upgrades(router):
     router.run(f"systemctl restart {BOTH}")
     before, pids, stream = state(), router.pids(), router.stream()
     router.edit_checkout("ipdmark/__init__.py", f'"{__version__}"', '"99.0"')
-    router.edit_checkout("setup.py", '"-O3"', '"-O0"')  # only to save time
 
     router.edit_checkout("pyproject.toml", "[project]", "[project")
     assert "the build failed" in router.install(check=False).stderr
@@ -165,7 +164,12 @@ def test_the_life_of_an_install(lab, packages):
         operating.answers_a_complaint(router)
         operating.refuses_bad_keys(router)
         operating.leaves_the_operators_rules(router)
-        operating.survives_kills_and_hangs(router)
+        with operating.outlasting_a_hung_detector(router):
+            operating.survives_kills_and_hangs(router)
+            shipping.sets_up_the_store(router, OUTSIDE[4])
+        shipping.starts_shipping(router, router, OUTSIDE[4])
+        shipping.outlasts_every_refusal(router)
+        shipping.loses_nothing_to_rotations(router, router)
         purges_the_package(router)
         installs_by_script(router)
         marks_nothing(router)
