@@ -2,4 +2,6 @@
 
 import os
 
-collect_ignore = [] if os.environ.get("IPDMARK_ALL_BUILDS") else ["test_arm64.py"]
+collect_ignore = (
+    [] if os.environ.get("IPDMARK_ALL_BUILDS") else ["test_arm64.py", "test_debian13.py", "test_pythons.py"]
+)
