@@ -15,7 +15,7 @@ from tests.namespace.router import BOTH, DETECTOR, EMBEDDER, EVENT_LOG, TRAFFIC,
 
 NEW_TAG = "0x0badcafe"
 RELAY = 1080  # the port that it listens on
-RELAYED = 8443  # the port beyond it
+RELAYED = 8446  # the port beyond it
 MAX_EXPOSURE = 2.1  # of 10, as `systemd-analyze security` rates a unit
 
 
