@@ -134,7 +134,7 @@ def trace(
             timing = Timing(clock_offset, window, clock_error, hastening)
             capture = stack.enter_context(opened_capture(captures, keys, timing, tunnel_ports, warn))
         sorter, digest = Sorter(stack.enter_context(closing(Spool()))), Digest()
-        shown = Listing(sorter, coverage) if wants_json else Table(sorter, least_hops=2 if tag is None else 1)
+        shown = Listing(sorter, coverage) if wants_json else Table(sorter, all_paths=tag is not None)
         listeners = ([] if html == "-" else [shown.add]) + ([] if html is None else [digest.add])
         answer = investigate(files, question, now, listeners, warn, store, capture)
         if html is not None:

@@ -10,8 +10,6 @@ _Event = TypeVar("_Event", Mark, Detection)
 
 def without_copies(events: list[_Event]) -> list[_Event]:
     """In no order. Of two that differ only in what was cut from their times, the whole one stays."""
-    if len(events) == 1:
-        return events
     distinct = set(events)
     if all(event.time % MILLISECOND for event in distinct):
         return list(distinct)

@@ -25,17 +25,16 @@ _Whole = Annotated[int, Meta(ge=0, le=fields.MAX_WHOLE)]
 _TICK = timedelta(microseconds=1)
 _REMEMBERED = 1024  # names of hosts, selectors, sensors and keys, which come again and again
 
+_make = tuple.__new__  # a named tuple from all its values, in half the time that calling its class takes
 _text = lru_cache(_REMEMBERED)(fields.text)
 _key_id = lru_cache(_REMEMBERED)(fields.key_id)
 
 
 class _Details(Struct, gc=False):
-    tag: str
     scheme: Literal["lattice"] = "lattice"
     hold_seconds: None = None
     key_id: str | None = None
     step_seconds: _Seconds | None = None
-    start: _Moment | None = None
 
 
 class _Marked(_Details, gc=False):
@@ -101,14 +100,22 @@ _decode_heartbeat = msgspec.json.Decoder(_Heartbeat).decode
 _MISFITS = ValueError, TypeError, RecursionError, msgspec.MsgspecError, fields.Unusable
 
 
-def plain_event(line: bytes) -> Mark | Detection | None:
-    """For a line whose version, tag, addresses and ports are known to be sound. None if `read` must look at it."""
+def plain_event(line: bytes, tag: int, start: int, until: int) -> Mark | Detection | None:
+    """For a line that has been found sound in outline, with what that gave. None if `read` must look at it.
+
+    `start` is when its evidence or its mark began, or 0, and `until` is a finding's time.
+    """
     try:
         event = _decode(line)
+        source, destination = event.src_ip, event.dest_ip
+        if ":" in source or ":" in destination:  # IPv4 has one spelling
+            source, destination = fields.address(source), fields.address(destination)
+        host, protocol = event.host and _text(event.host), fields.protocol(event.proto)
+        flow = _make(LoggedFlow, (host, source, event.src_port, destination, event.dest_port, protocol))
         details = getattr(event, event.event_type, None)
-        if isinstance(details, _Marked):
-            return _mark(event, details)
-        return _detection(event, details) if isinstance(details, _Read) else None
+        if type(details) is _Marked:
+            return _mark(event, details, flow, tag, start)
+        return _detection(event, details, flow, tag, start, until) if details else None
     except _MISFITS:
         return None
 
@@ -148,46 +155,45 @@ def _time(moment: datetime) -> int:
     return time
 
 
-def _flow(event: _Event) -> LoggedFlow:
-    source, destination = event.src_ip, event.dest_ip
-    if ":" in source or ":" in destination:  # IPv4 has one spelling
-        source, destination = fields.address(source), fields.address(destination)
-    host = event.host and _text(event.host)
-    return LoggedFlow(host, source, event.src_port, destination, event.dest_port, fields.protocol(event.proto))
-
-
-def _mark(event: _Event, details: _Marked) -> Mark:
-    time = _time(event.timestamp)
+def _mark(event: _Event, details: _Marked, flow: LoggedFlow, tag: int, start: int) -> Mark:
     if details.ladder_seconds:
         steps = tuple(round(step * SECOND) for step in details.ladder_seconds)
     else:
         steps = () if details.step_seconds is None else (round(details.step_seconds * SECOND),)
-    shared = (
+    if event.event_type == "mark_start":
+        time, end, max_dwell = start, None, 0
+    else:
+        time = _time(event.timestamp)
+        end = _time(details.last_packet) if details.last_packet else time
+        max_dwell = round(details.max_dwell_seconds * SECOND)
+    values = (
         time,
-        _flow(event),
-        event.community_id and fields.text(event.community_id),
-        int(details.tag, 16),
+        flow,
+        event.community_id,
+        tag,
         details.key_id and _key_id(details.key_id),
         steps,
         details.selector and _text(details.selector),
+        start if end is None else start or None,
+        end,
+        max_dwell,
+        None,
+        None,
+        end is not None and details.reason == CRASH,
     )
-    if event.event_type == "mark_start":
-        return Mark(*shared, time, None, 0)
-    start = _time(details.start) if details.start else None
-    end = _time(details.last_packet) if details.last_packet else time
-    return Mark(*shared, start, end, round(details.max_dwell_seconds * SECOND), None, None, details.reason == CRASH)
+    return _make(Mark, values)
 
 
-def _detection(event: _Event, details: _Read) -> Detection:
-    time, offset, errors = _time(event.timestamp), details.clock_offset_seconds, details.symbol_errors
-    return Detection(
+def _detection(event: _Event, details: _Read, flow: LoggedFlow, tag: int, start: int, time: int) -> Detection:
+    offset, errors = details.clock_offset_seconds, details.symbol_errors
+    values = (
         time,
-        _flow(event),
-        event.community_id and fields.text(event.community_id),
-        int(details.tag, 16),
+        flow,
+        event.community_id,
+        tag,
         details.key_id and _key_id(details.key_id),
         None if details.step_seconds is None else round(details.step_seconds * SECOND),
-        min(_time(details.start), time) if details.start else time,
+        start,
         None if offset is None else round(offset * SECOND),
         details.false_alarm,
         errors / details.symbols if details.symbols and errors is not None else None,
@@ -197,4 +203,6 @@ def _detection(event: _Event, details: _Read) -> Detection:
         False,
         () if event.vlan is None else fields.vlans(event.vlan),
         () if event.tunnel is None else fields.tunnels(event.tunnel),
+        None,
     )
+    return _make(Detection, values)

@@ -1,7 +1,8 @@
 """Durations, shares and tags, as users type and read them."""
 
 import re
-from decimal import ROUND_CEILING, Context, Decimal
+from decimal import Context, Decimal
+from functools import cache
 
 from .errors import UsageError
 
@@ -21,7 +22,6 @@ UNITS = {
     "min": MINUTE,
     "h": HOUR,
 }
-_TWO_DIGITS_UP = Context(2, ROUND_CEILING)
 
 
 def parse_duration(text: str) -> int:
@@ -50,7 +50,13 @@ def parse_share(text: str) -> float:
 
 def format_bound(chance: float) -> str:
     """Rounded up, so that it is still one."""
-    return f"{_TWO_DIGITS_UP.create_decimal(repr(chance)):.1e}"
+    nearest = f"{chance:.1e}"
+    return _two_digits(nearest, float(nearest) < chance)
+
+
+@cache
+def _two_digits(number: str, next_up: bool) -> str:
+    return f"{Context(2).next_plus(Decimal(number)) if next_up else Decimal(number):.1e}"
 
 
 def parse_tag(value: str | int) -> int:

@@ -15,7 +15,7 @@ from .connections import once_each
 from .coverage import Caution, Coverage, Health, Place
 from .index import Index, indexed
 from .join import Attribution, History, is_marked_flow
-from .paths import Path, paths_of
+from .paths import Path, all_paths, long_paths
 from .question import Question
 from .spans import Requests, Span
 from .undecoded import Misses, undecoded
@@ -30,8 +30,12 @@ class Findings:
     """Those of some tags. Within a tag they are in order."""
 
     attributions: list[Attribution] = field(default_factory=list)
-    paths: list[Path] = field(default_factory=list)
+    long_paths: list[Path] = field(default_factory=list)
     unseen: list[Span] = field(default_factory=list)
+
+    @property
+    def paths(self) -> list[Path]:
+        return all_paths(self.attributions, self.long_paths)
 
 
 Listener = Callable[[Findings], None]
@@ -105,20 +109,19 @@ class _Joiner:
     def findings(self, chosen: Chosen) -> Findings:
         findings, question = Findings(), self._question
         requests = Requests(chosen.requests)
-        signs = Signs(chosen.bystanders, self.health.routers_gaps, self._has_losses)
+        found = []
         for tag in chosen.marks if question.unseen else chosen.detections:
             history = History(chosen.marks.get(tag, []), requests, chosen.has_marks)
             detections = chosen.detections.get(tag, [])
             if question.sensors:
                 detections = [each for each in detections if each.foreign or question.is_at(each.site)]
-            attributions = history.attributions(detections)
             if question.unseen:
-                findings.unseen += self._unseen(history, attributions)
-                continue
-            signs.add_to(attributions)
-            attributions = once_each(self._asked(attributions))
-            findings.attributions += attributions
-            findings.paths += paths_of(attributions)
+                findings.unseen += self._unseen(history, history.attributions(detections))
+            else:
+                found += history.attributions(detections)
+        Signs(chosen.bystanders, self.health.routers_gaps, self._has_losses).add_to(found)
+        findings.attributions = once_each(self._asked(found))
+        findings.long_paths = long_paths(findings.attributions)
         self._count(findings)
         return findings
 
@@ -126,6 +129,8 @@ class _Joiner:
         if self._answer.of_capture:  # its own, and what the operator's detectors saw of the same marks
             marks = {span.name for each in attributions if each.detection.foreign for span in each.origins}
             attributions = [e for e in attributions if e.detection.foreign or any(s.name in marks for s in e.origins)]
+        if self._question == Question():
+            return attributions
         return [each for each in attributions if _is_asked(each, self._question)]
 
     def _unseen(self, history: History, attributions: list[Attribution]) -> Iterator[Span]:
@@ -144,12 +149,12 @@ class _Joiner:
 
     def _count(self, findings: Findings) -> None:
         found = findings.attributions
-        self._answer.statuses.update(each.status for each in found)
-        self._answer.statuses.update("unseen" for _ in findings.unseen)
-        self._answer.proven += sum(each.proven for each in found)
-        self._places.update(each.detection.site for each in found)
-        attributed = (each for each in found if each.status == "attributed")
-        self._inside.update(each.detection.site for each in attributed if is_marked_flow(each.detection, *each.origins))
+        self._answer.statuses.update([each.status for each in found] + ["unseen"] * len(findings.unseen))
+        self._answer.proven += sum(each.proven for each in found if each.detection.challenge)
+        self._places |= {each.detection.site for each in found}
+        for each in found:
+            if each.status == "attributed" and is_marked_flow(each.detection, each.origins[0]):
+                self._inside[each.detection.site] += 1
 
     def coverage(self, now: int) -> Coverage:
         coverage = self.health.coverage(self._places, now)

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from .._events.read import SLACK, Detection
-from .join import Attribution
-from .stretches import Stretches
+from .join import Attribution, crowds
+from .stretches import Stretch, Stretches
 
 _FAINT = 0.2  # of symbols wrong
 
@@ -18,42 +18,44 @@ class Signs:
         self._gaps, self._has_losses = routers_gaps or None, has_losses
 
     def add_to(self, attributions: list[Attribution]) -> None:
-        """Takes all of one tag."""
-        groups: dict[object, list[Detection]] = defaultdict(list)
-        for each in attributions if len(attributions) > 1 else ():
-            if each.is_open_to_doubt:
-                groups[_group(each)].append(each.detection)
+        spread = {id(each) for own in crowds(attributions) for each in _spread(own)}
         for each in attributions:
-            if each.detection.accuses:
-                signs = self._signs(each, groups[_group(each)] if groups else [])
+            one, signs = each.detection, []
+            if not one.accuses:
+                continue
+            if not one.challenge:  # a proof covers bystanders
+                if (one.error_rate or 0) >= _FAINT:
+                    signs.append("faint")
+                if spread and id(each) in spread:
+                    signs.append("spread")
+                if self._called_bystander and _at_any_sensor(one) in self._called_bystander:
+                    signs.append("once_bystander")
+            if self._has_losses:
+                signs.append("lost_records")
+            if self._gaps and self._gaps.within(*_marking(each)):
+                signs.append("log_gap")
+            if signs or each.cautions:
                 each.cautions = tuple(dict.fromkeys((*each.cautions, *signs)))
 
-    def _signs(self, each: Attribution, group: list[Detection]) -> Iterator[str]:
-        one = each.detection
-        if not one.challenge:  # a proof covers bystanders
-            if (one.error_rate or 0) >= _FAINT:
-                yield "faint"
-            if group and each.status == "attributed" and any(_is_rival(one, other) for other in group):
-                yield "spread"
-            if self._called_bystander and _at_any_sensor(one) in self._called_bystander:
-                yield "once_bystander"
-        if self._has_losses:
-            yield "lost_records"
-        if self._gaps:
-            first, last = one.window
-            if self._gaps.within(min([first, *(span.start - SLACK for span in each.origins if span.start)]), last):
-                yield "log_gap"
+
+def _marking(attribution: Attribution) -> Stretch:
+    """From when its origins began, to the end of its evidence."""
+    first, last = attribution.detection.window
+    return min([first, *(span.start - SLACK for span in attribution.origins if span.start)]), last
+
+
+def _spread(attributions: list[Attribution]) -> Iterator[Attribution]:
+    groups: dict[object, list[Attribution]] = defaultdict(list)
+    for each in attributions:
+        if each.is_open_to_doubt and each.status == "attributed":
+            groups[each.detection.place, each.origins[0].mark.flow].append(each)
+    for group in groups.values():
+        yield from (each for each in group if any(_is_rival(each.detection, other.detection) for other in group))
 
 
 def _at_any_sensor(detection: Detection) -> object:
     """Equal for one flow, wherever it was seen."""
     return detection.flow._replace(host=None)
-
-
-def _group(attribution: Attribution) -> object:
-    """Equal for one sensor's detections of one mark."""
-    origin = attribution.origins[0].mark.flow if attribution.status == "attributed" else None
-    return attribution.detection.place, attribution.detection.tag, origin
 
 
 def _is_rival(one: Detection, other: Detection) -> bool:

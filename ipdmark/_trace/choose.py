@@ -34,6 +34,7 @@ from .outline import (
 from .question import Question
 
 _ROUNDING = MILLISECOND  # more than a time loses as a float
+_FEW_MARKS = 3  # events for each detection, up to which it is quicker to read them than to sift them
 _AFTER_ALL = 2**32, 0, 0  # a window whose tag is above all, so that one follows every mark
 
 _Event = TypeVar("_Event", Mark, Detection)
@@ -67,18 +68,24 @@ def choose(index: Index, question: Question, found: Collection[Detection] | None
     rows = _without_told_starts(joined(index.rows(lambda rows: is_mark(rows) & is_chosen(rows))))
     logged = [event for event in index.read(rows) if isinstance(event, Mark)]
     chosen.marks = by_tag(logged)
-    selectors = {(mark.flow.host, mark.selector) for mark in logged}
-    is_asked_for = _among("flow", [request_hash(*selector) for selector in selectors])
-    requests = index.events_aside(lambda rows: (rows["kind"] == REQUEST) & is_asked_for(rows))
-    chosen.requests = {event for event in requests if isinstance(event, Request)}
+    chosen.requests = _requests_for(index, logged)
     return chosen
+
+
+def _requests_for(index: Index, marks: list[Mark]) -> set[Request]:
+    if not index.aside.has(lambda rows: rows["kind"] == REQUEST):
+        return set()
+    selectors = {(mark.flow.host, mark.selector) for mark in marks}
+    is_asked_for = _among("flow", [request_hash(*selector) for selector in selectors])
+    events = index.events(lambda rows: (rows["kind"] == REQUEST) & is_asked_for(rows), index.aside)
+    return {event for event in events if isinstance(event, Request)}
 
 
 def by_tag(events: Iterable[_Event]) -> dict[int, list[_Event]]:
     tags = defaultdict(list)
     for event in events:
         tags[event.tag].append(event)
-    return {tag: without_copies(own) for tag, own in tags.items()}
+    return {tag: without_copies(own) if len(own) > 1 else own for tag, own in tags.items()}
 
 
 def _without_told_starts(rows: Rows) -> Rows:
@@ -103,16 +110,16 @@ def _among(column: str, values: ArrayLike) -> Choice:
 
 
 def _detections(index: Index, choice: Choice) -> list[Detection]:
-    events = index.events(lambda rows: (rows["kind"] == SEEN) & choice(rows))
-    return [event for event in events if isinstance(event, Detection)]
+    rows = joined(index.rows(lambda rows: (rows["kind"] == SEEN) & choice(rows)))
+    return [event for event in index.read(rows) if isinstance(event, Detection)]
 
 
 def _bystanders_in_flows_of(index: Index, choice: Choice) -> list[Detection]:
-    if next(index.aside.rows(lambda rows: rows["bystander"]), None) is None:
+    if not index.aside.has(lambda rows: rows["bystander"]):
         return []
     accused = joined(index.rows(lambda rows: (rows["kind"] == SEEN) & ~rows["bystander"] & choice(rows)))
     has_ends = _among("pair", accused["pair"])
-    events = index.events_aside(lambda rows: rows["bystander"] & has_ends(rows))
+    events = index.events(lambda rows: rows["bystander"] & has_ends(rows), index.aside)
     return [event for event in events if isinstance(event, Detection)]
 
 
@@ -216,9 +223,19 @@ def _nearest(rows: Rows) -> Rows:
 
 def _flows_near(index: Index, detections: Collection[Detection]) -> NDArray[np.int64]:
     """Those that may be origins. A fixed tag has very many others, of which the nearest can explain a failure."""
+    has_tag = _among("tag", [each.tag for each in detections])
+    flows, room = [np.empty(0, np.int64)], _FEW_MARKS * len(detections)
+    for rows in index.rows(lambda rows: is_mark(rows) & has_tag(rows)):
+        flows.append(rows["flow"])
+        if (room := room - len(rows)) < 0:
+            return _sifted_flows(index, detections, has_tag)
+    return np.concatenate(flows)
+
+
+def _sifted_flows(index: Index, detections: Collection[Detection], has_tag: Choice) -> NDArray[np.int64]:
     beginnings, ends = _windows(detections)
     flows, others = [], _Sieve(_nearest)
-    for rows in _ends_and_open_starts(index, _among("tag", [each.tag for each in detections])):
+    for rows in _ends_and_open_starts(index, has_tag):
         rows["pair"] = following = ends.searchsorted(rows["tag"] + 1j * rows["start"])
         near = (rows["kind"] == START) | (beginnings[following] <= rows["tag"] + 1j * rows["until"])
         flows.append(rows["flow"][near])

@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 
 from .._events.read import Detection, LoggedFlow
-from .join import Attribution
+from .join import Attribution, crowds
 
 _WELL_KNOWN_BELOW = 1024  # ports that no client is given
 _EPHEMERAL_FROM = 32768  # ports that Linux, Windows and macOS give to clients
 
 
 def once_each(attributions: list[Attribution]) -> list[Attribution]:
-    """Of one tag's findings, and in their order. It also sets `is_reply` and `reverse`."""
+    """In their order. It also sets `is_reply` and `reverse`."""
     for each in attributions:
         each.is_reply = _is_reply(each)
-    return _with_reverses(_without_the_proven(attributions)) if len(attributions) > 1 else attributions
+    left_out: set[int] = set()
+    for own in crowds(attributions):
+        left_out |= set(map(id, own)) - set(map(id, _with_reverses(_without_the_proven(own))))
+    return [each for each in attributions if id(each) not in left_out] if left_out else attributions
 
 
 def _is_reply(attribution: Attribution) -> bool:

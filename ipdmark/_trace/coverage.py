@@ -66,7 +66,7 @@ class Health:
         self._detectors: dict[Place, Watch] = {}
         self._embedders: dict[Place, Watch] = {}
         gaps = {}
-        for event in index.events_aside(lambda rows: rows["kind"] == HEALTH):
+        for event in index.events(lambda rows: rows["kind"] == HEALTH, index.notes):
             if isinstance(event, Gap):
                 gaps[event.time // CUT, event.host, event.daemon] = event
             elif isinstance(event, Heartbeat):

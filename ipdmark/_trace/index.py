@@ -14,7 +14,7 @@ from .._events.plain import plain_event, plain_heartbeat
 from .._events.read import Event
 from .._files.source import Input
 from .._text.errors import Warn
-from .outline import HEALTH, ROW, SEEN, Rows, asked_bits, is_mark, outlined
+from .outline import HEALTH, REQUEST, ROW, SEEN, Rows, asked_bits, is_mark, outlined
 from .question import Question
 from .spool import Spool
 
@@ -56,17 +56,20 @@ class Table:
     def rows(self, choice: Choice) -> Iterator[Rows]:
         return (chosen for rows in self.batches(_ROWS_AT_ONCE) if len(chosen := rows.compress(choice(rows))))
 
+    def has(self, choice: Choice) -> bool:
+        return next(self.rows(choice), None) is not None
+
 
 class Index:
     """Each event's row, and its text.
 
     `rows` and `events` give the marks and findings, of the question's tag if it has one. What bears on any tag is
-    kept `aside`: the events that have none, and the bystanders once more, since they can give a caution.
+    kept `aside`: requests, and the bystanders once more, since they can give a caution. The rest are `notes`.
     """
 
     def __init__(self, spool: Spool, question: Question) -> None:
         self.has_marks = False  # of any tag
-        self.aside, self._tagged = Table(spool), Table(spool)
+        self.aside, self.notes, self._tagged = Table(spool), Table(spool), Table(spool)
         self._spool, self._question = spool, question
         self._logs: list[tuple[Input, LogReader]] = []
         self._batches: list[_Batch] = []
@@ -92,14 +95,16 @@ class Index:
         rows["batch"] = len(self._batches)
         self.has_marks |= bool(is_mark(rows).any())
         is_tagged = rows["kind"] <= SEEN
-        aside = rows.compress(~is_tagged | rows["bystander"])
+        aside = rows.compress((rows["kind"] == REQUEST) | rows["bystander"])
+        notes = rows.compress(rows["kind"] > REQUEST)
         if self._question.tag is not None:
             is_tagged &= rows["tag"] == self._question.tag
         tagged = rows.compress(is_tagged)
-        if len(tagged) or len(aside):
+        if len(tagged) or len(aside) or len(notes):
             self._batches.append(_Batch(reader, lines_before, self._spool.append(text)))
             self._tagged.add(tagged)
             self.aside.add(aside)
+            self.notes.add(notes)
             self._seen += int(np.count_nonzero(tagged["kind"] == SEEN))
             self._named += int(np.count_nonzero(tagged["named"] & asked_bits(self._question)))
 
@@ -123,27 +128,27 @@ class Index:
     def rows(self, choice: Choice) -> Iterator[Rows]:
         return self._tagged.rows(choice)
 
-    def events(self, choice: Choice) -> Iterator[Event]:
-        return (event for rows in self.rows(choice) for event in self.read(rows))
-
-    def events_aside(self, choice: Choice) -> Iterator[Event]:
-        return (event for rows in self.aside.rows(choice) for event in self.read(rows))
+    def events(self, choice: Choice, table: Table | None = None) -> Iterator[Event]:
+        return (event for rows in (table or self._tagged).rows(choice) for event in self.read(rows))
 
     def read(self, rows: Rows) -> Iterator[Event]:
         """Their events, checked in full."""
-        columns = (rows[column].tolist() for column in ("batch", "line", "offset", "size", "kind", "plain"))
-        for batch, line, offset, size, kind, is_plain in zip(*columns, strict=True):
-            reader, lines_before, place = self._batches[batch]
-            text = self._spool.read(place + offset, size)
+        columns = "batch", "line", "offset", "size", "kind", "plain", "tag", "start", "until"
+        batches, read = self._batches, self._spool.reader()
+        for batch, line, offset, size, kind, is_plain, tag, start, until in zip(
+            *(rows[column].tolist() for column in columns), strict=True
+        ):
+            place = batches[batch].place + offset
+            text = read(size, place)
             event: Event | None = None
             if is_plain:
-                event = plain_heartbeat(text) if kind == HEALTH else plain_event(text)
-            if not event and place + offset not in self._unusable:
-                event = reader.read_again(text.decode(), lines_before + line)
-            if event:
-                yield event
+                event = plain_heartbeat(text) if kind == HEALTH else plain_event(text, tag, start, until)
+            if event is None and place not in self._unusable:
+                event = batches[batch].reader.read_again(text.decode(), batches[batch].lines_before + line)
+            if event is None:
+                self._unusable.add(place)
             else:
-                self._unusable.add(place + offset)
+                yield event
 
     @property
     def losses(self) -> list[str]:

@@ -23,6 +23,7 @@ class Attribution(Struct):
     origins: list[Span]  # for a bystander or a sighting, the marked flows that passed by it
     reason: str | None = None  # why there is no origin
     cautions: tuple[str, ...] = ()  # the detector's own, and then those that the logs give
+    is_alone: bool = True  # under its tag
     hop: int | None = None  # its place on its origin's path, from 1
     is_reply: bool = False  # its flow goes from a server to the client
     reverse: tuple["Attribution", ...] = ()  # what was found in its connection's other direction
@@ -48,14 +49,23 @@ class Attribution(Struct):
         return self.detection.challenge is None and self.detection.accuses
 
 
-def _attribution(detection: Detection, origins: list[Span], reason: str | None = None) -> Attribution:
+def _attribution(detection: Detection, origins: list[Span], reason: str | None, is_alone: bool) -> Attribution:
     if not detection.accuses:
         status = detection.kind
     elif origins:
         status = "attributed" if len(origins) == 1 else "ambiguous"
     else:
         status = "unknown"
-    return Attribution(detection, status, origins, reason, detection.cautions)
+    return Attribution(detection, status, origins, reason, detection.cautions, is_alone)
+
+
+def crowds(attributions: list[Attribution]) -> Iterable[list[Attribution]]:
+    """Those of each tag that has several. Only they can bear on one another, and most tags have one."""
+    tags = defaultdict(list)
+    for each in attributions:
+        if not each.is_alone:
+            tags[each.detection.tag].append(each)
+    return tags.values()
 
 
 def is_marked_flow(detection: Detection, origin: Span) -> bool:
@@ -86,32 +96,30 @@ class History:
                 flows[mark.flow, mark.code].append(mark)
             spans = (span for events in flows.values() for span in spans_of(events))
             self._spans = sorted(spans, key=lambda span: (span.start or 0, span.mark.time))
-        for span in self._spans:
+        for span in self._spans if requests.are_there else ():
             span.request = requests.behind(span)
 
     def attributions(self, detections: list[Detection]) -> list[Attribution]:
         """One for each, in their order."""
-        if len(detections) > 1:
-            detections = sorted(detections, key=lambda each: (not each.accuses, _order(each)))
-        return list(map(self._attribute, detections))
+        if len(detections) == 1:
+            return [self._attribute(detections[0], True)]
+        return [self._attribute(each, False) for each in sorted(detections, key=lambda e: (not e.accuses, _order(e)))]
 
     def unseen(self) -> Iterator[Span]:
         """Those that matched none of the detections so far."""
         return (span for number, span in enumerate(self._spans) if number not in self._seen)
 
-    def _attribute(self, detection: Detection) -> Attribution:
+    def _attribute(self, detection: Detection, is_alone: bool) -> Attribution:
         first, last = detection.window
-        origins: dict[LoggedFlow | Sender, Span] = {}
-        for number in self._near(first, last):
+        origins: list[Span] = []
+        for number in range(len(self._spans)) if len(self._spans) <= _FEW else self._near(first, last):
             span = self._spans[number]
-            if (span.start or 0) > last or span.until < first or not _fits(detection, span.mark):
-                continue
-            self._seen.add(number)
-            if before := origins.get(span.mark.flow):  # marked again after a restart or a reload
-                later = span if span.until >= before.until else before
-                span = replace(span, start=before.start, end=later.end, until=later.until, crashed=later.crashed)
-            origins[span.mark.flow] = span
-        return _attribution(detection, list(origins.values()), None if origins else self._why_none(detection))
+            if (span.start or 0) <= last and first <= span.until and _fits(detection, span.mark):
+                self._seen.add(number)
+                origins.append(span)
+        if len(origins) > 1:
+            origins = _one_for_each_flow(origins)
+        return _attribution(detection, origins, None if origins else self._why_none(detection), is_alone)
 
     @cached_property
     def _times(self) -> NDArray[np.int64]:
@@ -125,9 +133,7 @@ class History:
         return list(numbers.values())
 
     def _near(self, first: int, last: int) -> Iterable[int]:
-        """The numbers of the spans that reach into these times, and perhaps of others."""
-        if len(self._spans) <= _FEW:
-            return range(len(self._spans))
+        """The numbers of the spans that reach into these times."""
         starts, untils = self._times
         numbers: list[int] = np.flatnonzero((starts <= last) & (first <= untils)).tolist()
         return numbers
@@ -147,6 +153,17 @@ class History:
         apart = roughly(int(distances[nearest]))
         when = f"began {apart} later" if starts[nearest] > last else f"ended {apart} earlier"
         return f"no logged flow had this tag at the time; the nearest {when}"
+
+
+def _one_for_each_flow(spans: list[Span]) -> list[Span]:
+    """A flow is marked again after a restart or a reload."""
+    flows: dict[LoggedFlow | Sender, Span] = {}
+    for span in spans:
+        if before := flows.get(span.mark.flow):
+            later = span if span.until >= before.until else before
+            span = replace(span, start=before.start, end=later.end, until=later.until, crashed=later.crashed)
+        flows[span.mark.flow] = span
+    return list(flows.values())
 
 
 def _fits(read: Detection, logged: Mark) -> bool:

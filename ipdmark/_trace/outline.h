@@ -203,6 +203,13 @@ static inline bool is_known_version(Slice version) {
     return !version.size || (version.size == 1 && (*version.at == '1' || *version.at == '2'));
 }
 
+/* Whether a string, or none, has only printable ASCII with no space or escape, and so needs no tidying. */
+static inline bool is_plain_word(Slice value) {
+    for (size_t at = 0; at < value.size; at++)
+        if (value.at[at] <= ' ' || value.at[at] > '~' || value.at[at] == '\\') return false;
+    return true;
+}
+
 /* Returns the row's kind. */
 static inline int outline_line(const char *line, const Asked *asked, Row *row) {
     Slice members[MEMBER_COUNT] = {0};
@@ -211,7 +218,7 @@ static inline int outline_line(const char *line, const Asked *asked, Row *row) {
     if (type == MEMBER_COUNT) return OTHER;
     int kind = KINDS[type];
     if (kind == UNCLEAR || !is_known_version(members[VERSION]) || !is_object(members[type])) return UNCLEAR;
-    row->plain = kind != UNDECODED;
+    row->plain = kind != UNDECODED && is_plain_word(members[COMMUNITY]);
     if (kind > SEEN) return read_time(members[TIMESTAMP], &row->until) ? kind : UNCLEAR;
 
     Slice details[DETAIL_COUNT] = {0};

@@ -152,7 +152,7 @@ def _worth(attribution: Attribution) -> Iterator[Element]:
         yield node("div.worth", worth.NOT_RULED_OUT)
     elif attribution.detection.accuses:
         yield node("div.worth", worth.note(attribution))
-    for router, commands in worth.by_router(worth.remedies(attribution)[:MOST]).items():
+    for router, commands in worth.by_router(worth.suspects(attribution)[:MOST]).items():
         yield node("div.worth", node("small", f"To prove it, run on {router}:"), *(node("code", c) for c in commands))
 
 

@@ -1,13 +1,14 @@
 """The places where one mark was seen, nearest first."""
 
 from collections import defaultdict
-from typing import NamedTuple
 
-from .join import Attribution
+from msgspec import Struct
+
+from .join import Attribution, crowds
 from .spans import Span
 
 
-class Path(NamedTuple):
+class Path(Struct):
     """One origin, and each place where it was seen."""
 
     origin: Span
@@ -18,23 +19,29 @@ class Path(NamedTuple):
         return min(each.detection.time for each in self.hops), self.origin.mark.tag
 
 
-def paths_of(attributions: list[Attribution]) -> list[Path]:
-    """It also sets each one's `hop`."""
+def long_paths(attributions: list[Attribution]) -> list[Path]:
+    """Those with several places. It also sets each attribution's `hop`."""
     by_origin: dict[object, list[Attribution]] = defaultdict(list)
     for each in attributions:
         if each.status == "attributed":
-            by_origin[each.origins[0].name].append(each)
-    return list(map(_path, by_origin.values()))
+            each.hop = 1
+    for own in crowds(attributions):
+        for each in own:
+            if each.hop:
+                by_origin[each.origins[0].name].append(each)
+    return [_path(hops) for hops in by_origin.values() if len(hops) > 1]
+
+
+def all_paths(attributions: list[Attribution], long: list[Path]) -> list[Path]:
+    told = {id(each) for path in long for each in path.hops}
+    return long + [Path(each.origins[0], [each]) for each in attributions if each.hop and id(each) not in told]
 
 
 def _path(hops: list[Attribution]) -> Path:
-    origin = hops[0].origins[0]
-    if len(hops) > 1:
-        hops = _nearest_first(hops)
-        origin = max((each.origins[0] for each in hops), key=lambda span: span.until)
+    hops = _nearest_first(hops)
     for hop, each in enumerate(hops, 1):
         each.hop = hop
-    return Path(origin, hops)
+    return Path(max((each.origins[0] for each in hops), key=lambda span: span.until), hops)
 
 
 def _nearest_first(hops: list[Attribution]) -> list[Attribution]:

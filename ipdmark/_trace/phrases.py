@@ -28,11 +28,12 @@ _NOTABLE_OFFSET = 2 * SECOND  # more than any path's delay
 def flow(flow: LoggedFlow | Sender) -> str:
     if isinstance(flow, Sender):
         return f"host {flow.src_ip}"
-    return f"{flow.proto} {endpoint(flow.src_ip, flow.src_port or 0)} > {endpoint(flow.dest_ip, flow.dest_port or 0)}"
+    _, source, source_port, destination, destination_port, protocol = flow
+    return f"{protocol} {endpoint(source, source_port or 0)} > {endpoint(destination, destination_port or 0)}"
 
 
 def network(detection: Detection) -> str:
-    return whereabouts(detection.vlans, detection.tunnels) if detection.vlans or detection.tunnels else ""
+    return whereabouts(detection.vlans, detection.tunnels)
 
 
 def bound(detection: Detection) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from .._events.challenges import Reading
-from .._events.read import Detection, Mark, Undecoded
+from .._events.read import Detection, Mark, Sender, Undecoded
 from .._events.write import CHALLENGE, LATTICE, network_fields, timestamp
 from .._text.units import SECOND, format_tag
 from . import worth
@@ -102,7 +102,9 @@ def _finding(attribution: Attribution) -> Record:
         "reason": attribution.reason,
         "cautions": list(attribution.cautions),
         "note": worth.note(attribution),
-        "to_prove": [{"router": router, "command": command} for router, command in worth.remedies(attribution)],
+        "to_prove": [
+            {"router": router, "command": worth.command(host)} for router, host in worth.suspects(attribution)
+        ],
         "scheme": CHALLENGE if detection.challenge else LATTICE,
         "tag": format_tag(detection.tag),
         "false_alarm": detection.false_alarm,
@@ -177,8 +179,19 @@ def _origin(span: Span) -> Record:
 
 def _flow_fields(event: Mark | Detection | Undecoded) -> Record:
     flow = event.flow
-    fields = dict(zip(flow._fields, flow, strict=True), community_id=event.community_id)
-    if None in fields.values():
+    if isinstance(flow, Sender):
+        return {"host": flow.host, "src_ip": flow.src_ip}
+    host, src_ip, src_port, dest_ip, dest_port, proto = flow
+    fields = {
+        "host": host,
+        "src_ip": src_ip,
+        "src_port": src_port,
+        "dest_ip": dest_ip,
+        "dest_port": dest_port,
+        "proto": proto,
+        "community_id": event.community_id,
+    }
+    if src_port is None or dest_port is None or event.community_id is None:
         return {name: value for name, value in fields.items() if value is not None or name == "host"}
     return fields
 

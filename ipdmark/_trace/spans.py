@@ -81,6 +81,7 @@ class Requests:
         self._by_selector: dict[object, list[Request]] = defaultdict(list)
         for request in sorted(requests, key=lambda request: (request.time, str(request))):
             self._by_selector[request.host, request.name].append(request)
+        self.are_there = bool(self._by_selector)
 
     def behind(self, span: Span) -> Request | None:
         """The one under which it began."""

@@ -4,7 +4,8 @@ import heapq
 import marshal
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from operator import itemgetter
 from typing import IO
 
@@ -43,6 +44,10 @@ class Spool:
     def read(self, place: int, size: int) -> bytes:
         return os.pread(self._file.fileno(), size, place) if self._file else bytes(self._kept[place : place + size])
 
+    def reader(self) -> Callable[[int, int], bytes]:
+        """Takes a size and a place, and is quicker for many small pieces."""
+        return partial(os.pread, self._file.fileno()) if self._file else lambda size, place: self.read(place, size)
+
     def close(self) -> None:
         if self._file:
             self._file.close()
@@ -59,7 +64,7 @@ class Sorter:
 
     def add(self, entries: list[Entry]) -> None:
         self._entries += entries
-        self._size += sum(len(text) for _, text in entries)
+        self._size += sum(map(len, map(itemgetter(1), entries)))
         if self._size > _IN_MEMORY:
             self._runs.append(self._stored(sorted(self._entries, key=itemgetter(0))))
             self._entries, self._size = [], 0
@@ -69,10 +74,8 @@ class Sorter:
         return map(itemgetter(1), heapq.merge(*self._runs, sorted(self._entries, key=itemgetter(0))))
 
     def _stored(self, run: list[Entry]) -> Iterator[Entry]:
-        start = self._spool.size
-        for at in range(0, len(run), _BLOCK):
-            block = marshal.dumps(run[at : at + _BLOCK])
-            self._spool.append(len(block).to_bytes(_LENGTH) + block)
+        blocks = (marshal.dumps(run[at : at + _BLOCK]) for at in range(0, len(run), _BLOCK))
+        start = self._spool.append(b"".join(len(block).to_bytes(_LENGTH) + block for block in blocks))
         return self._loaded(start, self._spool.size)
 
     def _loaded(self, place: int, end: int) -> Iterator[Entry]:

@@ -1,12 +1,13 @@
 """An answer for a terminal: lines of at most 80 columns. No address is cut or folded."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import chain
 
-from .._events.read import LoggedFlow, Sender
 from .._text.times import FOREVER, clock
-from .._text.units import format_tag
+from .._text.units import format_bound, format_tag
 from .._text.words import printable
 from . import phrases, worth
 from .answer import Answer, Findings
@@ -20,6 +21,8 @@ _TEXT_WIDTH = _TABLE_WIDTH - _TAG_WIDTH - _ROLE_WIDTH  # the longest IPv6 addres
 _RULE = "-" * _TABLE_WIDTH
 _NEXT_ROLE = "\n" + " " * _TAG_WIDTH
 _NEXT_TEXT = _NEXT_ROLE + " " * _ROLE_WIDTH
+_FLOW = re.compile(r"(\S+ \S+) (> \S+)")
+_REMEMBERED = 1 << 14  # suspects, of whom a long listing names each many times
 
 _ACCUSED, _PATHS, _BYSTANDERS, _SIGHTINGS = range(4)  # the sections
 _SECTIONS = {"detection": _ACCUSED, "bystander": _BYSTANDERS, "sighting": _SIGHTINGS}
@@ -34,9 +37,9 @@ _HEADINGS = {
 
 
 class Table:
-    def __init__(self, sorter: Sorter, least_hops: int) -> None:
-        """A path is shown if it has `least_hops`."""
-        self._sorter, self._least_hops = sorter, least_hops
+    def __init__(self, sorter: Sorter, all_paths: bool) -> None:
+        """Without `all_paths`, those with one place are left out."""
+        self._sorter, self._all_paths = sorter, all_paths
         self._sections: set[int] = set()  # that have entries
         self._has_doubts = False
 
@@ -46,10 +49,9 @@ class Table:
             for each in findings.attributions
         ]
         entries += (((_ACCUSED, *span.order), _unseen(span)) for span in findings.unseen)
-        entries += (
-            ((_PATHS, *path.order), _path(path)) for path in findings.paths if len(path.hops) >= self._least_hops
-        )
-        self._sections.update(order[0] for order, _ in entries)
+        paths = findings.paths if self._all_paths else findings.long_paths
+        entries += (((_PATHS, *path.order), _path(path)) for path in paths)
+        self._sections |= {order[0] for order, _ in entries}
         self._has_doubts = self._has_doubts or any(each.is_open_to_doubt for each in findings.attributions)
         self._sorter.add(entries)
 
@@ -81,24 +83,31 @@ def _coverage(answer: Answer) -> Iterator[str]:
 
 def _entry(attribution: Attribution) -> str:
     detection = attribution.detection
-    role = "origin" if detection.accuses else "passed"  # of the marked flows
+    accuses = detection.accuses
+    role = "origin" if accuses else "passed"  # of the marked flows
     seen = _seen_lines(attribution)
     seen.append(f"at {detection.place}, {clock(detection.time)}")
     if clock_note := phrases.clock_note(detection):
         seen.append(clock_note)
     seen += worth.particulars(attribution)
-    seen.append(f"false alarm bound {phrases.bound(detection)}")
+    seen.append(f"false alarm bound {format_bound(detection.false_alarm)}")
     cells = [_cell("seen", seen)]
     for span in attribution.origins:
-        cells.append(_origin(role, span))
+        cells.append(_cell(role, [phrases.flow(span.mark.flow), *phrases.origin_lines(span)]))
     if attribution.reason:
         cells.append(_cell(role, [f"none: {attribution.reason}"]))
     if attribution.cautions:
         cells += (_cell("caution", [caution]) for caution in phrases.cautions(attribution))
-    if detection.accuses:
+    if accuses:
         cells.append(_cell("note", [worth.note(attribution)]) if detection.challenge else _NOT_RULED_OUT)
     text = _block(detection.tag, attribution.status, cells)
-    for router, commands in worth.by_router(worth.remedies(attribution)).items():
+    return text + _remedies(worth.suspects(attribution)) if accuses and not detection.challenge else text
+
+
+@lru_cache(_REMEMBERED)
+def _remedies(suspects: tuple[worth.Suspect, ...]) -> str:
+    text = ""
+    for router, commands in worth.by_router(suspects).items():
         text += " " * _TAG_WIDTH + _cell("", [f"To prove it, run on {router}:"]) + "\n"
         text += "".join(map(_command_lines, commands))
     return text
@@ -113,23 +122,20 @@ def _command_lines(command: str) -> str:
 
 
 def _path(path: Path) -> str:
-    cells = [_cell("origin", [*_flow_lines(path.origin.mark.flow), f"through {phrases.router(path.origin)}"])]
+    cells = [_cell("origin", [phrases.flow(path.origin.mark.flow), f"through {phrases.router(path.origin)}"])]
     cells += (_cell(str(each.hop), [*_seen_lines(each), f"at {each.detection.place}"]) for each in path.hops)
     return _block(path.origin.mark.tag, "path", cells)
 
 
 def _unseen(span: Span) -> str:
-    return _block(span.mark.tag, "unseen", [_origin("origin", span)])
-
-
-def _origin(role: str, span: Span) -> str:
-    return _cell(role, _flow_lines(span.mark.flow) + phrases.origin_lines(span))
+    cell = _cell("origin", [phrases.flow(span.mark.flow), *phrases.origin_lines(span)])
+    return _block(span.mark.tag, "unseen", [cell])
 
 
 def _block(tag: int, status: str, cells: list[str]) -> str:
     """The tag stands before the first line, and the status before the second."""
-    lines = _NEXT_ROLE.join(cells).replace(_NEXT_ROLE, "\n" + status.ljust(_TAG_WIDTH), 1)
-    return f"{_RULE}\n{format_tag(tag).ljust(_TAG_WIDTH)}{lines}\n"
+    first, _, rest = _NEXT_ROLE.join(cells).partition(_NEXT_ROLE)
+    return f"{_RULE}\n{format_tag(tag).ljust(_TAG_WIDTH)}{first}\n{status.ljust(_TAG_WIDTH)}{rest}\n"
 
 
 def _cell(role: str, texts: list[str]) -> str:
@@ -141,19 +147,17 @@ def _cell(role: str, texts: list[str]) -> str:
 
 
 def _folded(text: str) -> list[str]:
-    return [text] if len(text) <= _TEXT_WIDTH else textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False)
+    """A flow is folded before its arrow."""
+    if len(text) <= _TEXT_WIDTH:
+        return [text]
+    if halves := _FLOW.fullmatch(text):
+        return [line for half in halves.groups() for line in _folded(half)]
+    return textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False)
 
 
 def _seen_lines(attribution: Attribution) -> list[str]:
-    lines = _flow_lines(attribution.connection)
-    if network := phrases.network(attribution.detection):
-        lines.append(network)
-    return lines
-
-
-def _flow_lines(flow: LoggedFlow | Sender) -> list[str]:
-    line = phrases.flow(flow)
-    return [line] if len(line) <= _TEXT_WIDTH else line.replace(" > ", "\n> ", 1).split("\n", 1)
+    flow, detection = phrases.flow(attribution.connection), attribution.detection
+    return [flow, phrases.network(detection)] if detection.vlans or detection.tunnels else [flow]
 
 
 _NOT_RULED_OUT = _cell("note", [worth.NOT_RULED_OUT])

@@ -28,12 +28,12 @@ def undecoded(index: Index, question: Question) -> Misses:
         in_time = (question.since <= rows["until"]) & (rows["until"] <= question.until)
         return np.asarray((rows["kind"] == UNDECODED) & in_time)
 
-    if not question.names_flows or next(index.aside.rows(is_in_time), None) is None:
+    if not question.names_flows or not index.notes.has(is_in_time):
         return Misses(0, [])
     ends = _marked_ends(index, question) if question.host else set()
     met: set[int] = set()
     latest: list[Undecoded] = []
-    for event in index.events_aside(is_in_time):
+    for event in index.events(is_in_time, index.notes):
         if not isinstance(event, Undecoded) or not question.is_at((event.flow.host, event.sensor)):
             continue
         is_hosts = question.has_host(event.flow) or _far_end(event.flow) in ends

@@ -1,7 +1,6 @@
 """What each kind of finding is worth, and how to make more of it. The table, the page and JSON share these words."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 from .._events.challenges import Reading
 from .._events.read import Detection
@@ -24,11 +23,7 @@ _ACCUSES_NOBODY = {
 }
 
 
-class Remedy(NamedTuple):
-    """A challenge that would prove a detection of the lattice."""
-
-    router: str | None  # where to run it
-    command: str
+Suspect = tuple[str | None, str]  # a router, and an address behind it
 
 
 def note(attribution: Attribution) -> str:
@@ -48,24 +43,25 @@ def _whose(attribution: Attribution) -> str:
     return "at least one of these origins" if attribution.origins else "a host that these logs do not name"
 
 
-def remedies(attribution: Attribution) -> list[Remedy]:
-    """One for each host that it may have come from. Only a detection of the lattice has any."""
+def suspects(attribution: Attribution) -> tuple[Suspect, ...]:
+    """The hosts whose challenge would prove it. Only a detection of the lattice has any."""
     if not attribution.is_open_to_doubt:
-        return []
-    found: dict[Remedy, None] = {}
+        return ()
+    found: dict[Suspect, None] = {}
     for span in attribution.origins:
-        found[_remedy(span.mark.flow.host, without_zone(span.mark.flow.src_ip))] = None
-    return list(found) or [_remedy(None, "HOST")]
+        found[span.mark.flow.host, without_zone(span.mark.flow.src_ip)] = None
+    return tuple(found) or ((None, "HOST"),)
 
 
-def _remedy(router: str | None, source: str) -> Remedy:
-    return Remedy(router, f"ipdmark select add --source {source} --challenge {_HOLD} --for {_LONG_ENOUGH}")
+def command(source: str) -> str:
+    return f"ipdmark select add --source {source} --challenge {_HOLD} --for {_LONG_ENOUGH}"
 
 
-def by_router(remedies: list[Remedy]) -> dict[str, list[str]]:
+def by_router(hosts: Iterable[Suspect]) -> dict[str, list[str]]:
+    """The commands to run on each."""
     commands: dict[str, list[str]] = {}
-    for router, command in remedies:
-        commands.setdefault(router or "the suspect's router", []).append(command)
+    for router, source in hosts:
+        commands.setdefault(router or "the suspect's router", []).append(command(source))
     return commands
 
 

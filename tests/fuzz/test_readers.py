@@ -108,7 +108,7 @@ def log_seeds():
 
 
 def read_log():
-    listing, table, digest = Listing(Sorter(Spool()), with_coverage=True), Table(Sorter(Spool()), 1), Digest()
+    listing, table, digest = Listing(Sorter(Spool()), with_coverage=True), Table(Sorter(Spool()), True), Digest()
     listeners = listing.add, table.add, digest.add
     answer = investigate([Source("input", hashed=True)], Question(), logs.T0, listeners, lambda _: None)
     json.dumps(json.loads("".join(listing.texts(answer))), allow_nan=False)

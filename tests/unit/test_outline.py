@@ -23,13 +23,16 @@ def agrees(text):
     """Every event that the full reading finds has a row that says the same, and any other row is found out later."""
     quick, full = LogReader(""), LogReader("")
     rows, stored = outlined(text, quick, QUESTION)
-    read = []
+    read, quickly = [], 0
     for row in sorted(rows, key=lambda row: (row["line"], row["offset"])):
         line = stored[row["offset"] :][: row["size"]]
         if event := quick.read_again(line.decode(), row["line"]):
             read.append(event)
         if row["plain"]:
-            assert (plain_heartbeat if row["kind"] == HEALTH else plain_event)(line) in (None, event)
+            known = (int(row[column]) for column in ("tag", "start", "until"))
+            plain = plain_heartbeat(line) if row["kind"] == HEALTH else plain_event(line, *known)
+            assert plain in (None, event)
+            quickly += plain is not None
         if isinstance(event, Mark | Detection):
             is_end = isinstance(event, Mark) and event.end is not None
             kind = SEEN if isinstance(event, Detection) else END if is_end else START
@@ -38,6 +41,7 @@ def agrees(text):
             assert bool(row["named"] & HOST) == QUESTION.has_host(event.flow)
     assert read == [event for event, _ in full.read(text)]
     assert (quick.lines, quick.usable, quick.problems.total()) == (full.lines, full.usable, full.problems.total())
+    assert quickly
     return read
 
 

@@ -1,13 +1,17 @@
 """Questions to `ipdmark trace`. Reading only what bears on one must give what reading everything would."""
 
 import json
+import subprocess
+import sys
 import tracemalloc
+from contextlib import redirect_stdout
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
 import ipdmark
+from ipdmark._cli import ipdmark as cli
 from ipdmark._events.logs import LogReader
 from ipdmark._events.read import Detection, Mark, Request
 from ipdmark._text.times import format_offset, parse_offset, parse_time
@@ -191,6 +195,40 @@ def test_marks_that_do_not_bear_on_the_answer_are_not_kept_in_memory(tags, monke
     tracemalloc.stop()
     assert [origin["src_port"] for origin in found["origins"]] == [7]
     assert peak < 8e6  # the log has 26 MB
+
+
+def many_findings(count):
+    with open("log", "w") as log:
+        for number in range(count):
+            flow = {"tag": f"0x{number * 4096:08x}", "src_port": number, "selector": "x" * 2000}
+            log.write(end(number, number + 20, **flow) + detection(number + 5, tag=flow["tag"]))
+
+
+def test_a_long_listing_is_in_order_and_is_not_held_in_memory(monkeypatch):
+    many_findings(3000)
+    for module, name, size in ((index, "_PART", 50), (index, "_BATCH", 50_000), (spool, "_IN_MEMORY", 200_000)):
+        monkeypatch.setattr(module, name, size)
+    trace("")  # which loads its modules
+    with open("listed", "w") as listed, redirect_stdout(listed):
+        tracemalloc.start()
+        cli(["trace", "log", "--json"], standalone_mode=False)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert [each["origins"][0]["src_port"] for each in json.loads(Path("listed").read_text())] == list(range(3000))
+    assert peak < 5e6  # the listing has 9 MB
+
+
+def test_running_out_of_memory_gives_one_line():
+    """All findings of one tag are held at once. The limit is set once the command has loaded."""
+    Path("log").write_text("".join(detection(number, sensor="x" * 200_000 + str(number)) for number in range(150)))
+    script = """if True:
+        import resource, ipdmark._cli, ipdmark._trace.api, ipdmark._trace.table, ipdmark._trace.digest
+        size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + (20 << 20)
+        resource.setrlimit(resource.RLIMIT_AS, (size, size))
+        ipdmark._cli.main()
+    """
+    done = subprocess.run([sys.executable, "-c", script, "trace", "log"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.partition(";")[0], done.stderr.count("\n")) == (1, "error: out of memory", 1)
 
 
 def test_the_function_gives_what_the_command_prints():
