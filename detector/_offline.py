@@ -62,8 +62,7 @@ def read_captures(paths: Sequence[str], search: Search, events: str) -> None:
                 report(decoder.feed(packets))
                 shortfalls.check(decoder)
         report(decoder.finish())
-        steps = [step for ladder in search.ladders for step in ladder]
-        reader.judge_timestamps(steps, search.clock_error if search.challenge else None)
+        reader.judge_timestamps(*search.needs_of_clock())
         reader.skips.reasons["flow_limit"] = decoder.table.refused
         write(summary_event(time.time_ns(), reader.records, decoder.table.started, reader.skips, counts))
     digest.show(search, decoder.table.longest)

@@ -75,6 +75,10 @@ class Search:
     def is_idle(self) -> bool:
         return not (self.challenge or any(self.ladders))
 
+    def needs_of_clock(self) -> tuple[list[int], int | None]:
+        """The steps that the packets' times must show, and the error that a proof allows them."""
+        return [step for ladder in self.ladders for step in ladder], self.clock_error if self.challenge else None
+
     def expectation(self) -> tuple[tuple[int, ...], int]:
         """The fixed tags, and the margin around a logged mark."""
         return self.expect, self.window + _LAG

@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection
 import numpy as np
 from numpy.typing import NDArray
 
+from ipdmark._capture.timestamps import LiveTimestamps
 from ipdmark._decode.allowance import Reloads
 from ipdmark._decode.findings import Finding
 from ipdmark._text.errors import Error
@@ -56,6 +57,7 @@ class _Worker:
         self._decoder = setup.search.decoder(self._capture.dissector.flow, reloads=self._reloads)
         self._logs = GrowingLogs(setup.settings.expect_log, self._decoder.expected, self._warn)
         self._shortfalls = Shortfalls(self._warn)
+        self._timestamps = LiveTimestamps(self._warn)
         self._figures = Figures()
         self._earlier = Counter[str]()  # the counts of decoders that a reload has replaced
         self._pickers: dict[int, Picker] = {}  # by the number of their watch
@@ -91,6 +93,7 @@ class _Worker:
             self._obey(self._pipe.recv())
         self._counts = counts
         self._pick(packets)
+        self._timestamps.add(packets["time"], *self._setup.search.needs_of_clock())
         if not len(packets):  # an error on the socket would keep it ready for ever
             self._count_lost_links()
         if not self._setup.search.is_idle:

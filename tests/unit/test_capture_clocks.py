@@ -11,7 +11,7 @@ from bench.captures import write_capture
 from bench.channels import STEP, concurrent_flows, lognormal_flow
 from ipdmark import Error, Policy, embed, read_flows
 from ipdmark._capture import Reader, order
-from ipdmark._capture.timestamps import Timestamps
+from ipdmark._capture.timestamps import LiveTimestamps, Timestamps
 from tests.unit.captures import MS, T0, Ng, Reading, pcap, udp
 from tests.unit.commands import events_of, run, trace
 from tests.unit.logs import start
@@ -162,3 +162,17 @@ def test_sound_clocks_draw_no_warning(key):
     for sound in (times, times - times % (4 * MS), T0 + 20 * MS * np.arange(3000), exact_mark, times.repeat(64)):
         assert trouble(sound) is None
     assert "stand still" in trouble(np.concatenate([times.repeat(10), np.full(9000, times[-1])]))
+
+
+def test_a_senders_timer_is_no_coarse_clock():
+    pings = T0 + SECOND * np.flatnonzero(np.random.default_rng(0).random(300) > 0.3)
+    assert trouble(pings + np.random.default_rng(1).integers(MS // 5, size=len(pings))) is None
+
+
+def test_a_live_clock_is_judged_once_and_each_set_back_is_told():
+    times, warnings = lognormal_flow(np.random.default_rng(0), 4000), []
+    times[3000:] -= 31 * SECOND
+    live = LiveTimestamps(warnings.append)
+    for batch in np.array_split(times - times % (10 * MS), 2000):
+        live.add(batch, [STEP], None)
+    assert len(warnings) == 2 and "ticks of 10ms" in warnings[0] and "went back by 30 s" in warnings[1]
