@@ -23,6 +23,7 @@ from . import (
     tracing,
     transfers,
     unselected,
+    zones,
 )
 from .field import command as field
 from .field.challenges import bystanders
@@ -44,6 +45,7 @@ _WITHOUT_ROOT = {
     "reading": reading.reading,
     "crowd": reading.crowd,
     "logs": tracing.logs,
+    "zones": zones.zones,
 }
 _BENCHMARKS = _WITHOUT_ROOT | {
     "speed": embedder.speed,

@@ -2,8 +2,9 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -19,23 +20,22 @@ from .._flows.flow import PACKET
 from .._flows.tunnel_ports import TunnelPort
 from .._mark import limits
 from .._mark.challenge.terms import CLOCK_ERROR, HASTENING, MAX_HOLD, MIN_HOLD
+from .._mark.key import Key
 from .._text.errors import Error, Warn
 from .._text.times import clock
-from .._text.units import MINUTE, format_duration
+from .._text.units import format_duration
 from .choose import on_air
+from .excerpts import clearest_excerpts
 from .foreign import as_logged
 from .index import Index
 from .keys import load_keys
 from .outline import Rows, is_mark
+from .zones import STANDS_OUT, WINDOW, ZONES, Ranking, shares, with_progress
 
-_HALF_HOUR = 30 * MINUTE
-WINDOW = 16 * MINUTE  # so that the windows around neighbouring half hours overlap
-_FARTHEST_ZONE = 28  # half hours from UTC
-_ZONES = [  # whole hours first, since most zones are
-    _HALF_HOUR * each
-    for each in sorted(range(-_FARTHEST_ZONE, _FARTHEST_ZONE + 1), key=lambda each: (each % 2, abs(each)))
-]
 _BATCH = 16_384  # packets
+_PATIENCE = 4.0  # seconds of CPU for reading the zones that do not stand out,
+_LONG_PATIENCE = 60.0  # and the same if a mark may be too faint to make one
+_RANKED_AT_ONCE = 1 << 20  # packets, among which an excerpt is looked for
 
 
 class Timing(NamedTuple):
@@ -49,6 +49,23 @@ class Timing(NamedTuple):
     def terms(self) -> Challenges:
         clock_error = CLOCK_ERROR if self.clock_error is None else self.clock_error
         return Challenges((), clock_error, HASTENING if self.hastening is None else self.hastening)
+
+
+class _Zone(NamedTuple):
+    """What was on the air, if the capture's clock is ahead by some offset."""
+
+    marks: Rows
+    codes: dict[int, Code]  # those that could be read with the right key, by their hashes
+    keyed: list[tuple[Key, Code]]
+    window: int
+
+    @property
+    def rungs(self) -> list[tuple[Key, int]]:
+        return list({(key.id, step): (key, step) for key, code in self.keyed for step in code.steps}.values())
+
+    @property
+    def has_challenges(self) -> bool:
+        return any(code.hold for _, code in self.keyed)
 
 
 def _samples(index: Index, marks: Rows) -> dict[int, Mark]:
@@ -82,7 +99,7 @@ class Capture:
         reader = Reader(paths, warn=note, progress=True, hashed=True, tunnel_ports=tunnel_ports)
         self._namer, self._judge_timestamps = reader.dissector.flow, reader.judge_timestamps
         self.sources, self._spool = reader.sources, spool
-        self._offsets = _ZONES if timing.offset is None else [timing.offset]
+        self._offsets = ZONES if timing.offset is None else [timing.offset]
         self._name = os.path.basename(reader.sources[0].name)
         times = []
         for packets in reader:
@@ -110,29 +127,67 @@ class Capture:
         codes = {number: mark.code for number, mark in samples.items() if not mark.case}  # nobody keeps a case's key
         clock_error = self._terms.clock_error if any(code.hold for code in codes.values()) else None
         self._judge_timestamps([step for code in codes.values() for step in code.steps], clock_error)
-        met: set[Code] = set()
-        faint: set[str] = set()  # flows that kept to a grid
-        tried = 0
-        for offset in self._offsets:
-            first, last = self._around(offset)
-            marks = logged.compress((logged["start"] <= last) & (first <= logged["until"]))
-            used = {number: codes[number] for number in np.unique(marks["code"]).tolist() if number in codes}
-            met.update(used.values())
-            if not (decoder := self._decoder(marks, used, offset)):
-                continue
-            tried += 1
-            if tried == 2:
-                warn("no tag has shown yet, so other time zones are tried; --clock-offset would save that time")
-            findings = list(self._findings(decoder, offset))
-            if shown := [each for each in findings if not isinstance(each, FlowState)]:
-                self._tell_unread(set(used.values()), warn)
-                return [self._cautioned(as_logged(each, self._name, offset, self._shares(offset))) for each in shown]
-            faint.update(str(each.flow) for each in findings)
-        if not tried:
+        marks = {offset: self._marks(logged, offset) for offset in self._offsets}
+        used = {at: {n: codes[n] for n in np.unique(marks[at]["code"]).tolist() if n in codes} for at in marks}
+        met = {code for each in used.values() for code in each.values()}
+        zones = {offset: self._zone(marks[offset], used[offset]) for offset in marks}
+        if not (zones := {offset: zone for offset, zone in zones.items() if zone.keyed}):
             raise Error(self._why_not_tried(met, has_cases=len(codes) < len(samples)))
+        faint: set[str] = set()  # flows that kept to a grid
+        found: list[Detection] = []
+        with closing(self._tries(zones, warn)) as tries:
+            for offset, with_lattice in tries:
+                if found := self._read(zones[offset], offset, with_lattice, faint):
+                    break
+        if found:
+            met = set(used[offset].values())
         self._tell_unread(met, warn)
-        self._tell_misses(faint, met, warn)
-        return []
+        if not found and faint:
+            others = " and others" if len(faint) > 1 else ""
+            warn(
+                f"{min(faint)}{others} kept to a step's grid but gave no tag: there may be "
+                "too few packets, too much jitter, or another key or clock; or the rhythm is the flow's own"
+            )
+        if not any(each.challenge for each in found):
+            self._tell_missed_challenges(met, warn)
+        return found
+
+    def _tries(self, zones: dict[int, _Zone], warn: Warn) -> Generator[tuple[int, bool], None, None]:
+        """Each offset at most once, the likeliest first, and whether the lattice is to be read there too."""
+        if len(zones) == 1:
+            yield next(iter(zones)), True
+            return
+        chunks = ((each["time"], each["stream"]) for each in self._packets(_RANKED_AT_ONCE))
+        ranking = Ranking(clearest_excerpts(chunks, {step for zone in zones.values() for _, step in zone.rungs}))
+        fits = {}
+        for offset in with_progress(list(zones), "ranking time zones"):
+            fits[offset] = ranking.fit(zones[offset].rungs, offset, zones[offset].window)
+            if fits[offset] >= STANDS_OUT:
+                yield offset, True
+        rest = sorted((each for each in zones if fits[each] < STANDS_OUT), key=lambda each: (each != 0, -fits[each]))
+        patience = _LONG_PATIENCE if ranking.may_miss_a_mark else _PATIENCE
+        began, unread = time.process_time(), 0
+        for number, offset in enumerate(with_progress(rest, "reading time zones")):
+            after_this = (time.process_time() - began) * (number + 1) / number if number else 0
+            if unread or after_this > patience:
+                unread += bool(zones[offset].rungs)
+            elif number == 1:
+                warn("no tag has shown yet, so other time zones are tried; --clock-offset would save that time")
+            if not unread or zones[offset].has_challenges:
+                yield offset, not unread
+        if unread:
+            warn(
+                f"no flow fits the key in {unread} other time zones by a quick test, which can miss a mark that came "
+                "over a poor path; --clock-offset has one zone read in full"
+            )
+
+    def _read(self, zone: _Zone, offset: int, with_lattice: bool, faint: set[str]) -> list[Detection]:
+        """Challenges have the same share whether or not the lattice is read beside them."""
+        parts = shares(offset, len(self._offsets)) * (2 if zone.rungs and not with_lattice else 1)
+        findings = list(self._findings(self._decoder(zone, parts, with_lattice), offset))
+        faint.update(str(each.flow) for each in findings if isinstance(each, FlowState))
+        shown = (each for each in findings if not isinstance(each, FlowState))
+        return [self._cautioned(as_logged(each, self._name, offset, parts)) for each in shown]
 
     def _cautioned(self, detection: Detection) -> Detection:
         """A proof rests on the clock, and the default error is that of a host which the operator runs."""
@@ -156,17 +211,13 @@ class Capture:
         for cause in self._unread(codes):
             warn(f"marks of that time were also made with {cause}")
 
-    def _tell_misses(self, faint: set[str], codes: Iterable[Code], warn: Warn) -> None:
-        if faint:
-            others = " and others" if len(faint) > 1 else ""
-            warn(
-                f"{min(faint)}{others} kept to a step's grid but gave no tag: there may be "
-                "too few packets, too much jitter, or another key or clock; or the rhythm is the flow's own"
-            )
+    def _tell_missed_challenges(self, codes: Iterable[Code], warn: Warn) -> None:
         if any(self._is_readable(code.hold) for code in codes):
+            tried = "a whole number of half hours" if self._timing.offset is None else "the --clock-offset"
             warn(
-                "no flow followed a challenge, which clears nobody: its gates show only where the capture's clock is "
-                "known to within a small part of the hold; see --clock-offset and --clock-error"
+                "no flow followed a challenge, which clears nobody: a challenge is read only if the capture's clock "
+                f"is off by exactly {tried}, to within a --clock-error of {format_duration(self._terms.clock_error)}. "
+                "--window does not widen that; give the exact --clock-offset"
             )
 
     def _why_not_tried(self, codes: set[Code], has_cases: bool) -> str:
@@ -179,37 +230,36 @@ class Capture:
             "name older logs too, or give another --clock-offset"
         )
 
-    def _shares(self, offset: int) -> int:
-        """Into how many the false-alarm bound is divided. The capture's own clock gets half, and the zones the rest."""
-        other_zones = len(self._offsets) - 1
-        if not other_zones:
-            return 1
-        return 2 if offset == 0 else 2 * other_zones
+    def _marks(self, logged: Rows, offset: int) -> Rows:
+        first, last = self._around(offset)
+        return logged.compress((logged["start"] <= last) & (first <= logged["until"]))
 
-    def _decoder(self, marks: Rows, codes: dict[int, Code], offset: int) -> Decoder | None:
+    def _zone(self, marks: Rows, codes: dict[int, Code]) -> _Zone:
         codes = {number: code for number, code in codes.items() if code.steps or self._is_readable(code.hold)}
-        keys = self._keys.values()
-        readable = [(key, code) for code in codes.values() for key in keys if code.key_id in (None, key.id)]
-        if not readable:
-            return None
-        steps = (step for _, code in readable for step in code.steps)
+        keyed = [(key, code) for code in codes.values() for key in self._keys.values() if code.key_id in (None, key.id)]
+        steps = [step for _, code in keyed for step in code.steps]
         window = self._timing.window or min([WINDOW, *map(limits.widest_window, steps)])
-        expected = Expected(margin=window)
-        for pair, tag, number, start, until in marks[["pair", "tag", "code", "start", "until"]].tolist():
-            if number in codes:
-                expected.end(Marked(pair, tag, *codes[number]), start, until)
+        if steps:
+            limits.check_search([min(steps)], limits.FALSE_ALARM, window)  # before a ranking takes memory for it
+        return _Zone(marks, codes, keyed, window)
+
+    def _decoder(self, zone: _Zone, parts: int, with_lattice: bool) -> Decoder:
+        expected = Expected(margin=zone.window)
+        for pair, tag, number, start, until in zone.marks[["pair", "tag", "code", "start", "until"]].tolist():
+            if number in zone.codes:
+                expected.end(Marked(pair, tag, *zone.codes[number]), start, until)
         return Decoder(
-            [(key, code.steps) for key, code in readable],
-            limits.FALSE_ALARM / self._shares(offset),
-            window,
+            [(key, code.steps if with_lattice else ()) for key, code in zone.keyed],
+            limits.FALSE_ALARM / parts,
+            zone.window,
             expected=expected,
             namer=self._namer,
             challenges=self._terms if expected.challenges else None,
         )
 
-    def _packets(self) -> Iterator[NDArray[np.void]]:
+    def _packets(self, count: int = _BATCH) -> Iterator[NDArray[np.void]]:
         self._spool.seek(0)
-        while stored := self._spool.read(_BATCH * PACKET.itemsize):
+        while stored := self._spool.read(count * PACKET.itemsize):
             yield np.frombuffer(stored, PACKET).copy()
 
     def _findings(self, decoder: Decoder, offset: int) -> Iterator[Finding]:
