@@ -96,6 +96,11 @@ def test_a_row_of_dashes_is_no_probe(rule):
     assert (len(found.delays), found.lost) == (12, 3)
 
 
+def test_single_dashes_are_no_probe_under_the_header_but_a_lost_one_further_down():
+    found = delays_of(lines("{t},1", "-,-", before="rtt_ms,jitter_ms\n-,-\n"))
+    assert (len(found.delays), found.lost) == (12, 3)
+
+
 def test_mtr_names_its_hop_and_is_refused_if_that_is_not_the_destination():
     Path("flow.csv").write_text("time_ms\n" + "\n".join(str(37 * n) for n in range(70)))
     Path("mtr").write_text(WITH_LOSS["mtr"])

@@ -26,7 +26,7 @@ _NO_VALUE = re.compile(
     r"|no (reply|response)|(request )?timed?[ _-]?out\.?|(destination )?(host |net )?unreachable"
 )
 _RULE = re.compile(r'[-=:+|,;"\s]+')
-_LEAST_RULE = 4  # strokes; fewer may stand for a lost probe
+_STROKES = re.compile(r"[-=]{3}.*[-=]")  # shorter ones may stand for a lost probe
 
 
 def words(heading: str) -> str:
@@ -43,9 +43,9 @@ def number_in(cell: str) -> tuple[str, int | None] | None:
     return match[1].strip(), UNITS.get(match[2])
 
 
-def is_rule(line: str) -> bool:
-    """A row of dashes, as PowerShell and Markdown draw under headings."""
-    return bool(_RULE.fullmatch(line)) and line.count("-") + line.count("=") >= _LEAST_RULE
+def is_rule(line: str, under_header: bool = False) -> bool:
+    """A row of dashes, as PowerShell and Markdown draw one, or as stands for units that there are none of."""
+    return bool(_RULE.fullmatch(line)) and (line.count("-") > 1 if under_header else bool(_STROKES.search(line)))
 
 
 def is_value(cell: str) -> bool:

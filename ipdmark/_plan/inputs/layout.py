@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ..._text.errors import UsageError
-from .cells import DATE, QUOTED, UNITS, is_value, words
+from .cells import DATE, QUOTED, UNITS, is_rule, is_value, words
 
 BLANKS, ONE_COLUMN = " ", "\0"  # delimiters: any run of blanks, and none
 _BEFORE_HEADINGS = re.compile(r"^[# ]*(?:fields\t)?")  # the word is Zeek's
@@ -39,9 +39,10 @@ def with_header(lines: list[str], wanted: re.Pattern[str]) -> Layout | None:
         has_units = any(words(cell) in UNITS for cell in rows[0]) and not any(map(is_value, rows[0]))
         if has_units:
             headings = [f"{heading} {_cell(rows[0], n)}" for n, heading in enumerate(headings)]
+        start = at + 1 + (has_units or is_rule(lines[at + 1], under_header=True))
         for n, heading in enumerate(headings):
             if wanted.search(words(heading)) and any(is_value(_cell(row, n)) for row in rows):
-                found, column = Layout([heading.strip() for heading in headings], delimiter, at + 1 + has_units), n
+                found, column = Layout([heading.strip() for heading in headings], delimiter, start), n
     return found
 
 

@@ -49,7 +49,8 @@ class Sheet:
 
     def batches(self) -> Iterator[Batch]:
         """Each row has a cell for every heading."""
-        header = self._top[self._start - 1] if self._start else None  # files joined end to end repeat it
+        above = (line for line in reversed(self._top[: self._start]) if not is_rule(line, under_header=True))
+        header = next(above, None)  # files joined end to end repeat it
         numbers: list[int] = []
         lines: list[str] = []
         size = 0
