@@ -76,17 +76,46 @@ def is_capture(path: str) -> bool:
         return False
 
 
-def packets(source: Source, dissector: Dissector, warn: Warn) -> Iterator[Parsed | None]:
-    """None is a tick of waiting."""
+class _Gathering:
+    """The frames of several chunks. Each batch costs Python the same, and a chunk of large packets holds few."""
+
+    def __init__(self, parser: Parser, dissector: Dissector) -> None:
+        self._parser, self._memory = parser, dissector.memory
+        self._kept, self._skipped = np.empty(2 * _ROOM, PACKET), np.empty(2 * _ROOM, np.int32)
+        self.frames = self._keeps = self._problems = 0
+
+    def take(self, data: bytearray) -> tuple[int, bool]:
+        """The bytes used, and whether they end a file."""
+        room = self._kept[self._keeps :][:_ROOM], self._skipped[self._problems :][:_ROOM]
+        used, frames, keeps, problems, ends_file = self._parser.packets(self._memory, data, *room)
+        self.frames += frames
+        self._keeps += keeps
+        self._problems += problems
+        return used, ends_file
+
+    @property
+    def is_full(self) -> bool:
+        return max(self._keeps, self._problems) >= _ROOM
+
+    def handed_over(self, ends_file: bool = False) -> Parsed:
+        batch = Parsed(self.frames, self._kept[: self._keeps], self._skipped[: self._problems], ends_file)
+        self.frames = self._keeps = self._problems = 0
+        return batch
+
+
+def packets(source: Source, dissector: Dissector, warn: Warn, at_once: bool = False) -> Iterator[Parsed | None]:
+    """None is a tick of waiting. Unless they are wanted `at_once`, packets gather until then or until they are many."""
     parser = Parser()
-    kept, skipped = np.empty(_ROOM, PACKET), np.empty(_ROOM, np.int32)
-
-    def take(data: bytearray) -> tuple[int, Parsed]:
-        used, frames, keeps, problems, ends_file = parser.packets(dissector.memory, data, kept, skipped)
-        return used, Parsed(frames, kept[:keeps], skipped[:problems], ends_file)
-
+    gathering = _Gathering(parser, dissector)
     with closing(source.chunks()) as chunks:
-        yield from _feed(source, chunks, parser, take, warn)
+        for ends_file in _feed(source, chunks, parser, gathering.take, warn):
+            is_tick = ends_file is None
+            if ends_file or gathering.is_full or (gathering.frames and (is_tick or at_once)):
+                yield gathering.handed_over(bool(ends_file))
+            if is_tick:
+                yield None
+    if gathering.frames:
+        yield gathering.handed_over()
 
 
 def entries(source: Source, chunks: Iterable[bytes], warn: Warn) -> NDArray[np.void]:

@@ -133,7 +133,7 @@ class Reader:
         """The earliest time near the start of a file, or 0 when none is found there or an earlier may follow."""
         times: list[int] = []
         frames = 0
-        for batch in filter(None, parse.packets(source, self.dissector, lambda _: None)):
+        for batch in filter(None, parse.packets(source, self.dissector, lambda _: None, at_once=True)):
             times += [int(batch.packets["time"].min())] if len(batch.packets) else []
             frames += batch.frames
             if not batch.ends_file or frames >= HELD:

@@ -17,7 +17,7 @@ from .order import HELD, LASTING, Rows, as_packets
 _LEAST_JUMP = 50 * MILLISECOND  # queues of one device differ by less, and ntpd steps a clock from 128 ms on
 _COMPARED = 1024  # packets on either side of a jump, among which a flow must go back
 _INTERLEAVED = 3  # gaps after a jump in which earlier packets must fall; a joined part falls in one
-_LANDMARKS = 65_536  # batches, of which one time each stands for what the file has shown
+_LANDMARKS, _LANDMARK_EVERY = 65_536, 2048  # the times of so many packets, so far apart, stand for all that have come
 
 Piece = tuple[Rows | None, bool]  # packets or a tick, and whether another file begins after them
 
@@ -71,9 +71,10 @@ class SetBacks:
         return not follows or bool(_jumps(rows))
 
     def _remember(self, rows: Rows) -> None:
-        earlier = [] if self._recent is None or len(rows) >= _COMPARED else [self._recent]
-        self._recent = np.concatenate([*earlier, rows[-_COMPARED:]])[-_COMPARED:]
-        self._landmarks.append(int(rows[0, 0]))
+        self._landmarks.extend(rows[::_LANDMARK_EVERY, 0].tolist())
+        if self._recent is not None and len(rows) < _COMPARED:
+            rows = np.concatenate([self._recent, rows])
+        self._recent = rows[-_COMPARED:].copy()  # since the copies' sieve rewrites a batch
 
     def _forget(self) -> None:
         self._recent = None
