@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from ipdmark.embedder._engine.admission import PROOF
 from lab import daemons
 from lab.host import wait_for
 from lab.network import MONITOR, Lab
@@ -24,6 +23,7 @@ MOST_FLOWS_PER_HOST = 60_000  # each has a source port of its own
 # Flows are introduced a group at a time, slowly enough for every one to be decided.
 _GROUP = 200
 _NEW_FLOWS_A_SECOND = 4000
+_PACKETS_EACH = 12  # enough for a flow to be admitted
 
 _WIDEST_SEARCH = 64  # the ceiling over the lowest rate that is tried
 _PRECISION = 1.04
@@ -59,7 +59,7 @@ class Flood:
         """Sends until the embedder marks this many flows."""
 
         def admits(first: int, count: int) -> bool:
-            self.send(count, PROOF * _NEW_FLOWS_A_SECOND, count / _NEW_FLOWS_A_SECOND, first, order="turns")
+            self.send(count, _PACKETS_EACH * _NEW_FLOWS_A_SECOND, count / _NEW_FLOWS_A_SECOND, first, order="turns")
             return bool(embedder.status(0)["flow_count"] >= first + count)
 
         for first in range(0, flows, _GROUP):
