@@ -49,7 +49,7 @@ from ._tunnels import Tunnels
 from ._unclosed import Unclosed
 
 _FIXED = ("engine", "queue", "manage_firewall", "priority", "cpus", "max_flows", "max_held", "backlog", "state_file")
-_SWITCH_INTERVAL = 0.0002  # seconds for which a busy thread may keep the log, or the Python engine, waiting
+_SWITCH_INTERVAL = 0.0002  # seconds for which another thread may keep a release of the Python engine waiting
 _SWEEP_PER_TICK = TICK * SECOND / 5  # new flows wait for the main thread meanwhile
 
 T = TypeVar("T")
@@ -93,7 +93,8 @@ class Embedder(Service):
             self._firewall = Firewall(settings, self._crew)
             remove_stale()  # first, so that no packet meets a queue that is half set up
         self._lookout = Lookout(settings.queue, self._crew, self._firewall)
-        sys.setswitchinterval(_SWITCH_INTERVAL)
+        if settings.engine == "python":
+            sys.setswitchinterval(_SWITCH_INTERVAL)
 
     def start(self, stack: ExitStack) -> Sequence[int]:
         """The stack unwinds in the order that loses nothing: release, withdraw the rules, drain, close, tidy up."""

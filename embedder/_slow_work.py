@@ -3,6 +3,7 @@
 import operator
 import os
 import select
+import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -15,6 +16,7 @@ from ipdmark._daemon.service import TICK, notify
 from ._engine.worker import Crew
 
 PATIENCE = 180  # seconds. A change of the firewall may run, or wait for, a few programs that each get 30.
+_SWITCH_INTERVAL = 0.0005  # seconds. The work must win the GIL back after each of its hundreds of system calls.
 
 T = TypeVar("T")
 
@@ -34,9 +36,14 @@ class SlowWork:
         outcome = Future[T]()
         Thread(target=self._work, args=[work, outcome], name="slow work", daemon=True).start()
         deadline = time.monotonic() + PATIENCE
-        while not outcome.done() and time.monotonic() < deadline:
-            select.select(self._wakers, [], [], TICK)
-            self.serve()
+        usual = sys.getswitchinterval()
+        sys.setswitchinterval(min(usual, _SWITCH_INTERVAL))
+        try:
+            while not outcome.done() and time.monotonic() < deadline:
+                select.select(self._wakers, [], [], TICK)
+                self.serve()
+        finally:
+            sys.setswitchinterval(usual)
         if outcome.done():
             return outcome.result()
         log.error("a change has hung for %d s; all traffic passes unmarked until it ends", PATIENCE)
