@@ -21,8 +21,8 @@ _UNEXPECTED_BITS = 16  # of promise beyond an expected tag's price, from which t
 _MISFIT_BITS = 3.0
 _CLEAN_COHERENCE = 0.42  # which a step of ten times the jitter gives
 _TELLING_TRAINS = 120
-_SHORT_GAP = 4  # slots. A longer one may hide a release that was lost or merged, and then fits no key,
-_SHORT_SHARE = 0.6  # so this share of the gaps must be short
+# A long gap may hide a release that was lost or merged, and then fits no key. A relay that merges leaves no short ones.
+_SHORT_GAPS = (2, 0.1), (4, 0.6)  # slots, and the least share of the gaps that must be no longer
 _PARITY_SLACK = 0.15  # around the half of a mark's bits that are 1
 
 _LIGHT_DAMAGE = 1  # the aligner's level up to which loss and extra packets spoil little
@@ -69,7 +69,7 @@ def _looks_marked(trains: Trains) -> bool:
     if len(trains.ticks) < _TELLING_TRAINS:
         return False
     slots = (np.diff(trains.ticks) + TICKS // 2) // TICKS
-    if np.count_nonzero(slots <= _SHORT_GAP) < _SHORT_SHARE * len(slots):
+    if any(np.count_nonzero(slots <= most) < share * len(slots) for most, share in _SHORT_GAPS):
         return False
     ones = np.count_nonzero(slots & 1)
     return bool((0.5 - _PARITY_SLACK) * np.count_nonzero(slots) < ones < (0.5 + _PARITY_SLACK) * trains.sizes.sum())
