@@ -1,6 +1,7 @@
 """Durations, shares and tags, as users type and read them."""
 
 import re
+import sys
 from decimal import Context, Decimal
 from functools import cache
 
@@ -51,7 +52,7 @@ def parse_share(text: str) -> float:
 def format_bound(chance: float) -> str:
     """Rounded up, so that it is still one."""
     nearest = f"{chance:.1e}"
-    return _two_digits(nearest, float(nearest) < chance)
+    return _two_digits(nearest, float(nearest) < chance or 0 < chance < sys.float_info.min)  # those have few digits
 
 
 @cache

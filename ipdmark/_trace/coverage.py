@@ -147,7 +147,7 @@ class Health:
                 yield cause, wording.format(_when(stretches))
         if idle := watch.idle(since, until):
             yield "no_packets", f"got no packets {_when(idle)}; check its mirror and its filter"
-        yield from self._not_looked_for(watch, since, until)
+        yield from self._not_looked_for(watch, self._question.since, self._question.until)
         if drops := watch.drops(since, until):
             yield "capture_drops", f"dropped {counted(drops, 'packet')} in its capture, which can hide a mark"
         yield from _of_clock(watch, since, until)
@@ -160,7 +160,7 @@ class Health:
     def _not_looked_for(self, watch: Watch, since: int, until: int) -> Iterator[tuple[str, str]]:
         lacks: dict[tuple[str, str], Stretches] = defaultdict(Stretches)
         for number, code in self._marks[0].items():
-            for search, stretches in watch.searches.items():
+            for search, stretches in watch.searches():
                 if (lack := _lack(search, code)) and (used := self._in_use.get(number)):
                     for stretch in stretches.within(max(since, used[0]), min(until, used[1])):
                         lacks[lack].add(*stretch)
@@ -169,7 +169,7 @@ class Health:
     @cached_property
     def _in_use(self) -> dict[int, Stretch]:
         """For each code that some detector lacked, from its first mark that is asked about to its last."""
-        searches = {search for watch in self._detectors.values() for search in watch.searches}
+        searches = {search for watch in self._detectors.values() for search, _ in watch.searches()}
         lacked = [number for number, code in self._marks[0].items() if any(_lack(each, code) for each in searches)]
 
         def is_lacked(rows: Rows) -> NDArray[np.bool_]:

@@ -19,7 +19,7 @@ class Watch:
     def __init__(self, first: Heartbeat) -> None:
         self.latest = first
         self.alive, self.unsynchronised, self._idle = Stretches(), Stretches(), Stretches()
-        self.searches: dict[Search, Stretches] = defaultdict(Stretches)
+        self._searches: dict[Search, Stretches] = defaultdict(Stretches)
         self._drops: dict[int, Heartbeat] = {}  # by their time, so that one which comes twice counts once
         self._starts, self._stops = Stretches(), Stretches()
 
@@ -30,7 +30,7 @@ class Watch:
         if beat.time > self.latest.time:
             self.latest = beat
         self.alive.add(*span)
-        self.searches[beat.search].add(*span)
+        self._searches[beat.search].add(*span)
         if beat.packets == 0:
             self._idle.add(*span)
         if beat.drops:
@@ -39,6 +39,12 @@ class Watch:
             self.unsynchronised.add(*span)
         if beat.state in ("start", "stop"):
             (self._starts if beat.state == "start" else self._stops).add(time, time)
+
+    def searches(self) -> Iterator[tuple[Search, Stretches]]:
+        """What it looked for, and when. The latest holds until the next heartbeat is due, unless a reload ended it."""
+        yield from self._searches.items()
+        if (beat := self.latest).state in ("start", "running"):
+            yield beat.search, Stretches([(beat.time, beat.time + beat.interval)])
 
     def drops(self, since: int, until: int) -> int:
         return sum(beat.drops for beat in self._drops.values() if since <= beat.time and beat.since <= until)

@@ -113,6 +113,10 @@ def test_a_key_is_held_only_against_the_marks_that_are_asked_about():
     assert kinds(*logs, words=[*TEN_MINUTES, "--host", "192.0.2.99"]) == ["other_key"]
 
 
+def test_a_stale_key_is_told_in_a_detectors_first_minute():
+    assert kinds(end(5, 20), heartbeat(0, "start", key_ids=["ffffffff"]), words=()) == ["other_key"]
+
+
 def test_a_routers_gap_during_a_mark_is_a_caution_of_the_finding_too():
     cautions = [trace(MARK + lost, detection(150))[0][0]["cautions"] for lost in (gap(110, 120), gap(10, 20))]
     assert cautions == [["log_gap"], []]
