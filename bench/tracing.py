@@ -34,6 +34,7 @@ class _Case(NamedTuple):
 _CASES = [
     _Case("One flow in 1,000 is detected", 1000),
     _Case("The same, with one fixed tag", 1000, fixed_tag=True),
+    _Case("One flow in 100 is detected", 100),
     _Case("Every flow is detected", 1, question=("--host", _HOST)),
     _Case("Every flow is detected", 1),
     _Case("Every flow is detected", 1, question=("--json",)),
