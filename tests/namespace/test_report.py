@@ -66,7 +66,8 @@ def test_the_page_holds_the_whole_finding_loads_nothing_and_keeps_text_as_text()
     bars = re.findall(r'class="bar (\w+)" style="left:(\d+)', sections["Timeline"])
     assert bars == [("mark", "0"), ("seen", "19"), ("seen", "28"), ("bystander", "49"), ("seen", "51")]
     assert f"carries or waits on the packets of 192.0.2.77, behind {HOSTILE}." in text["Flow trace"]
-    assert "opened by its destination" in text["Detections"] and "clock error of at most 5ms" in text["Detections"]
+    assert "UDP 198.51.100.7:53 > 203.0.113.1:8" in text["Detections"]  # which the first of these opened
+    assert "read in the replies" in text["Detections"] and "clock error of at most 5ms" in text["Detections"]
     remedy = f"not ruled out.To prove it, run on {HOSTILE}:ipdmark select add --source 192.0.2.10 --challenge 400ms"
     assert text["Detections"].count(remedy) == 2
     assert [title for title in text if "203.0.113.1:9 " in text[title]] == ["Timeline", "Not accused"]

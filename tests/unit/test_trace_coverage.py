@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import ipdmark
+from ipdmark._daemon import heartbeat as written
+from ipdmark._daemon.gaps import Gap
 from tests.unit.commands import trace
 from tests.unit.logs import T0, at, challenge_start, detection, end, event, gap, heartbeat, run_of, start, undecoded
 
@@ -115,6 +117,17 @@ def test_a_key_is_held_only_against_the_marks_that_are_asked_about():
 
 def test_a_stale_key_is_told_in_a_detectors_first_minute():
     assert kinds(end(5, 20), heartbeat(0, "start", key_ids=["ffffffff"]), words=()) == ["other_key"]
+
+
+def test_what_the_daemons_write_is_what_is_read(monkeypatch):
+    monkeypatch.setattr(written, "clock_is_synchronised", lambda: False)
+    lines = [written.gap_event("detector", Gap(T0, 2, "disk full"), T0 + 5 * 10**9)]
+    heart = written.Heartbeat("detector", lines.append)
+    for minute, state in enumerate(["start", "running", "running", "stop"]):
+        vitals = written.Vitals(min(minute, 2), minute, written.settings_of(["ffffffff"], [12_000_000]))
+        heart.beat(state, vitals, T0 + minute * 60 * 10**9, 0)
+    told = kinds(MARK, "".join(lines))
+    assert told == ["log_gap", "stopped", "no_packets", "other_key", "capture_drops", "unsynchronised_clock"]
 
 
 def test_a_routers_gap_during_a_mark_is_a_caution_of_the_finding_too():
