@@ -55,6 +55,7 @@ setup(
             depends=[str(header) for _, header in found("*.h")],
             extra_compile_args=FLAGS,
             libraries=["m"],
+            extra_link_args=["-Wl,--no-as-needed"],  # so that each names libc, as Debian asks
             py_limited_api=True,
         )
         for package, stub in found("*.pyi")
