@@ -55,16 +55,16 @@ def choose(index: Index, question: Question, found: Collection[Detection] | None
     if question.unseen:
         asked = asked_bits(question)
         marks = on_air(index, question.since, question.until, lambda rows: rows["named"] & asked == asked)
-        detections = _detections(index, _among("tag", marks["tag"]))
+        detections = _detections(index, among("tag", marks["tag"]))
         flows = marks["flow"]
     else:
-        choice = _in_question(index, question) if found is None else _among("tag", [each.tag for each in found])
+        choice = _in_question(index, question) if found is None else among("tag", [each.tag for each in found])
         detections = [*_detections(index, choice), *(found or ())]
         chosen.bystanders = _bystanders_in_flows_of(index, choice) + [e for e in found or () if e.kind == "bystander"]
         flows = _flows_near(index, detections)
     chosen.detections = by_tag(detections)
 
-    is_chosen = _among("flow", flows)
+    is_chosen = among("flow", flows)
     rows = _without_told_starts(joined(index.rows(lambda rows: is_mark(rows) & is_chosen(rows))))
     logged = [event for event in index.read(rows) if isinstance(event, Mark)]
     chosen.marks = by_tag(logged)
@@ -76,7 +76,7 @@ def _requests_for(index: Index, marks: list[Mark]) -> set[Request]:
     if not index.aside.has(lambda rows: rows["kind"] == REQUEST):
         return set()
     selectors = {(mark.flow.host, mark.selector) for mark in marks}
-    is_asked_for = _among("flow", [request_hash(*selector) for selector in selectors])
+    is_asked_for = among("flow", [request_hash(*selector) for selector in selectors])
     events = index.events(lambda rows: (rows["kind"] == REQUEST) & is_asked_for(rows), index.aside)
     return {event for event in events if isinstance(event, Request)}
 
@@ -101,7 +101,7 @@ def _without_told_starts(rows: Rows) -> Rows:
     return rows.compress(is_kept)
 
 
-def _among(column: str, values: ArrayLike) -> Choice:
+def among(column: str, values: ArrayLike) -> Choice:
     """As `numpy.isin`, which would sort the values again for every batch."""
     ordered = np.sort(np.asarray(values, ROW[column]))
     if not len(ordered):
@@ -118,7 +118,7 @@ def _bystanders_in_flows_of(index: Index, choice: Choice) -> list[Detection]:
     if not index.aside.has(lambda rows: rows["bystander"]):
         return []
     accused = joined(index.rows(lambda rows: (rows["kind"] == SEEN) & ~rows["bystander"] & choice(rows)))
-    has_ends = _among("pair", accused["pair"])
+    has_ends = among("pair", accused["pair"])
     events = index.events(lambda rows: rows["bystander"] & has_ends(rows), index.aside)
     return [event for event in events if isinstance(event, Detection)]
 
@@ -126,7 +126,7 @@ def _bystanders_in_flows_of(index: Index, choice: Choice) -> list[Detection]:
 def _in_question(index: Index, question: Question) -> Choice:
     """For detections that may be asked for, and for those of their tags and times, which can give them a caution."""
     bits = (bit for bit in (HOST, PORT, COMMUNITY_ID) if question.names_flows and bit & asked_bits(question))
-    conditions = [_among("tag", _tags_named(index, bit)) for bit in bits]
+    conditions = [among("tag", _tags_named(index, bit)) for bit in bits]
 
     def may_be_asked(rows: Rows) -> NDArray[np.bool_]:
         fits = (rows["kind"] == SEEN) & (question.since <= rows["until"]) & (rows["until"] <= question.until)
@@ -137,7 +137,7 @@ def _in_question(index: Index, question: Question) -> Choice:
         return np.asarray(fits)
 
     asked = joined(index.rows(may_be_asked))
-    has_tag, earliest = _among("tag", asked["tag"]), asked["start"].min(initial=FOREVER)
+    has_tag, earliest = among("tag", asked["tag"]), asked["start"].min(initial=FOREVER)
     return lambda rows: has_tag(rows) & (earliest <= rows["until"]) & (rows["start"] <= question.until)
 
 
@@ -223,7 +223,7 @@ def _nearest(rows: Rows) -> Rows:
 
 def _flows_near(index: Index, detections: Collection[Detection]) -> NDArray[np.int64]:
     """Those that may be origins. A fixed tag has very many others, of which the nearest can explain a failure."""
-    has_tag = _among("tag", [each.tag for each in detections])
+    has_tag = among("tag", [each.tag for each in detections])
     flows, room = [np.empty(0, np.int64)], _FEW_MARKS * len(detections)
     for rows in index.rows(lambda rows: is_mark(rows) & has_tag(rows)):
         flows.append(rows["flow"])

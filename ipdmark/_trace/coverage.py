@@ -14,7 +14,7 @@ from .._events.read import SLACK, Code, Mark, place_of
 from .._text.times import FOREVER, clock, roughly
 from .._text.units import SECOND, format_duration
 from .._text.words import counted
-from .choose import lasting_into
+from .choose import among, lasting_into
 from .index import Index
 from .outline import HEALTH, HOST, Rows, is_mark
 from .question import Question
@@ -123,8 +123,9 @@ class Health:
         for rows in self._index.rows(self._is_asked):
             starts = rows["start"][rows["start"] >= max(self._question.since, 1)]
             beginnings += [int(starts.min()), int(starts.max())] if len(starts) else []
-            for number, at in zip(*(each.tolist() for each in np.unique(rows["code"], True)), strict=True):
-                mark = None if number in met else next(self._index.read(rows[at : at + 1]), None)
+            new = rows.compress(~among("code", list(met))(rows))
+            for number, at in zip(*(each.tolist() for each in np.unique(new["code"], True)), strict=True):
+                mark = next(self._index.read(new[at : at + 1]), None)
                 if isinstance(mark, Mark):
                     met.add(number)
                     codes |= {} if mark.case else {number: mark.code}  # no detector reads a case's
@@ -173,7 +174,7 @@ class Health:
         lacked = [number for number, code in self._marks[0].items() if any(_lack(each, code) for each in searches)]
 
         def is_lacked(rows: Rows) -> NDArray[np.bool_]:
-            return self._is_asked(rows) & np.isin(rows["code"], lacked)
+            return self._is_asked(rows) & among("code", lacked)(rows)
 
         used: dict[int, Stretch] = {}
         for rows in lasting_into(self._index, self._question.since, self._question.until, is_lacked):

@@ -21,7 +21,7 @@ from .spool import Spool
 Choice = Callable[[Rows], NDArray[np.bool_]]
 
 _BATCH = 1 << 20  # characters
-_ROWS_AT_ONCE = 1 << 14  # a mebibyte
+_ROWS_AT_ONCE = 1 << 12  # which fit a core's cache
 _DEALT_AT_ONCE = 1 << 16  # rows
 _PART = 2000  # findings, which take a few kilobytes each
 _MIXING = 2654435761  # 2**32 over the golden ratio, so that tags in any pattern are spread evenly
@@ -45,13 +45,14 @@ class Table:
             self._pieces.append((self._spool.append(rows.tobytes()), rows.nbytes))
 
     def batches(self, least: int) -> Iterator[Rows]:
-        stored = bytearray()
+        stored, size = [], 0
         for piece in self._pieces:
-            stored += self._spool.read(*piece)
-            if len(stored) >= least * ROW.itemsize:
-                yield np.frombuffer(stored, ROW)
-                stored = bytearray()
-        yield np.frombuffer(stored, ROW)
+            stored.append(self._spool.read(*piece))
+            size += len(stored[-1])
+            if size >= least * ROW.itemsize:
+                yield np.frombuffer(b"".join(stored), ROW)
+                stored, size = [], 0
+        yield np.frombuffer(b"".join(stored), ROW)
 
     def rows(self, choice: Choice) -> Iterator[Rows]:
         return (chosen for rows in self.batches(_ROWS_AT_ONCE) if len(chosen := rows.compress(choice(rows))))
