@@ -139,5 +139,5 @@ def test_devices_are_listed_with_their_masters_and_ports(lab):
     lab.monitor.run("ip", "link", "add", "vx", "master", "br0", "type", "vxlan", "id", 1, "dstport", 4791)
     with lab.monitor.entered():
         found = {device.name: device for device in devices()}
-    assert found["vx"][2:] == (found["br0"].number, None, "vxlan", 4791, False)
+    assert found["vx"][2:7] == (found["br0"].number, None, "vxlan", 4791, False)
     assert (found["eth0"].parent, found["eth0"].is_up) == (None, True)
