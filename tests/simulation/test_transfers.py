@@ -1,6 +1,6 @@
 """Bulk transfers whose releases take longer than a slot to send.
 
-`transfers/` has three runs of `scripts/bench continuous`, recorded in the lab. A file's first line is the run's
+`transfers/` has runs of `scripts/bench continuous`, recorded in the lab. A file's first line is the run's
 throwaway key, its tag, and the Unix time of its first packet. Each other line is a run of packets with no pause of
 300 µs: its first and last packet's time from then on, and how many it had. Times are in microseconds.
 """
@@ -32,7 +32,7 @@ def recorded(name):
     return np.concatenate(times) + int(start) * MICROSECOND, Key(bytes.fromhex(key)), int(tag, 16)
 
 
-@pytest.mark.parametrize("name", ["1gbit", "4gbit", "unlimited"])
+@pytest.mark.parametrize("name", ["1gbit", "4gbit", "unlimited", "slow_start"])
 def test_a_recorded_transfer_is_read_and_known_for_the_carrier(name):
     times, key, tag = recorded(name)
     assert [(each.tag, each.cautions) for each in decode(times, key, STEP)] == [(tag, ())]

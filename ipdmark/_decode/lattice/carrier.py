@@ -27,6 +27,10 @@ _MIDDLE = np.array([0.6, 1.4]) * TICKS  # after a 0 a carrier sends nothing in h
 _DENSE = 2.0  # packets within the last horizon, on average, from which their counts can tell anything
 _BUSY = 0.4  # share of 0s with packets in the middle, from which a flow is taken to send between releases
 
+# Counts are compared among at most so many neighbouring releases. A transfer's first trains are small and paced, so
+# they end on a 1, and beside its later ones that would look like a shadow.
+_NEIGHBOURS = 24
+
 _LEAST_RELEASES = 45  # before the lack of a sign means anything; a tag needs more, unless earlier rounds helped
 
 _SURE_SHADOW = 4.0  # chance gives this once in 30,000 tries
@@ -90,10 +94,13 @@ class _Correlation:
         self._product = self._variance = 0.0
 
     def add(self, counts: NDArray[np.float64], keyed: NDArray[Any]) -> None:
-        if len(counts) > 1:
-            ranks = _centred_ranks(counts)
-            self._product += float(ranks @ keyed)
-            self._variance += float(ranks @ ranks * keyed.var(ddof=1))
+        if len(counts) < 2:
+            return
+        parts = math.ceil(len(counts) / _NEIGHBOURS)
+        for near, values in zip(np.array_split(counts, parts), np.array_split(keyed, parts), strict=True):
+            ranks = _centred_ranks(near)
+            self._product += float(ranks @ values)
+            self._variance += float(ranks @ ranks * values.var(ddof=1))
 
     @property
     def score(self) -> float:
