@@ -80,7 +80,8 @@ class Embedder(Service):
         self._rests: Rests | None = None
         self._warnings = _warnings.Current()
         self._waker = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-        self._slow_work = SlowWork(self._serve_meanwhile, [self._waker, self._docket.round_waker], self._crew)
+        wakers = self._waker, self._docket.round_waker
+        self._slow_work = SlowWork(self._serve_meanwhile, wakers, self._crew, self.is_told_to_stop)
         self._sweep = self._sweeps()
 
     def prepare(self, stack: ExitStack) -> None:
@@ -167,7 +168,7 @@ class Embedder(Service):
         return [int(worker.counts().flat[Counts.TURNS]) for worker in self._workers]
 
     def reload(self) -> None:
-        setup = read_setup(self._path)
+        setup = self.slowly(partial(read_setup, self._path))
         check_unchanged(self._marks.setup.settings, setup.settings, _FIXED)
         setup.check_requested(self._desk.requests.selectors)
         self._change(setup, Roster(setup.settings.select, self._desk.requests.selectors, self._marks.roster), "reload")
@@ -289,7 +290,7 @@ class Embedder(Service):
         return {
             "flow_count": int(counts.flat[Counts.FLOWS]),
             "unmarked_packets": _metrics.unmarked(counts, in_kernel),
-            "warnings": self._warnings.texts,
+            "warnings": self._warnings.texts + ([] if self._mark_log.has_room else [_warnings.SLOW_LOG]),
             "flows": flows,
             "challenge_count": len(self._challenges) + self._docket.held_count,
             "challenges": [*self._docket.describe(limit), *self._challenges.describe(limit)][:limit],
@@ -306,7 +307,7 @@ class Embedder(Service):
             self._rests.turns = marks.turns
 
     def _warn(self) -> None:
-        self._warnings.note(self._crew.counts())
+        self._warnings.note(self._crew.counts(), time.monotonic())
         self._warnings.review(self._marks.roster, self._marks.setup.policy, self._firewall, self._lookout)
 
     def _mind_tunnels(self, records: Records) -> None:

@@ -13,7 +13,9 @@ from ipdmark._daemon.service import TICK
 
 from ._engine import Records
 
-_BATCH = 128  # ends at a time: twice the new flows, so that they never pile up
+_BATCH = 128  # ends at a time, beside one for each start, so that they never pile up
+_FULL_FOR_ENDS, _FULL_FOR_STARTS = 0.25, 0.75  # of the log's buffer; so a slow log's old ends keep no new mark waiting
+_MOST_AT_ONCE = 4096  # of those beside the starts: a tick of the most workers, and a quarter of the buffer
 
 EndEvent = Callable[[Records], str]  # the line for one record
 
@@ -23,26 +25,33 @@ class MarkLog:
         self._events = events
         self._ends = OrderedDict[bytes, tuple[Records, int, EndEvent]]()  # by flow
         self._trickle_at = 0.0
+        self._starts = 0  # since ends were last logged
 
     @property
     def has_room(self) -> bool:
+        """For starts."""
+        return self._is_under(_FULL_FOR_STARTS)
+
+    def _is_under(self, fullness: float) -> bool:
         """A log that fails holds nothing up. It counts what it drops, and states the gap."""
-        return not self._events.is_crowded or bool(self._events.failure)
+        return self._events.fullness < fullness or bool(self._events.failure)
 
     def start(self, flow: bytes, line: str) -> None:
         """After the end of the flow's earlier mark, which readers would otherwise take for the end of this one."""
         if end := self._ends.pop(flow, None):
             self._put(*end)
         self._events.put(line)
+        self._starts += 1
 
     def end(self, records: Records, event: EndEvent) -> None:
         self._ends.update((flow, (records, at, event)) for at, flow in enumerate(records["flow"].tolist()))
 
     def catch_up(self) -> bool:
         """Logs some ends, and says whether it could go on."""
-        if not self.has_room:
+        if not self._is_under(_FULL_FOR_ENDS):
             return False
-        for _ in range(min(_BATCH, len(self._ends))):
+        count, self._starts = min(_BATCH + min(self._starts, _MOST_AT_ONCE), len(self._ends)), 0
+        for _ in range(count):
             self._put(*self._ends.popitem(last=False)[1])
         return bool(self._ends)
 

@@ -27,8 +27,10 @@ class SlowWork:
     `wakers` are the descriptors that call for it. The first is an eventfd.
     """
 
-    def __init__(self, serve: Callable[[], list[int]], wakers: Sequence[int], crew: Crew) -> None:
-        self._serve, self._wakers, self._crew = serve, wakers, crew
+    def __init__(
+        self, serve: Callable[[], list[int]], wakers: Sequence[int], crew: Crew, is_stopping: Callable[[], bool]
+    ) -> None:
+        self._serve, self._wakers, self._crew, self._is_stopping = serve, wakers, crew, is_stopping
         self._fed_at, self._fed_with = 0.0, list[int]()
 
     def run(self, work: Callable[[], T]) -> T:
@@ -42,6 +44,8 @@ class SlowWork:
             while not outcome.done() and time.monotonic() < deadline:
                 select.select(self._wakers, [], [], TICK)
                 self.serve()
+                if self._is_stopping():  # systemd may lose patience before the work ends, and kill
+                    self._crew.release()
         finally:
             sys.setswitchinterval(usual)
         if outcome.done():

@@ -1,7 +1,7 @@
 """The marks that the event log has open, kept in a file so that the start after a crash can close them.
 
 The log itself cannot serve: it may be a pipe, and a long mark's start may have been rotated away. So each `mark_start`
-and `mark_end` that reaches the log is appended here too, and those that cancel out are weeded now and then.
+and `mark_end` that goes to the log is appended here too, and those that cancel out are weeded now and then.
 """
 
 import json
@@ -58,7 +58,7 @@ class Unclosed:
         self._thread.start()
 
     def close(self) -> None:
-        """After the log's last line."""
+        """Once every mark has ended. One whose end the log dropped is a matter for a `gap`, and was no crash."""
         if self._thread.is_alive():
             self._batches.put(None)
             self._thread.join(_PARTING_SECONDS)
@@ -69,9 +69,8 @@ class Unclosed:
                 self._append(b"".join(line for line in lines if b'"event_type": "mark_' in line))
             except OSError as error:
                 self._give_up(error)
-        if self._size:
-            with suppress(OSError):
-                self._weed()
+        with suppress(OSError):
+            os.unlink(self._path)
 
     def _next_batch(self) -> list[bytes] | None:
         try:

@@ -32,6 +32,7 @@ FIRST_MUST_PASS = (
     "packet pass, also for a challenge; `ipdmark-embedder --check` prints rules that do"
 )
 OWN_RULES = "manage_firewall is false, so only flows that your own rules send to the queue can be marked"
+SLOW_LOG = "the event log takes events too slowly, and new flows pass unmarked until it has room for their marks"
 CROWDING = {
     Unmarked.FLOW_RATE: (
         "some hosts open flows too fast, as in a scan, so each of theirs passes unmarked until it has sent "
@@ -46,7 +47,8 @@ CROWDING = {
         "rather than each flow"
     ),
 }
-_CROWDING_SECONDS = 60  # for which such a warning outlasts its last packet
+_CROWDING_SECONDS = 60  # for which such a warning outlasts its cause
+_USUAL = {Unmarked.FLOW_RATE: 1000}  # packets in that time; a new selector meets all of a host's open flows at once
 
 
 class Current:
@@ -56,13 +58,16 @@ class Current:
         self.texts: list[str] = []
         self._refused = dict.fromkeys(CROWDING, 0)  # packets
         self._crowded_until = dict.fromkeys(CROWDING, 0.0)
+        self._counted_until = dict.fromkeys(CROWDING, 0.0)
 
-    def note(self, counts: Counts) -> None:
+    def note(self, counts: Counts, now: float) -> None:
         """For the next review."""
         for reason in CROWDING:
-            if counts.unmarked[reason] > self._refused[reason]:
+            if is_crowded := counts.unmarked[reason] > self._refused[reason] + _USUAL.get(reason, 0):
+                self._crowded_until[reason] = now + _CROWDING_SECONDS
+            if is_crowded or now > self._counted_until[reason]:
                 self._refused[reason] = int(counts.unmarked[reason])
-                self._crowded_until[reason] = time.monotonic() + _CROWDING_SECONDS
+                self._counted_until[reason] = now + _CROWDING_SECONDS
 
     def review(self, roster: Roster, policy: Policy | None, firewall: Firewall | None, lookout: Lookout) -> None:
         texts = [*of_selectors(roster.selectors.values(), policy), *_of_firewall(roster, firewall, lookout)]

@@ -37,6 +37,11 @@ class Router(Protocol):
     def use_cases(self, selectors: dict[int, Selector], insist: bool) -> None: ...
 
 
+def _refuse_if_ended(case: Case) -> None:
+    if case.ending:
+        raise Error(f"the case has ended at this router: {case.ending.why}")
+
+
 class Docket:
     """`submit`, `close`, `cases` and `describe` are for any thread, and the rest for the main one."""
 
@@ -90,8 +95,7 @@ class Docket:
     def obey(self, case: Case, order: Order, escapes: Callable[[], int]) -> None:
         if self._is_stopped:
             raise Error("the embedder is stopping")
-        if case.ending:
-            raise Error(f"the case has ended at this router: {case.ending.why}")
+        _refuse_if_ended(case)
         if self._is_over_budget(order.selector):
             asked, most = (
                 format_duration(each or 0) for each in (order.selector.challenge, self._router.challenge_budget)
@@ -99,6 +103,7 @@ class Docket:
             raise UsageError(f"the hold is {asked}, and this router's challenge_budget allows at most {most}")
         if order.selector != case.selector:
             self._select(case, order.selector)
+            _refuse_if_ended(case)  # while the firewall was slow
         assert case.holds
         case.holds.release("case", self._router.wall, but=order)
         case.holds.hold(order, escapes(), self._router.wall)

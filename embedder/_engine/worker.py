@@ -127,6 +127,7 @@ class Crew:
 
     def __init__(self, workers: Sequence[Worker]) -> None:
         self._workers = workers
+        self._pauses, self._pausing = 0, threading.Lock()
 
     def schedulers(self) -> Iterator[Scheduler]:
         return (worker.scheduler for worker in self._workers)
@@ -164,15 +165,20 @@ class Crew:
 
     def release(self) -> None:
         """From its return on, no packet is held."""
-        for scheduler in self.schedulers():
-            scheduler.stop(False)
+        with self._pausing:
+            self._pauses += 1
+            for scheduler in self.schedulers():
+                scheduler.stop(False)
         self.drain()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
+        """Marking goes on once every thread's pause has ended, unless there was a `release` too."""
         self.release()
         try:
             yield
         finally:
-            for scheduler in self.schedulers():
-                scheduler.resume()
+            with self._pausing:
+                self._pauses -= 1
+                for scheduler in () if self._pauses else self.schedulers():
+                    scheduler.resume()

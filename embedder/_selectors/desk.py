@@ -259,8 +259,8 @@ class Desk:
         if not ending:
             return
         self.requests = self.requests.without(ending)
+        self._marker.use_requested(self.requests.selectors, insist=True)  # first, since the disk may hang
         warnings = self._marker.slowly(partial(self._recorder.note_ends, lines, self.requests))
-        self._marker.use_requested(self.requests.selectors, insist=True)
         for answer, request in answers.items():
             answer.set_result({"action": "remove", "selector": request.described, "warnings": warnings})
 

@@ -35,7 +35,7 @@ class Recorder:
         return [f"the event log is failing ({failure}), so marks go unlogged, and cannot be traced"]
 
     def note_additions(self, lines: Sequence[str], requests: Requests) -> list[str]:
-        """If they cannot be saved, it raises and has logged nothing."""
+        """If they cannot be written, it raises and has logged nothing."""
         with state.saving(self._path, requests):
             warnings = self.log(lines)
         self._unsaved = None

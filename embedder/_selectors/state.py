@@ -50,6 +50,7 @@ def saving(path: str, requests: Requests) -> Iterator[None]:
         with replacing(path, 0o600) as file:
             file.write(_text(requests))
             file.flush()
+            os.fsync(file.fileno())  # at which some file systems first say that they are full
             yield
     except OSError as error:
         remedy = "free some space" if error.errno in _FULL else "set `state_file` to a place that it may write"

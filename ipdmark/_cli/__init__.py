@@ -43,7 +43,8 @@ def _select_if_plain(words: list[str]) -> None:
     work, arguments = call
     try:
         work(**arguments)
-        sys.stdout.flush()
+        if sys.stdout:  # which may be closed
+            sys.stdout.flush()
     except KeyboardInterrupt:
         sys.exit("Aborted!")
     except BrokenPipeError:

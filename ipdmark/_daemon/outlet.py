@@ -46,7 +46,7 @@ class Outlet:
 
     def __init__(self, path: str, state_gap: Callable[[Gap], str], descriptor: int | None = None) -> None:
         self.dropped = 0
-        self.copy_to: Callable[[list[bytes]], None] | None = None  # is given the lines that were written
+        self.copy_to: Callable[[list[bytes]], None] | None = None  # is given each batch, written or not
         self._path, self._state_gap = path, state_gap
         self._use(open_for_events(path) if descriptor is None else descriptor)
         self._reminder = Reminder(path)
@@ -67,9 +67,9 @@ class Outlet:
         return self._refusal
 
     @property
-    def is_crowded(self) -> bool:
-        """Whether those who can should wait, and leave the room to those who cannot."""
-        return self._waiting > _ROOM // 2
+    def fullness(self) -> float:
+        """From 0 to 1. Those who can wait should leave room for those who cannot."""
+        return self._waiting / _ROOM
 
     def put(self, line: str, wait: bool = False) -> None:
         """With `wait`, for use when no packets depend on the caller, it waits for room while the log moves."""
@@ -119,7 +119,7 @@ class Outlet:
                 gap = None
             lost = self._write(b"".join(lines)) if lines else 0
             if self.copy_to and lines:
-                self.copy_to(lines[: len(lines) - lost])
+                self.copy_to(lines)
             if gap or lost:
                 self._reminder.set(gap or gap_from_now(lost, ""))
             with self._changed:

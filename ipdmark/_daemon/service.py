@@ -109,6 +109,9 @@ class Service(ABC):
         """Since the start. It is asked once a second, in the main thread."""
         return 0
 
+    def is_told_to_stop(self) -> bool:
+        return any(number != signal.SIGHUP for number in self._signals)
+
     def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, self._note_signal)

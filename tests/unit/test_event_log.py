@@ -132,17 +132,22 @@ def mark(kind, port, tag=7, **more):
     return event(kind, NOON - 100_000 * HOUR, flow, tag=f"0x{tag:08x}", selector=selector, **more)
 
 
-def run(folder, lines):
+def run(folder, lines, crash=False):
     """One run of an embedder. Returns the events that it logged of its own accord."""
     (path := folder / "events").unlink(missing_ok=True)
-    log, unclosed = outlet(path), Unclosed(str(folder / "state" / "marks"))
+    log, unclosed = outlet(path), Unclosed(str(marks := folder / "state" / "marks"))
     unclosed.follow(log)
     log.flush()
     closed = whole_events(path)
     for line in lines:
         log.put(line, wait=True)
     log.flush()
+    if crash:
+        wait_for(lambda: marks.exists() and lines[-1] in marks.read_text(), "the last mark")
+        os.link(marks, folder / "left")
     unclosed.close()
+    if crash:
+        os.rename(folder / "left", marks)
     return closed
 
 
@@ -152,17 +157,19 @@ def test_just_the_marks_that_were_left_open_are_closed_and_only_once(tmp_path):
         each = chance.randrange(1, 200), chance.randrange(3)
         lines.append(mark("mark_end" if each in left else "mark_start", *each))
         left ^= {each}
-    assert run(tmp_path, lines) == []
-    assert (tmp_path / "state" / "marks").stat().st_size < 400 * len(left)
+    left.add(last := (200, 0))
+    assert run(tmp_path, [*lines, mark("mark_start", *last)], crash=True) == []
+    assert (tmp_path / "state" / "marks").stat().st_size < len("".join(lines)) / 3
 
     closed = run(tmp_path, [])
     assert sorted((each["src_port"], int(each["mark_end"]["tag"], 16)) for each in closed) == sorted(left)
-    assert run(tmp_path, []) == [] and not os.listdir(tmp_path / "state")
+    assert run(tmp_path, [mark("mark_start", 1)]) == [] and not os.listdir(tmp_path / "state")
+    assert run(tmp_path, []) == [], "a stop is no crash, though the log dropped that mark's end"
 
 
 @pytest.mark.parametrize("down_for", [SECOND, 5 * HOUR])
 def test_a_crashed_mark_ends_when_the_daemon_can_last_have_lived(tmp_path, down_for):
-    run(tmp_path, [start := mark("mark_start", 1, step_seconds=0.012, rule="auto")])
+    run(tmp_path, [start := mark("mark_start", 1, step_seconds=0.012, rule="auto")], crash=True)
     with open(marks := tmp_path / "state" / "marks", "a") as file:
         file.write(mark("mark_start", 2)[:-30])
     died = time.time_ns() - down_for

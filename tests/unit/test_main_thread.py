@@ -13,8 +13,8 @@ import pytest
 from ipdmark import Error, Policy
 from ipdmark._config.schema import Embedder
 from ipdmark._text.units import SECOND
-from ipdmark.embedder import _slow_work
-from ipdmark.embedder._engine import FOREVER, Counts
+from ipdmark.embedder import _slow_work, _warnings
+from ipdmark.embedder._engine import FOREVER, Counts, Unmarked
 from ipdmark.embedder._engine.worker import Crew
 from ipdmark.embedder._mark_log import MarkLog
 from ipdmark.embedder._marks import Marks
@@ -32,7 +32,7 @@ from tests.unit.test_requests import ADDED, ROOT, at, one
 
 
 class Log:
-    is_crowded, failure, dropped = False, None, 0
+    fullness, failure, dropped = 0, None, 0
 
     def __init__(self):
         self.lines = []
@@ -66,14 +66,17 @@ class MainThread:
 def test_a_log_that_is_behind_holds_back_starts_and_ends_and_gets_each_flows_in_order():
     main = MainThread()
     main.open(range(200))
-    main.log.is_crowded = True
+    main.mark_log.catch_up()
+    main.log.fullness = 0.9
     main.marks.end(main.router.engine, main.router.flows(), FOREVER, "selector", 0, main.mark_log)
     main.open([199])
     assert not main.mark_log.catch_up() and len(main.log.lines) == 200
     assert (main.router.flows()["selector"] < 0).all(), "it would be marked with no mark_start"
 
-    main.log.is_crowded = False
+    main.log.fullness = 0.5
     main.open([])
+    assert not main.mark_log.catch_up() and len(main.log.lines) == 202, "old ends leave room for new marks"
+    main.log.fullness = 0
     assert main.mark_log.catch_up(), "a tick takes only some"
     main.mark_log.flush()
     ends = [("mark_end", port) for port in range(199)]
@@ -112,8 +115,43 @@ def test_slow_work_feeds_the_watchdog_only_while_nothing_hangs(monkeypatch, faul
         yield
 
     waker = os.eventfd(0)  # which the work's thread may outlive the test to use
-    assert _slow_work.SlowWork(serve, [waker], SimpleNamespace(paused=paused)).run(ending.wait)
+    assert _slow_work.SlowWork(serve, [waker], SimpleNamespace(paused=paused), bool).run(ending.wait)
     assert calls[-1] == "release" if fault == "the change hangs" else len(fed) == 1
+
+
+def test_a_stop_releases_every_packet_though_slow_work_goes_on_and_has_a_pause_of_its_own():
+    calls, released = [], threading.Event()
+    scheduler = SimpleNamespace(stop=lambda _: calls.append("stop"), resume=lambda: calls.append("resume"))
+    crew = Crew([SimpleNamespace(scheduler=scheduler, drain=lambda: len(calls) > 1 and released.set())])
+
+    def work():
+        with crew.paused():
+            released.wait()
+
+    _slow_work.SlowWork(list, [os.eventfd(0)], crew, lambda: bool(calls)).run(work)
+    assert set(calls) == {"stop"}
+
+
+def test_ends_keep_up_with_any_number_of_starts():
+    main = MainThread()
+    for port in range(200):
+        main.open([port])
+    main.marks.end(main.router.engine, main.router.flows(), FOREVER, "idle", 0, main.mark_log)
+    assert not main.mark_log.catch_up() and len(main.log.lines) == 400
+
+
+def test_a_few_flows_at_once_are_no_scan():
+    warnings, counts = _warnings.Current(), Counts(0)
+
+    def warns(packets, now):
+        counts.unmarked[Unmarked.FLOW_RATE] += packets
+        warnings.note(counts, now)
+        warnings.review(roster_of(), None, None, SimpleNamespace(offloading=False, varying=False))
+        return bool(warnings.texts)
+
+    now = time.monotonic()
+    assert not any(warns(packets, now + 70 * number) for number in range(4) for packets in (400, 0))
+    assert [warns(400, now + 220 + second) for second in range(3)] == [False, False, True]
 
 
 def test_an_addition_is_in_the_log_before_it_is_in_the_file(tmp_path):
