@@ -27,7 +27,7 @@ _MOST_GAPS = 20  # that each get a caution; the rest share one
 _ABSENCES = {
     STOPPED: "was stopped {}",
     DEAD: "gave no heartbeat {}; it was dead, or its log of that time is missing",
-    NOT_KNOWN: "is not known to have been watching {}; no heartbeat in these logs covers that",
+    NOT_KNOWN: "is not known to have been running {}; no heartbeat in these logs covers that",
 }
 
 
@@ -76,6 +76,9 @@ class Health:
                 watch.add(event)
         self._gaps = sorted(gaps.values(), key=lambda gap: (gap.start, gap.time, str(gap)))
         self.routers_gaps = Stretches((gap.start, gap.time) for gap in self._gaps if gap.daemon == "embedder")
+        for watch in self._embedders.values():
+            for silence in watch.silences(question.since, question.until):
+                self.routers_gaps.add(*silence)
 
     def of_the_logs(self, since: int, until: int) -> Coverage:
         """Just what they lost, for an answer that rests on no sensor."""
@@ -92,12 +95,13 @@ class Health:
         question = self._question
         coverage = self.of_the_logs(question.since, question.until)
         places = sorted(filter(question.is_at, {*self._detectors, *heard_from}), key=lambda place: place_of(*place))
+        times = question.since, question.until
         if self._detectors or self._embedders:
-            coverage.times = self._times(now)
+            times = coverage.times = self._times(now)
         for place in places:
-            if coverage.times and (watch := self._detectors.get(place)):
-                coverage.sensors.append(_sensor(place, watch, *coverage.times))
-                doubts = self._of_detector(watch, *coverage.times)
+            if watch := self._detectors.get(place):
+                coverage.sensors.append(_sensor(place, watch, *times))
+                doubts = self._of_detector(watch, *times)
                 coverage.cautions += (Caution(kind, f"{place_of(*place)} {text}", *place) for kind, text in doubts)
             else:
                 coverage.sensors.append(Sensor(*place))
@@ -106,7 +110,7 @@ class Health:
                 text = f"no heartbeat or finding here is from a sensor or host named {name}"
                 coverage.cautions.append(Caution("no_such_sensor", text, None, name))
         for place in sorted(self._embedders, key=str):
-            doubts = _of_embedder(self._embedders[place], question.since, question.until)
+            doubts = _of_embedder(self._embedders[place], *times)
             router = f"the embedder on {place_of(*place)}"
             coverage.cautions += (Caution(kind, f"{router} {text}", *place) for kind, text in doubts)
         return coverage
@@ -212,6 +216,11 @@ def _sensor(place: Place, watch: Watch, since: int, until: int) -> Sensor:
 
 
 def _of_embedder(watch: Watch, since: int, until: int) -> Iterator[tuple[str, str]]:
+    """Before its first heartbeat it may have been of an older release, which logged its marks all the same."""
+    absences = _absences(watch, max(since, min(watch.alive)[0]), until)
+    for cause, wording in _ABSENCES.items():
+        if length(absences[cause]) > (LATE if cause == STOPPED else 0):  # two daemons never stop as one
+            yield cause, wording.format(_when(absences[cause]))
     if drops := watch.drops(since, until):
         yield "queue_drops", f"let {counted(drops, 'packet')} pass unmarked, since its queue was full"
     yield from _of_clock(watch, since, until)

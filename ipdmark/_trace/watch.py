@@ -61,6 +61,13 @@ class Watch:
             if max(first, since) < min(last, until):
                 yield self._cause(first, last, until), (max(first, since), min(last, until))
 
+    def silences(self, since: int, until: int) -> Iterator[Stretch]:
+        """When, after its first heartbeat, it may have run with its events missing from these logs."""
+        for (_, first), (last, _) in pairwise([*self.alive, (FOREVER, FOREVER)]):
+            overdue = first + self.latest.interval + LATE if last == FOREVER else first
+            if max(overdue, since) <= min(last, until) and self._cause(first, last, FOREVER) != STOPPED:
+                yield max(overdue, since), min(last, until)
+
     def _cause(self, first: int, last: int, until: int) -> str:
         if not first:
             return NOT_KNOWN

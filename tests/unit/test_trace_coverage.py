@@ -17,6 +17,7 @@ pytestmark = pytest.mark.usefixtures("in_tmp_path")
 MARK = start(100) + end(100, 200)
 TEN_MINUTES = "--since", at(0), "--until", at(600)
 ROUTER = {"host": "router", "daemon": "embedder"}
+OTHER_ROUTER = ROUTER | {"host": "east"}
 
 
 def coverage(*logs, words=TEN_MINUTES):
@@ -58,9 +59,12 @@ def flat(text):
         pytest.param(run_of(0, 600, clock_error_seconds=9), ["unsynchronised_clock"], 600, id="clock's error"),
         pytest.param(run_of(0, 600, drops=5), ["capture_drops"], 600, id="drops"),
         pytest.param(run_of(0, 600) + heartbeat(9000, drops=5), [], 600, id="drops at another time"),
-        pytest.param(run_of(0, 600) + run_of(0, 60, **ROUTER, drops=1), ["queue_drops"], 600, id="router's drops"),
+        pytest.param(run_of(0, 600) + run_of(0, 600, **ROUTER, drops=1), ["queue_drops"], 600, id="router's drops"),
+        pytest.param(run_of(0, 600) + run_of(0, 120, **ROUTER), ["dead"], 600, id="router killed"),
+        pytest.param(run_of(0, 600) + run_of(0, 300, True, **ROUTER), ["stopped"], 600, id="router stopped"),
+        pytest.param(run_of(0, 600) + run_of(90, 597, True, **ROUTER), [], 600, id="router late, and stopped first"),
         pytest.param(
-            run_of(0, 600) + heartbeat(60, **ROUTER, clock_synchronised=False),
+            run_of(0, 600) + run_of(0, 600, **ROUTER, clock_synchronised=False),
             ["unsynchronised_clock"],
             600,
             id="router's clock",
@@ -135,6 +139,21 @@ def test_a_routers_gap_during_a_mark_is_a_caution_of_the_finding_too():
     assert cautions == [["log_gap"], []]
     table, _ = trace(MARK + gap(110, 120), detection(150), options=())
     assert "could not log 7 events from 2027-01-15 08:01:50 to 2027-01-15 08:02:00 (disk full)" in flat(table)
+
+
+@pytest.mark.parametrize(
+    ("beats", "cautions"),
+    [
+        pytest.param(run_of(0, 60, **OTHER_ROUTER), ["log_gap"], id="ceased"),
+        pytest.param(run_of(0, 60, **OTHER_ROUTER) + heartbeat(600, **OTHER_ROUTER), ["log_gap"], id="a part is lost"),
+        pytest.param(run_of(0, 120, **OTHER_ROUTER), [], id="not yet due"),
+        pytest.param(run_of(0, 60, True, **OTHER_ROUTER), [], id="stopped, so it marked nothing"),
+        pytest.param(run_of(300, 600, **OTHER_ROUTER), [], id="upgraded later"),
+    ],
+)
+def test_a_silent_router_may_hide_a_second_origin(beats, cautions):
+    (finding,), _ = trace(MARK, beats, detection(150))
+    assert (finding["status"], finding["cautions"]) == ("attributed", cautions)
 
 
 def test_undecoded_flows_of_the_host_are_mentioned_though_nat_hides_it():
