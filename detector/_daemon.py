@@ -3,11 +3,13 @@
 import queue
 import select
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 
 from prometheus_client import Metric
 
+from ipdmark._daemon.devices import devices
 from ipdmark._daemon.heartbeat import Vitals, settings_of
 from ipdmark._daemon.host import warn_about_host
 from ipdmark._daemon.metrics import Families
@@ -23,7 +25,7 @@ from . import _metrics
 from ._digest import Digest
 from ._handle import Handle
 from ._live.filter import user_filter
-from ._live.interfaces import look_up
+from ._live.interfaces import ANY, look_up
 from ._live.share import shares
 from ._messages import Hauls, ListFlows, Stop
 from ._metrics import Figures
@@ -33,6 +35,7 @@ from ._watch.session import WatchSession
 from ._watch.watches import Watches
 
 _FIXED = ("interface", "filter", "tunnel_ports", "promiscuous", "buffer_mib")
+_GAUGES = ("unread_challenges", "unreadable")
 _PATIENCE = 20  # seconds that a worker may take to start or stop
 _STATUS_PATIENCE = 4  # and to list its flows
 _ENOUGH_PACKETS = 1000  # to tell that most are skipped; a quiet link has little but its own chatter
@@ -50,6 +53,7 @@ class Detector(Service):
         self._judged_at = _ENOUGH_PACKETS
         self._by_ports = not self._setup.settings.challenge  # or else one worker reads all of a group's connections
         self._digest = Digest()
+        self._ticks_with = Counter[str]()  # each of _GAUGES above zero, since one may be so only between heartbeats
         self._workers: list[Handle] = []
         self._watches = Watches(self._workers)
 
@@ -75,6 +79,7 @@ class Detector(Service):
                 self._receive(worker)
         except (EOFError, ConnectionError):
             raise Error("a worker has died") from None
+        self._ticks_with.update(name for name in _GAUGES for figures in self._figures() if figures.counts[name])
         if self.packets_seen() >= self._judged_at:
             self._warn_of_skips()
         return [worker.figures.counts["turns"] for worker in self._workers]
@@ -136,19 +141,36 @@ class Detector(Service):
 
     def standing(self) -> Standing:
         key_ids = tuple(dict.fromkeys(key.id for key, _ in self._setup.search.marks))
-        packets, drops, _ = self.vitals()
-        return Standing(key_ids=key_ids, packets=packets, drops=drops, holding=self._watches.holdings())
+        drops = sum(figures.counts["drops"] for figures in self._figures())
+        return Standing(key_ids=key_ids, packets=self.packets_seen(), drops=drops, holding=self._watches.holdings())
 
     def vitals(self) -> Vitals:
         settings, marks = self._setup.settings, self._setup.search.marks
+        holds = settings.challenge if settings.expect or settings.expect_log else ()  # none is read without its tag
         looked_for = settings_of(
             [key.id for key, _ in marks],
             [step for _, ladder in marks for step in ladder],
-            holds_seconds=[hold / SECOND for hold in settings.challenge],
+            key_steps=[{"key_id": key.id, "step_seconds": step / SECOND} for key, ladder in marks for step in ladder],
+            holds_seconds=[hold / SECOND for hold in holds],
             window_seconds=settings.window / SECOND,
+            interfaces=sorted(set(self._interfaces)),
             **({"sensor": settings.sensor} if settings.sensor else {}),
         )
-        return Vitals(self.packets_seen(), sum(figures.counts["drops"] for figures in self._figures()), looked_for)
+        counts = _metrics.total(self._figures())
+        shed = sum(counts[name] for name in _metrics.SHED_CHALLENGE_WORK)
+        troubles = {
+            "flow_limit": counts["flow_limit"],
+            "unread_challenges": self._ticks_with["unread_challenges"] + shed,
+            "unreadable_log": self._ticks_with["unreadable"],
+        }
+        return Vitals(counts["packets"], counts["drops"], looked_for, troubles, self._received())
+
+    def _received(self) -> dict[str, int]:
+        """By the kernel's counts, where one interface's packets could hide that another has none."""
+        if len(self._interfaces) < 2 or ANY in self._interfaces:
+            return {}
+        counts = {device.name: device.received for device in devices()}
+        return {name: counts.get(name, 0) for name in self._interfaces} if counts else {}
 
     def open_session(self, caller: Caller) -> Session:
         return WatchSession(caller, self._watches, self._interfaces, self.events.put)

@@ -15,6 +15,7 @@ from ipdmark._text.units import SECOND
 
 from ._reports import kind_of
 
+SHED_CHALLENGE_WORK = "history", "pairs", "trials"
 _SKIP_REASONS = "fragment", "truncated", "not_ip", "flow_limit", "duplicate", *CLOSED_TUNNELS
 _BOUNDS = {
     "jitter": (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0015, 0.002, 0.004, 0.008, 0.016, 0.032),
@@ -94,7 +95,7 @@ def collect(make: Families, workers: Sequence[Figures], window: int) -> Iterator
     yield make.gauge("expected_tags", "Fixed tags, and logged marks that have not ended.", first["expected"])
     on_air = {"read": first["challenges"], "unread": first["unread_challenges"]}
     yield make.gauge("challenges", "Challenges that are known to be on the air.", on_air, "state")
-    left_out = by("history", "pairs", "trials")
+    left_out = by(*SHED_CHALLENGE_WORK)
     yield make.counter("shed_challenge_work", "Work on challenges left out for lack of room.", left_out)
     yield make.gauge("unreadable_logs", "Files of `expect_log` that cannot be read just now.", first["unreadable"])
     yield make.counter("undecoded_flows", "Flows that showed the grid and ended with no tag.", by(*ADVICE), "cause")

@@ -14,9 +14,11 @@ State = Literal["start", "running", "reload", "stop"]
 
 
 class Vitals(NamedTuple):
-    packets: int  # since the start, as are the drops
+    packets: int  # since the start, as are all the counts
     drops: int
     settings: Mapping[str, object]  # that decide what is marked or read
+    troubles: Mapping[str, int] = {}  # each count grows while its trouble keeps a detector from reading
+    received: Mapping[str, int] = {}  # packets by interface
 
 
 def settings_of(key_ids: list[str], steps: list[int], **more: object) -> dict[str, object]:
@@ -35,27 +37,32 @@ class Heartbeat:
     def __init__(self, daemon: str, put: Callable[[str], None]) -> None:
         self._daemon, self._put = daemon, put
         self._since: int | None = None
-        self._packets = self._drops = self._due = 0
+        self._before = Vitals(0, 0, {})
+        self._due = 0
 
     def is_due(self, monotonic: int) -> bool:
         return monotonic >= self._due
 
     def beat(self, state: State, vitals: Vitals, wall: int, monotonic: int) -> None:
-        error = ntp_error()
+        error, before = ntp_error(), self._before
         details = {
             "daemon": self._daemon,
             "state": state,
             "since": timestamp(min(self._since or wall, wall)),  # the clock may have been set back
             "interval_seconds": INTERVAL // SECOND,
-            "packets": max(vitals.packets - self._packets, 0),
-            "drops": max(vitals.drops - self._drops, 0),
+            "packets": max(vitals.packets - before.packets, 0),
+            "drops": max(vitals.drops - before.drops, 0),
             **vitals.settings,
             "clock_synchronised": clock_is_synchronised(),
             "clock_error_seconds": None if error is None else error / SECOND,
         }
+        if troubles := [name for name, count in vitals.troubles.items() if count > before.troubles.get(name, 0)]:
+            details["troubles"] = troubles
+        if idle := [name for name, count in vitals.received.items() if count == before.received.get(name)]:
+            details["idle_interfaces"] = idle
         self._put(event("heartbeat", wall, None, **details))
         self._since, self._due = wall, monotonic + INTERVAL
-        self._packets, self._drops = vitals.packets, vitals.drops
+        self._before = vitals
 
 
 def gap_event(daemon: str, gap: Gap, now: int) -> str:

@@ -129,6 +129,15 @@ def lengths(value: Any) -> tuple[int, ...]:
     return _list(value, _MAX_SOUGHT, length)
 
 
+def names(value: Any) -> tuple[str, ...]:
+    return _list(value, _MAX_SOUGHT, text)
+
+
+def key_steps(value: Any) -> tuple[tuple[str, int], ...]:
+    pairs = _list(value, _MAX_SOUGHT, nested)
+    return tuple((required(each, "key_id", key_id), required(each, "step_seconds", length)) for each in pairs)
+
+
 def ladder(value: Any) -> tuple[int, ...]:
     return _list(value, MAX_RUNGS, duration)
 

@@ -15,6 +15,8 @@ class Search(NamedTuple):
     key_ids: tuple[str, ...] | None
     steps: tuple[int, ...] | None
     holds: tuple[int, ...] | None
+    key_steps: tuple[tuple[str, int], ...] | None  # which steps go with which key
+    troubles: tuple[str, ...]  # that kept it from reading
 
 
 class Heartbeat(NamedTuple):
@@ -33,6 +35,8 @@ class Heartbeat(NamedTuple):
     window: int | None
     clock_synchronised: bool | None
     clock_error: int | None
+    interfaces: tuple[str, ...]
+    idle_interfaces: tuple[str, ...]
 
 
 class Gap(NamedTuple):
@@ -61,10 +65,14 @@ def heartbeat_of(event: Fields, details: Fields, time: int) -> Heartbeat:
             optional(details, "key_ids", fields.key_ids),
             optional(details, "steps_seconds", fields.lengths),
             optional(details, "holds_seconds", fields.lengths),
+            optional(details, "key_steps", fields.key_steps),
+            optional(details, "troubles", fields.names) or (),
         ),
         window=optional(details, "window_seconds", fields.length),
         clock_synchronised=optional(details, "clock_synchronised", fields.truth),
         clock_error=optional(details, "clock_error_seconds", fields.length),
+        interfaces=optional(details, "interfaces", fields.names) or (),
+        idle_interfaces=optional(details, "idle_interfaces", fields.names) or (),
     )
 
 

@@ -72,6 +72,11 @@ class _Event(Struct, gc=False):
     bystander: _Read | None = None
 
 
+class _KeyStep(Struct, gc=False, frozen=True):
+    key_id: str
+    step_seconds: float
+
+
 class _Beat(Struct, gc=False):
     daemon: Literal["embedder", "detector"]
     state: Literal["start", "running", "reload", "stop"]
@@ -86,6 +91,10 @@ class _Beat(Struct, gc=False):
     window_seconds: _Length | None = None
     clock_synchronised: bool | None = None
     clock_error_seconds: _Length | None = None
+    key_steps: tuple[_KeyStep, ...] | None = None
+    troubles: tuple[str, ...] = ()
+    interfaces: tuple[str, ...] = ()
+    idle_interfaces: tuple[str, ...] = ()
 
 
 class _Heartbeat(Struct, gc=False):
@@ -134,19 +143,32 @@ def plain_heartbeat(line: bytes) -> Heartbeat | None:
             round(beat.interval_seconds * SECOND) or MINUTE,
             beat.packets,
             beat.drops,
-            _search(beat.key_ids, beat.steps_seconds, beat.holds_seconds),
+            _search(beat.key_ids, beat.key_steps, beat.troubles, beat.steps_seconds, beat.holds_seconds),
             None if beat.window_seconds is None else round(beat.window_seconds * SECOND),
             beat.clock_synchronised,
             None if beat.clock_error_seconds is None else round(beat.clock_error_seconds * SECOND),
+            _names(beat.interfaces),
+            _names(beat.idle_interfaces),
         )
     except _MISFITS:
         return None
 
 
 @lru_cache(_REMEMBERED)
-def _search(key_ids: tuple[str, ...] | None, *durations: tuple[float, ...] | None) -> Search:
+def _search(
+    key_ids: tuple[str, ...] | None,
+    key_steps: tuple[_KeyStep, ...] | None,
+    troubles: tuple[str, ...],
+    *durations: tuple[float, ...] | None,
+) -> Search:
     steps, holds = (None if each is None else fields.lengths(list(each)) for each in durations)
-    return Search(key_ids and fields.key_ids(list(key_ids)), steps, holds)
+    pairs = None if key_steps is None else fields.key_steps(list(map(msgspec.structs.asdict, key_steps)))
+    return Search(key_ids and fields.key_ids(list(key_ids)), steps, holds, pairs, _names(troubles))
+
+
+@lru_cache(_REMEMBERED)
+def _names(names: tuple[str, ...]) -> tuple[str, ...]:
+    return fields.names(list(names))
 
 
 def _time(moment: datetime) -> int:

@@ -18,6 +18,7 @@ from .join import Attribution, History, is_marked_flow
 from .paths import Path, all_paths, long_paths
 from .question import Question
 from .spans import Requests, Span
+from .stretches import Stretch
 from .undecoded import Misses, undecoded
 
 if TYPE_CHECKING:  # they take long to load
@@ -74,7 +75,7 @@ def investigate(
 
     with indexed(logs, question) as index:
         try:
-            joiner = _Joiner(answer, index)
+            joiner = _Joiner(answer, index, (asked_of_store.since, asked_of_store.until))
             for chosen in _chosen(index, question, capture.detections(index, note) if capture else None):
                 findings = joiner.findings(chosen)
                 for listener in listeners:
@@ -99,8 +100,8 @@ def _chosen(index: Index, question: Question, found: list[Detection] | None) -> 
 class _Joiner:
     """Makes the findings, and counts them into the answer."""
 
-    def __init__(self, answer: Answer, index: Index) -> None:
-        self.health = Health(index, answer.question)
+    def __init__(self, answer: Answer, index: Index, reach: Stretch) -> None:
+        self.health = Health(index, answer.question, reach)
         self.cases: Counter[str] = Counter()  # marks that are left out
         self._answer, self._question, self._has_losses = answer, answer.question, bool(index.losses)
         self._places: set[Place] = set()

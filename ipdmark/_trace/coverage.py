@@ -23,11 +23,17 @@ from .watch import DEAD, LATE, NOT_KNOWN, NOT_YET_TOLD, STOPPED, Watch
 
 Place = tuple[str | None, str | None]  # a host, and its sensor's name
 
+_Daemons = dict[Place, dict[tuple[str, ...], Watch]]  # those of one place are told apart by their interfaces
+
 _MOST_GAPS = 20  # that each get a caution; the rest share one
 _ABSENCES = {
     STOPPED: "was stopped {}",
     DEAD: "gave no heartbeat {}; it was dead, or its log of that time is missing",
     NOT_KNOWN: "is not known to have been running {}; no heartbeat in these logs covers that",
+}
+_CHALLENGE_TROUBLES = {
+    "unreadable_log": "could not read a log of `expect_log`",
+    "unread_challenges": "left some challenges unread",
 }
 
 
@@ -45,6 +51,11 @@ class Sensor(NamedTuple):
     name: str | None
     watched: int | None = None  # for so long it ran and got packets; None if it has no heartbeat at all
     not_known: int | None = None
+    interfaces: tuple[str, ...] = ()  # only where its host and name are another's too
+
+    @property
+    def title(self) -> str:
+        return place_of(self.host, self.name) + (f" ({', '.join(self.interfaces)})" if self.interfaces else "")
 
 
 @dataclass
@@ -61,24 +72,32 @@ class Coverage:
 class Health:
     """What the daemons logged about themselves."""
 
-    def __init__(self, index: Index, question: Question) -> None:
+    def __init__(self, index: Index, question: Question, reach: Stretch) -> None:
+        """Beyond `reach` a store gives only a few heartbeats, so their lack means nothing there."""
         self._index, self._question = index, question
-        self._detectors: dict[Place, Watch] = {}
+        self._detectors: _Daemons = {}
         self._embedders: dict[Place, Watch] = {}
         gaps = {}
         for event in index.events(lambda rows: rows["kind"] == HEALTH, index.notes):
             if isinstance(event, Gap):
                 gaps[event.time // CUT, event.host, event.daemon] = event
             elif isinstance(event, Heartbeat):
-                watches = self._detectors if event.daemon == "detector" else self._embedders
-                if not (watch := watches.get((event.host, event.sensor))):
-                    watch = watches[event.host, event.sensor] = Watch(event)
-                watch.add(event)
+                self._watch_of(event).add(event)
         self._gaps = sorted(gaps.values(), key=lambda gap: (gap.start, gap.time, str(gap)))
         self.routers_gaps = Stretches((gap.start, gap.time) for gap in self._gaps if gap.daemon == "embedder")
         for watch in self._embedders.values():
-            for silence in watch.silences(question.since, question.until):
+            for silence in watch.silences(*reach):
                 self.routers_gaps.add(*silence)
+
+    def _watch_of(self, beat: Heartbeat) -> Watch:
+        place = beat.host, beat.sensor
+        if beat.daemon == "embedder":
+            return self._embedders.get(place) or self._embedders.setdefault(place, Watch(beat))
+        watches = self._detectors.setdefault(place, {})
+        return watches.get(beat.interfaces) or watches.setdefault(beat.interfaces, Watch(beat))
+
+    def _all_detectors(self) -> Iterator[Watch]:
+        return (watch for watches in self._detectors.values() for watch in watches.values())
 
     def of_the_logs(self, since: int, until: int) -> Coverage:
         """Just what they lost, for an answer that rests on no sensor."""
@@ -99,11 +118,13 @@ class Health:
         if self._detectors or self._embedders:
             times = coverage.times = self._times(now)
         for place in places:
-            if watch := self._detectors.get(place):
-                coverage.sensors.append(_sensor(place, watch, *times))
+            watches = self._detectors.get(place, {})
+            for interfaces, watch in sorted(watches.items()):
+                sensor = Sensor(*place, *_watched(watch, *times), interfaces if len(watches) > 1 else ())
+                coverage.sensors.append(sensor)
                 doubts = self._of_detector(watch, *times)
-                coverage.cautions += (Caution(kind, f"{place_of(*place)} {text}", *place) for kind, text in doubts)
-            else:
+                coverage.cautions += (Caution(kind, f"{sensor.title} {text}", *place) for kind, text in doubts)
+            if not watches:
                 coverage.sensors.append(Sensor(*place))
         for name in question.sensors:
             if not any(name in place for place in places):
@@ -137,7 +158,7 @@ class Health:
 
     def _times(self, now: int) -> Stretch:
         """`--since` alone asks about the time until now. With neither bound, the logs set both."""
-        watches = *self._detectors.values(), *self._embedders.values()
+        watches = *self._all_detectors(), *self._embedders.values()
         logged = [time for watch in watches for stretch in watch.alive for time in stretch] + self._marks[1]
         since, until = self._question.since, self._question.until
         last = min(until, max(now, *logged)) if since or until < FOREVER else max(logged)
@@ -152,6 +173,11 @@ class Health:
                 yield cause, wording.format(_when(stretches))
         if idle := watch.idle(since, until):
             yield "no_packets", f"got no packets {_when(idle)}; check its mirror and its filter"
+        for interface in watch.latest.interfaces:
+            if idle := watch.idle(since, until, interface):
+                yield "no_packets", f"got no packets on {interface} {_when(idle)}; check that mirror"
+        if full := watch.full.within(since, until):
+            yield "flow_limit", f"left out packets for a full flow table {_when(full)}; raise its `max_flows`"
         yield from self._not_looked_for(watch, self._question.since, self._question.until)
         if drops := watch.drops(since, until):
             yield "capture_drops", f"dropped {counted(drops, 'packet')} in its capture, which can hide a mark"
@@ -174,7 +200,7 @@ class Health:
     @cached_property
     def _in_use(self) -> dict[int, Stretch]:
         """For each code that some detector lacked, from its first mark that is asked about to its last."""
-        searches = {search for watch in self._detectors.values() for search, _ in watch.searches()}
+        searches = {search for watch in self._all_detectors() for search, _ in watch.searches()}
         lacked = [number for number, code in self._marks[0].items() if any(_lack(each, code) for each in searches)]
 
         def is_lacked(rows: Rows) -> NDArray[np.bool_]:
@@ -196,9 +222,15 @@ def _lack(search: Search, code: Code) -> tuple[str, str] | None:
         return "other_key", f"had {own} while marks were made with key {code.key_id}, so it could not read those"
     if code.hold is not None and search.holds is not None and code.hold not in search.holds:
         return "other_hold", f"did not look for challenges of {format_duration(code.hold)} while those were made"
-    if code.steps and search.steps is not None and not set(code.steps) & set(search.steps):
+    for trouble, wording in _CHALLENGE_TROUBLES.items():
+        if code.hold is not None and trouble in search.troubles:
+            return trouble, f"{wording} at about the time that challenges were made"
+    sought = search.steps
+    if code.key_id and search.key_steps is not None:
+        sought = tuple(step for key_id, step in search.key_steps if key_id == code.key_id)
+    if code.steps and sought is not None and not set(code.steps) & set(sought):
         steps = "/".join(map(format_duration, code.steps))
-        return "other_step", f"did not look for a step of {steps} while marks were made with it"
+        return "other_step", f"did not look for a step of {steps} while marks were made with it, or not with their key"
     return None
 
 
@@ -209,10 +241,11 @@ def _absences(watch: Watch, since: int, until: int) -> dict[str, list[Stretch]]:
     return absences
 
 
-def _sensor(place: Place, watch: Watch, since: int, until: int) -> Sensor:
+def _watched(watch: Watch, since: int, until: int) -> tuple[int, int]:
+    """For how long it did, and for how long that is not known."""
     absences = _absences(watch, since, until)
     watched = length(watch.alive.within(since, until)) - length(watch.idle(since, until))
-    return Sensor(*place, watched, length(absences[NOT_KNOWN] + absences[NOT_YET_TOLD]))
+    return watched, length(absences[NOT_KNOWN] + absences[NOT_YET_TOLD])
 
 
 def _of_embedder(watch: Watch, since: int, until: int) -> Iterator[tuple[str, str]]:

@@ -116,7 +116,7 @@ def watching(answer: Answer) -> list[str]:
 
 
 def _sensor(sensor: Sensor, whole: int) -> str:
-    place = place_of(sensor.host, sensor.name)
+    place = sensor.title
     if sensor.watched is None:
         return f"{place} logged no heartbeat, so when it watched is not known."
     share = f" ({100 * sensor.watched // whole}%)" if whole else ""  # rounded down, so that 100% is all

@@ -78,6 +78,7 @@ def _sensor(sensor: Sensor, whole: int) -> Record:
     return {
         "host": sensor.host,
         "sensor": sensor.name,
+        **({"interfaces": list(sensor.interfaces)} if sensor.interfaces else {}),
         "watched_seconds": _seconds(sensor.watched),
         "watched_share": sensor.watched / whole if whole and sensor.watched is not None else None,
         "not_known_seconds": _seconds(sensor.not_known),

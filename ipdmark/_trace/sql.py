@@ -19,6 +19,7 @@ _FINDINGS = "event_type IN ('detection', 'bystander', 'sighting')"
 _HEARTBEATS = "tag = 0 AND event_type = 'heartbeat'"
 _MOMENT = """(time, extract(event, '"timestamp": *"([^"]*)"'))"""  # the column alone has whole seconds
 _CODE = """extractAll(event, '"(?:key_id|step_seconds|ladder_seconds|hold_seconds)": *(\\\\[[^]]*|[^,}]*)')"""
+_INTERFACES = """extract(event, '"interfaces": *([^]]*)')"""
 _FLOW = """src, dest, extract(event, '"src_port": *([0-9]+)')"""  # near enough, since the join looks again
 
 
@@ -57,7 +58,7 @@ def _in_time(question: Question) -> str:
 def _heartbeats_around(question: Question) -> str:
     """Each daemon's first and last before the question's times, and after them."""
     outside = f"FROM events WHERE {_HEARTBEATS} AND NOT ({_in_time(question)})"
-    groups = f"{_texts('host', 'daemon', 'sensor')}, time > {_seconds(question.until):d}"
+    groups = f"{_texts('host', 'daemon', 'sensor')}, {_INTERFACES}, time > {_seconds(question.until):d}"
     ends = f"[argMin(event, {_MOMENT}), argMax(event, {_MOMENT})]"
     return f"SELECT arrayJoin(ends) AS event FROM (SELECT {ends} AS ends {outside} GROUP BY {groups})"
 

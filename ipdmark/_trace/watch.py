@@ -18,7 +18,8 @@ LATE = 10 * SECOND  # by which a heartbeat may be, on a busy host and through a 
 class Watch:
     def __init__(self, first: Heartbeat) -> None:
         self.latest = first
-        self.alive, self.unsynchronised, self._idle = Stretches(), Stretches(), Stretches()
+        self.alive, self.unsynchronised, self.full = Stretches(), Stretches(), Stretches()
+        self._idle: dict[str | None, Stretches] = defaultdict(Stretches)  # by interface, or None for all at once
         self._searches: dict[Search, Stretches] = defaultdict(Stretches)
         self._drops: dict[int, Heartbeat] = {}  # by their time, so that one which comes twice counts once
         self._starts, self._stops = Stretches(), Stretches()
@@ -31,8 +32,10 @@ class Watch:
             self.latest = beat
         self.alive.add(*span)
         self._searches[beat.search].add(*span)
-        if beat.packets == 0:
-            self._idle.add(*span)
+        for interface in [None] if beat.packets == 0 else beat.idle_interfaces:
+            self._idle[interface].add(*span)
+        if "flow_limit" in beat.search.troubles:
+            self.full.add(*span)
         if beat.drops:
             self._drops[time] = beat
         if beat.clock_synchronised is False or (beat.clock_error or 0) > (beat.window or FOREVER):
@@ -49,10 +52,10 @@ class Watch:
     def drops(self, since: int, until: int) -> int:
         return sum(beat.drops for beat in self._drops.values() if since <= beat.time and beat.since <= until)
 
-    def idle(self, since: int, until: int) -> list[Stretch]:
+    def idle(self, since: int, until: int, interface: str | None = None) -> list[Stretch]:
         """When no packet came. A few seconds before a reload or a stop may well have none, unless they are a run."""
         runs, least = set(self.alive), self.latest.interval - LATE
-        telling = (each for each in self._idle if each[1] - each[0] >= least or each in runs)
+        telling = (each for each in self._idle[interface] if each[1] - each[0] >= least or each in runs)
         return Stretches(each for each in telling if each[0] < each[1]).within(since, until)
 
     def absences(self, since: int, until: int) -> Iterator[tuple[str, Stretch]]:

@@ -17,7 +17,8 @@ def beats(daemon):
 def test_both_daemons_say_when_they_watched_and_a_crash_leaves_no_mark_open(lab):
     selectors = [{"destination_port": 5001, "tag": TAG}, {"destination_port": 5002, "challenge": "100ms"}]
     router = daemons.embedder(lab, selectors).start()
-    monitor = daemons.detector(lab, sensor="dmz", challenge="100ms", filter="udp").start()
+    missing = str(router.folder / "missing.jsonl")
+    monitor = daemons.detector(lab, sensor="dmz", challenge="100ms", expect_log=missing, filter="udp").start()
     for port in (5001, 5002):
         Stream(lab, port, count=PACKETS).wait()
     wait_for(lambda: monitor.metric("packets_total") >= 2 * PACKETS, "the packets")
@@ -31,6 +32,7 @@ def test_both_daemons_say_when_they_watched_and_a_crash_leaves_no_mark_open(lab)
     assert (start["packets"], reloaded["packets"], stop["packets"]) == (0, 2 * PACKETS, 0)
     assert (reloaded["steps_seconds"], stop["steps_seconds"]) == ([0.012], [0.02])
     assert stop.items() >= {"key_id": lab.key.id, "sensor": "dmz", "holds_seconds": [0.1], "drops": 0}.items()
+    assert (reloaded["interfaces"], reloaded["troubles"]) == (["eth0"], ["unreadable_log"])
     assert json.loads(monitor.event_log.read_text().splitlines()[-1])["event_type"] == "summary"
 
     kept = router.folder / "status.sock.selectors.json.marks"
