@@ -1,7 +1,7 @@
 """Finds where a capture's clock was set back. Sorting across such a place would shuffle two stretches into each other.
 
 Time also goes back where files were joined, or interfaces are written in turn. What marks the clock is that, within
-one file, a flow at one vantage goes back into a time that the file has already shown.
+one file, a flow at one vantage goes back into a time that the file has already shown, and with other packets.
 """
 
 from collections import deque
@@ -17,9 +17,10 @@ from .order import HELD, LASTING, Rows, as_packets
 _LEAST_JUMP = 50 * MILLISECOND  # queues of one device differ by less, and ntpd steps a clock from 128 ms on
 _COMPARED = 1024  # packets on either side of a jump, among which a flow must go back
 _INTERLEAVED = 3  # gaps after a jump in which earlier packets must fall; a joined part falls in one
-_LANDMARKS, _LANDMARK_EVERY = 65_536, 2048  # the times of so many packets, so far apart, stand for all that have come
+_LANDMARKS, _LANDMARK_EVERY = 65_536, 2048  # so many packets, so far apart, stand for all that have come
 
 Piece = tuple[Rows | None, bool]  # packets or a tick, and whether another file begins after them
+Sighting = tuple[int, int]  # a packet's time and print
 
 
 def _jumps(rows: Rows) -> list[int]:
@@ -38,13 +39,25 @@ def _a_flow_goes_back(before: Rows, after: Rows) -> bool:
     return any(time < latest.get(flow, 0) - _LEAST_JUMP for flow, time in earliest.items())
 
 
+def _sightings(rows: Rows) -> list[Sighting]:
+    sightings: list[Sighting] = as_packets(np.ascontiguousarray(rows))[["time", "print"]].tolist()
+    return sightings
+
+
+def _is_repeated(shown: list[Sighting], after: Rows) -> bool:
+    """Whether most of those shown in its time come again. A second capture of a link may have missed some."""
+    first, last = int(after[:, 0].min()), int(after[:, 0].max())
+    due = {(time, digest) for time, digest in shown if first <= time <= last}
+    return 2 * len(due.intersection(_sightings(after))) > len(due)
+
+
 class SetBacks:
     def __init__(self, name: str, warn: Warn) -> None:
         self._name, self._warn = name, warn
         self._count = 0
         self._told: set[str] = set()
         self._recent: Rows | None = None  # the latest packets since a jump
-        self._landmarks = deque[int](maxlen=_LANDMARKS)
+        self._landmarks = deque[Sighting](maxlen=_LANDMARKS)
 
     def numbered(self, pieces: Iterable[Piece]) -> Iterator[tuple[int, Rows | None]]:
         """The same packets and ticks, each with how often the clock has been set back before it."""
@@ -71,7 +84,7 @@ class SetBacks:
         return not follows or bool(_jumps(rows))
 
     def _remember(self, rows: Rows) -> None:
-        self._landmarks.extend(rows[::_LANDMARK_EVERY, 0].tolist())
+        self._landmarks.extend(_sightings(rows[::_LANDMARK_EVERY]))
         if self._recent is not None and len(rows) < _COMPARED:
             rows = np.concatenate([self._recent, rows])
         self._recent = rows[-_COMPARED:].copy()  # since the copies' sieve rewrites a batch
@@ -103,8 +116,10 @@ class SetBacks:
         before = self._recent
         if before is None or len(before) < LASTING or not _a_flow_goes_back(before, after):
             return False
-        shown = np.concatenate([before[:, 0], self._landmarks])
-        places = np.unique(np.searchsorted(after[:, 0], shown))
+        shown = [*_sightings(before), *self._landmarks]
+        if _is_repeated(shown, after):
+            return False
+        places = np.unique(np.searchsorted(after[:, 0], [time for time, _ in shown]))
         overlaps = np.count_nonzero((places > 0) & (places < len(after))) >= _INTERLEAVED
         cause = "its clock was set back" if overlaps else "its clock was set back, or its parts are out of order"
         if cause not in self._told:

@@ -91,6 +91,23 @@ def test_the_two_sides_of_a_set_back_are_not_sorted_into_each_other(count, back)
     assert ["its clock was set back." in warning for warning in reading.warnings] == [True]
 
 
+@pytest.mark.parametrize(("count", "again"), [(500, 0), (500, 20), (5000, 0), (70_000, 0)])
+def test_a_stretch_that_a_file_holds_twice_is_no_set_back_and_counts_once(count, again):
+    times = lognormal_flow(np.random.default_rng(0), count).tolist()
+    packets = [(time, udp(payload=n.to_bytes(4))) for n, time in enumerate(times)]
+    Path("in").write_bytes(pcap(packets + packets[again:]))
+    reading = Reading("in")
+    assert ["are copies" in warning for warning in reading.warnings] == [True]
+    assert reading.times == times
+
+
+def test_other_packets_at_the_same_times_are_a_set_back():
+    times = [T0 + n * 10 * MS for n in range(500)] * 2
+    save(times)
+    reading = Reading("in")
+    assert reading.times == times and "its clock was set back." in reading.warnings[0]
+
+
 def test_interfaces_that_are_written_in_turn_are_no_set_back():
     ng, times = Ng(), [T0 + n * MS for n in range(4000)]
     written = sorted(range(4000), key=lambda n: (n // 500, n % 2))
