@@ -57,6 +57,7 @@ static int64_t time_of(const struct tpacket3_hdr *header) {
 static Contents read_frame(Dissector *dissector, const struct tpacket3_hdr *header, Packet *packets) {
     const struct sockaddr_ll *link = link_of(header);
     Frame frame = {.data = (const uint8_t *)header + header->tp_mac, .size = header->tp_snaplen};
+    if (header->tp_len > header->tp_snaplen) frame.lost = header->tp_len - header->tp_snaplen;
     bool outgoing = link->sll_pkttype == PACKET_OUTGOING;
     note_place(&frame, (uint64_t)link->sll_ifindex << 1 | outgoing);
     if (header->tp_status & TP_STATUS_VLAN_VALID) /* the kernel has taken the tag off */

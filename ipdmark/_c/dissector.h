@@ -53,6 +53,7 @@ static inline int read_packet(Dissector *dissector, Frame *frame, uint64_t tunne
     *cut = size < length;
     if (header > size) header = size;
     frame->size = frame->at + (*cut ? size : length); /* without the link's padding */
+    frame->lost = *cut ? length - size : 0;
     frame->at += header;
 
     const FlowName *flow = &packet->flow;

@@ -24,6 +24,7 @@ enum { WORD_BYTES = 4 };  /* many headers count their length in these, or are pa
 typedef struct {
     const uint8_t *data;
     size_t size;               /* of what was captured; once an IP header is read, of no more than its packet */
+    size_t lost;               /* bytes behind those, that were not captured */
     size_t at;                 /* the first byte that is not yet read */
     uint64_t place;            /* a digest of all that tells where it was seen, and that forwarding changes */
     uint16_t vlans[MAX_VLANS]; /* the outer ones since the last IP header, then zeros */

@@ -55,8 +55,10 @@ static inline int past_mpls_payload(Frame *frame) {
     if (!has(frame, ETHERNET_HEADER)) return CUT;
     const uint8_t *payload = here(frame);
     size_t size = bytes_left(frame);
-    bool has_control_word = ip_version(payload) == CONTROL_WORD &&
-                            like_ethernet(payload + WORD_BYTES, size - WORD_BYTES) >= like_ethernet(payload, size);
+    size_t lost = frame->lost;
+    bool has_control_word =
+        ip_version(payload) == CONTROL_WORD &&
+        like_ethernet(payload + WORD_BYTES, size - WORD_BYTES, lost) >= like_ethernet(payload, size, lost);
     if (has_control_word) return past_bytes(frame, WORD_BYTES, TYPE_ETHERNET);
     int type = type_by_likeness(frame);
     return type ? type : not_read(OTHER_ETHERTYPE, TYPE_MPLS);

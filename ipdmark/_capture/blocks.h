@@ -63,7 +63,8 @@ static inline int64_t time_in_sample(Cursor *cursor, const uint8_t *data, size_t
 }
 
 static inline Frame frame_of(const Block *block) {
-    return (Frame){.data = block->frame, .size = block->captured, .place = block->interface};
+    size_t lost = block->length > block->captured ? block->length - block->captured : 0;
+    return (Frame){.data = block->frame, .size = block->captured, .lost = lost, .place = block->interface};
 }
 
 /* NFLOG hands over packets in batches, up to a second late, so only the kernel's own time shows their spacing. */

@@ -42,6 +42,7 @@ typedef struct {
     uint32_t type;        /* pcapng's block type; in pcap, PCAP_MICRO for a header, and PCAP_MODIFIED or 0 */
     const uint8_t *frame; /* this and the rest are for packets only */
     uint32_t captured;
+    uint32_t length; /* on the wire, as the file has it */
     int link_type;
     int64_t time;
     uint32_t interface;

@@ -65,6 +65,7 @@ static inline int pcap_record(Cursor *cursor, const uint8_t *data, size_t size, 
         .type = cursor->modified ? PCAP_MODIFIED : 0,
         .frame = data + header,
         .captured = captured,
+        .length = length,
         .link_type = interface->link_type,
         .time = pcap_time(interface, seconds, ticks),
     };

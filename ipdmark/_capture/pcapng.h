@@ -83,7 +83,7 @@ static inline uint32_t ng_interface_of(const Cursor *cursor, const uint8_t *data
 
 /* Completes a block whose size and type are set. */
 static inline int ng_packet(Cursor *cursor, const uint8_t *data, Block *block) {
-    enum { UPPER_TICKS_AT = 12, LOWER_TICKS_AT = 16, CAPTURED_AT = 20, HEADER = 28 };
+    enum { UPPER_TICKS_AT = 12, LOWER_TICKS_AT = 16, CAPTURED_AT = 20, LENGTH_AT = 24, HEADER = 28 };
     enum { SIMPLE_LENGTH_AT = 8, SIMPLE_HEADER = 12 };
     bool simple = block->type == NG_SIMPLE_PACKET;
     uint32_t header = simple ? SIMPLE_HEADER : HEADER;
@@ -96,12 +96,13 @@ static inline int ng_packet(Cursor *cursor, const uint8_t *data, Block *block) {
     block->link_type = interface->link_type;
     if (simple) {
         block->time = NO_TIME;
-        block->captured = read32(cursor, data + SIMPLE_LENGTH_AT);
+        block->captured = block->length = read32(cursor, data + SIMPLE_LENGTH_AT);
         if (interface->snaplen && block->captured > interface->snaplen) block->captured = interface->snaplen;
     } else {
         uint64_t ticks = (uint64_t)read32(cursor, data + UPPER_TICKS_AT) << 32 | read32(cursor, data + LOWER_TICKS_AT);
         block->time = ng_time(interface, ticks);
         block->captured = read32(cursor, data + CAPTURED_AT);
+        block->length = read32(cursor, data + LENGTH_AT);
     }
     if (block->captured > block->size - header - NG_TRAILER) return damaged(cursor, "a packet longer than its block");
     return BLOCK_PACKET;

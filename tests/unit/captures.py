@@ -79,8 +79,8 @@ class Ng:
         options = {2: name, 9: resolution != 6 and bytes([resolution]), 14: offset and self.pack("q", offset)}
         return self.block(1, self.pack("HHI", link, 0, snaplen) + self.options(options))
 
-    def packet(self, ticks, frame, interface=0, comment=b""):
-        header = self.pack("IIIII", interface, *divmod(ticks, 2**32), len(frame), len(frame))
+    def packet(self, ticks, frame, interface=0, comment=b"", lost=0):
+        header = self.pack("IIIII", interface, *divmod(ticks, 2**32), len(frame), len(frame) + lost)
         return self.block(6, header + _padded(frame) + self.options({1: comment}))
 
     def old_packet(self, ticks, frame, interface=0):

@@ -1,13 +1,15 @@
 """MPLS and GTP-U do not say whether IP or Ethernet follows, and a MAC address may begin as an IP header does."""
 
 import random
+import struct
+from ipaddress import ip_address
 from pathlib import Path
 
 import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 
-from tests.unit.captures import MS, T0, Reading, pcap
+from tests.unit.captures import MS, T0, Ng, Reading, pcap, pcap_record
 from tests.unit.wrappers import datagram, ethernet, ethertype, ip
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -63,3 +65,44 @@ def test_ethernet_with_no_ip_in_it_makes_up_no_flow(carrier, snaplen):
 )
 def test_ip_whose_source_looks_like_an_ethertype_stays_ip(carrier, ends):
     assert inner_sources([carrier(packet(*ends))], None) == [ends[0]]
+
+
+LIKE_TYPES = ["0800", "0800 45", "86dd", "86dd 60", "0806", "8100", "88", "89", "0026", ""]
+
+
+def random_packet(rng):
+    """Its source, and a packet in which that often reads as an ethertype. Half of IPv4's checksums are zero."""
+    protocol, size = rng.choice([6, 17, 50]), rng.randrange(20, 1400)
+    transport = struct.pack("!HHHH4xBB", 7, 9, size, 1, 0x50, 0x10) + rng.randbytes(size - 14)
+    like_type = bytes.fromhex(rng.choice(LIKE_TYPES))
+    if rng.random() < 0.5:
+        source = (b"\x20" + rng.randbytes(3) + like_type + rng.randbytes(12))[:16]
+        header = struct.pack("!IHBB", 6 << 28 | rng.getrandbits(28), size, protocol, 64) + source
+        return source, header + b"\x2a" + rng.randbytes(15) + transport
+    source, options = (like_type + rng.randbytes(4))[:4], b"\1" * rng.choice([0, 0, 0, 4, 12])
+    start = struct.pack("!BxHH2xBB", 0x45 + len(options) // 4, 20 + len(options) + size, size, 64, protocol)
+    rest = source + rng.randbytes(4) + options
+    checksum = rng.choice([0, -int.from_bytes(start + rest) % 0xFFFF])
+    return source, start + checksum.to_bytes(2) + rest + transport
+
+
+@carriers
+@pytest.mark.parametrize("is_ng", [False, True], ids=["pcap", "pcapng"])
+def test_ip_stays_ip_whatever_its_addresses_snap_length_and_checksum(carrier, is_ng):
+    rng, ng, sources = random.Random(1), Ng(), []
+    records = [ng.section() + ng.interface() if is_ng else pcap([])]
+    for n in range(5000):
+        source, inner = random_packet(rng)
+        whole, time = carrier(inner), T0 + n * 3000 * MS
+        frame = whole[: rng.choice([96, 128, 256, rng.randrange(96, 1500), None])]
+        lost = len(whole) - len(frame)
+        records.append(ng.packet(time, frame, lost=lost) if is_ng else pcap_record(time, frame, lost=lost))
+        sources.append(ip_address(source))
+    Path("in").write_bytes(b"".join(records))
+    read = {flow.source for flow in Reading("in").flows}
+    assert [source for source in sources if source not in read] == []
+
+
+@carriers
+def test_ipv6_stays_ip_in_a_capture_that_hides_that_it_was_cut(carrier):
+    assert inner_sources([carrier(packet("2001:db8:8812::1", "2001:db8::2"))], 128) == ["2001:db8:8812::1"]
