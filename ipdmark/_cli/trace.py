@@ -37,7 +37,8 @@ _PRINTED_AT_ONCE = 256  # findings
 @click.option("--capture", "captures", metavar="FILE", multiple=True, help="Trace the flows in someone's capture.")
 @click.option("--keys", metavar="FOLDER", help="With --capture: where the keys are, old ones too.")
 @click.option("--clock-offset", type=OFFSET, help="How far the capture's clock is ahead, such as +2h or -7min.")
-@click.option("--window", type=SPAN, help="How far that may be wrong.  [default: 16min]")
+@click.option("--all-zones", is_flag=True, help="Or read every time zone in full, which may take minutes.")
+@click.option("--window", type=SPAN, help="How far the offset may be wrong.  [default: 16min]")
 @click.option("--clock-error", type=DURATION, help="The same, for a challenge's proof.  [default: 5ms]")
 @click.option("--hastening", type=DURATION, help="For a proof: how far a path may hasten a packet.  [default: 2ms]")
 @tunnel_port_option
@@ -59,6 +60,7 @@ def trace(
     captures: tuple[str, ...],
     keys: str | None,
     clock_offset: int | None,
+    all_zones: bool,
     window: int | None,
     clock_error: int | None,
     hastening: int | None,
@@ -89,6 +91,7 @@ def trace(
         "--keys, --clock-offset and --window are for --capture.": search_options and not captures,
         "--clock-error and --hastening are for --capture.": (clock_error, hastening) != (None, None) and not captures,
         "--tunnel-port is for --capture.": tunnel_ports and not captures,
+        "--all-zones needs --capture and no --clock-offset.": all_zones and (not captures or clock_offset is not None),
         "--window must be above zero.": window == 0,
         "--unseen asks of the logs alone; leave out --capture.": unseen and captures,
         "Standard input can be a log or the capture, but not both.": "-" in events and "-" in captures,
@@ -131,7 +134,7 @@ def trace(
         if keys:
             from .._trace.capture import Timing, opened_capture
 
-            timing = Timing(clock_offset, window, clock_error, hastening)
+            timing = Timing(clock_offset, window, clock_error, hastening, all_zones)
             capture = stack.enter_context(opened_capture(captures, keys, timing, tunnel_ports, warn))
         sorter, digest = Sorter(stack.enter_context(closing(Spool()))), Digest()
         shown = Listing(sorter, coverage) if wants_json else Table(sorter, all_paths=tag is not None)

@@ -149,6 +149,7 @@ Finding = LatticeFinding | Proven | Sighted
 @dataclass
 class Tally:
     looks: int = 0
+    cells: int = 0  # their work: the trains of each, times its offsets
     shed: Counter[str] = field(default_factory=Counter)
     symbols: int = 0
     symbol_errors: int = 0

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import IO, NamedTuple
@@ -16,7 +15,7 @@ from .._decode.decoder import Decoder
 from .._decode.expected import Expected, Marked
 from .._decode.findings import Finding, FlowState
 from .._events.read import Code, Detection, Mark
-from .._flows.flow import PACKET
+from .._flows.flow import PACKET, Flow
 from .._flows.tunnel_ports import TunnelPort
 from .._mark import limits
 from .._mark.challenge.terms import CLOCK_ERROR, HASTENING, MAX_HOLD, MIN_HOLD
@@ -25,6 +24,7 @@ from .._text.errors import Error, Warn
 from .._text.times import clock
 from .._text.units import format_duration
 from .choose import on_air
+from .effort import Effort
 from .excerpts import clearest_excerpts
 from .foreign import as_logged
 from .index import Index
@@ -32,9 +32,8 @@ from .keys import load_keys
 from .outline import Rows, is_mark
 from .zones import STANDS_OUT, WINDOW, ZONES, Ranking, shares, with_progress
 
+_NAME = "flow", "icmp", "network"  # the fields of a packet that a namer takes
 _BATCH = 16_384  # packets
-_PATIENCE = 4.0  # seconds of CPU for reading the zones that do not stand out,
-_LONG_PATIENCE = 60.0  # and the same if a mark may be too faint to make one
 _RANKED_AT_ONCE = 1 << 20  # packets, among which an excerpt is looked for
 
 
@@ -45,6 +44,7 @@ class Timing(NamedTuple):
     window: int | None  # by which that may be wrong, for the lattice
     clock_error: int | None  # the same for a proof
     hastening: int | None
+    all_zones: bool = False  # are to be read, whatever that costs
 
     def terms(self) -> Challenges:
         clock_error = CLOCK_ERROR if self.clock_error is None else self.clock_error
@@ -101,9 +101,10 @@ class Capture:
         self.sources, self._spool = reader.sources, spool
         self._offsets = ZONES if timing.offset is None else [timing.offset]
         self._name = os.path.basename(reader.sources[0].name)
-        times = []
+        times, self._count = [], 0
         for packets in reader:
             spool.write(np.ascontiguousarray(packets).data)
+            self._count += len(packets)
             times += packets["time"][[0, -1]].tolist()
         if not times:
             raise Error(f"{self._name} holds no IP packet")
@@ -133,16 +134,16 @@ class Capture:
         zones = {offset: self._zone(marks[offset], used[offset]) for offset in marks}
         if not (zones := {offset: zone for offset, zone in zones.items() if zone.keyed}):
             raise Error(self._why_not_tried(met, has_cases=len(codes) < len(samples)))
-        faint: set[str] = set()  # flows that kept to a grid
+        effort = Effort()
         found: list[Detection] = []
-        with closing(self._tries(zones, warn)) as tries:
+        with closing(self._tries(zones, effort, warn)) as tries:
             for offset, with_lattice in tries:
-                if found := self._read(zones[offset], offset, with_lattice, faint):
+                if found := self._read(zones[offset], offset, with_lattice, effort):
                     break
         if found:
             met = set(used[offset].values())
         self._tell_unread(met, warn)
-        if not found and faint:
+        if not found and (faint := set(map(str, effort.on_grid))):
             others = " and others" if len(faint) > 1 else ""
             warn(
                 f"{min(faint)}{others} kept to a step's grid but gave no tag: there may be "
@@ -152,7 +153,7 @@ class Capture:
             self._tell_missed_challenges(met, warn)
         return found
 
-    def _tries(self, zones: dict[int, _Zone], warn: Warn) -> Generator[tuple[int, bool], None, None]:
+    def _tries(self, zones: dict[int, _Zone], effort: Effort, warn: Warn) -> Generator[tuple[int, bool], None, None]:
         """Each offset at most once, the likeliest first, and whether the lattice is to be read there too."""
         if len(zones) == 1:
             yield next(iter(zones)), True
@@ -165,11 +166,10 @@ class Capture:
             if fits[offset] >= STANDS_OUT:
                 yield offset, True
         rest = sorted((each for each in zones if fits[each] < STANDS_OUT), key=lambda each: (each != 0, -fits[each]))
-        patience = _LONG_PATIENCE if ranking.may_miss_a_mark else _PATIENCE
-        began, unread = time.process_time(), 0
+        clear, unread = self._named(ranking.clear_flows), 0
+        effort.restart()
         for number, offset in enumerate(with_progress(rest, "reading time zones")):
-            after_this = (time.process_time() - began) * (number + 1) / number if number else 0
-            if unread or after_this > patience:
+            if unread or not (self._timing.all_zones or effort.affords_another(clear, ranking.may_miss_a_mark)):
                 unread += bool(zones[offset].rungs)
             elif number == 1:
                 warn("no tag has shown yet, so other time zones are tried; --clock-offset would save that time")
@@ -178,14 +178,26 @@ class Capture:
         if unread:
             warn(
                 f"no flow fits the key in {unread} other time zones by a quick test, which can miss a mark that came "
-                "over a poor path; --clock-offset has one zone read in full"
+                "over a poor path; --all-zones has them all read in full, and --clock-offset one"
             )
 
-    def _read(self, zone: _Zone, offset: int, with_lattice: bool, faint: set[str]) -> list[Detection]:
+    def _named(self, streams: set[int]) -> set[Flow]:
+        """The flows that have these digests."""
+        flows: dict[int, Flow] = {}
+        for packets in self._packets():
+            if len(flows) == len(streams):
+                break
+            for stream in streams - flows.keys():
+                for packet in packets[packets["stream"] == stream][:1]:
+                    flows[stream] = self._namer(b"".join(packet[part].tobytes() for part in _NAME))
+        return set(flows.values())
+
+    def _read(self, zone: _Zone, offset: int, with_lattice: bool, effort: Effort) -> list[Detection]:
         """Challenges have the same share whether or not the lattice is read beside them."""
         parts = shares(offset, len(self._offsets)) * (2 if zone.rungs and not with_lattice else 1)
-        findings = list(self._findings(self._decoder(zone, parts, with_lattice), offset))
-        faint.update(str(each.flow) for each in findings if isinstance(each, FlowState))
+        decoder = self._decoder(zone, parts, with_lattice)
+        findings = list(self._findings(decoder, offset))
+        effort.add(self._count, decoder.tally, (each.flow for each in findings if isinstance(each, FlowState)))
         shown = (each for each in findings if not isinstance(each, FlowState))
         return [self._cautioned(as_logged(each, self._name, offset, parts)) for each in shown]
 

@@ -42,10 +42,14 @@ class Ranking:
         self._spectra = cache(self._spectra_of)
 
     @property
+    def clear_flows(self) -> set[int]:
+        """The digests of those whose zone is sure to stand out, if they have a mark."""
+        return {each.flow for each in self._excerpts if each.clarity >= CLEAR}
+
+    @property
     def may_miss_a_mark(self) -> bool:
         """Whether some flow keeps to a grid, but too faintly for its zone to be sure to stand out."""
-        clear = {each.flow for each in self._excerpts if each.clarity >= CLEAR}
-        return any(each.flow not in clear for each in self._excerpts)
+        return not self.clear_flows.issuperset(each.flow for each in self._excerpts)
 
     def fit(self, rungs: Iterable[tuple[Key, int]], offset: int, window: int) -> float:
         """The most deviations by which any excerpt fits the pilots of these keys and steps, within the window."""

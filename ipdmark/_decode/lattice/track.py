@@ -127,6 +127,7 @@ class Track:
         terms.tally.looks += 1
         long = self._is_long(offer, occasion)
         reading = read(terms.book, history(offer.run if long else SHORT), terms.offsets)
+        terms.tally.cells += len(reading.run.starts) * len(terms.offsets)
         first_slot, _ = slots_needed(reading.trains, terms.offsets)
         rivals = self._rivals(offer, first_slot)
 
