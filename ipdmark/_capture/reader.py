@@ -74,12 +74,12 @@ class Reader:
         with Progress(list(self._starts), self._shows_progress) as progress:
             files = [(start, self._ordered(source, progress)) for source, start in self._starts.items()]
             for rows in merged(files):
+                before = sieve.dropped
                 kept = sieve.sift(rows)
-                if sieve.dropped:
-                    self.skips.reasons["duplicate"] = sieve.dropped
+                self._count_copies(sieve.dropped - before)
                 if kept:
                     yield as_packets(rows[:kept])
-        self._tell_losses(sieve.dropped)
+        self._tell_losses(self.skips.reasons["duplicate"])
 
     def _tell_losses(self, copies: int) -> None:
         if complaint := self.skips.complaint(self.records):
@@ -100,13 +100,15 @@ class Reader:
     def _ordered(self, source: Source, progress: Progress) -> Iterator[Rows]:
         """Each stretch between two set-backs of the clock is sorted by itself."""
         on_disk = source in self._disordered
-        numbered = SetBacks(source.name, self._warn).numbered(self._read(source, progress))
+        set_backs = SetBacks(source.name, self._warn)
+        numbered = set_backs.numbered(self._read(source, progress))
         for _, stretch in groupby(numbered, itemgetter(0)):
             batches = sorted_batches(rows for _, rows in stretch)
             if on_disk:
-                yield from sorted_on_disk(batches, source.name)
+                batches = sorted_on_disk(batches, source.name)
             else:
-                yield from without_strays(batches, self._count_strays, lambda: self._tell_once(_WENT_BACK))
+                batches = without_strays(batches, self._count_strays, lambda: self._tell_once(_WENT_BACK))
+            yield from set_backs.without_repeats(batches, self._count_copies)
 
     def _read(self, source: Source, progress: Progress) -> Iterator[Piece]:
         timestamps = self._timestamps[source] = Timestamps()
@@ -119,6 +121,10 @@ class Reader:
             timestamps.add(batch.packets["time"])
             progress.update()
             yield as_rows(batch.packets).copy(), batch.ends_file
+
+    def _count_copies(self, count: int) -> None:
+        if count:
+            self.skips.reasons["duplicate"] += count
 
     def _count_strays(self, count: int) -> None:
         self._tell_once(_STRAYS)

@@ -5,7 +5,7 @@ one file, a flow at one vantage goes back into a time that the file has already 
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -55,6 +55,7 @@ class SetBacks:
     def __init__(self, name: str, warn: Warn) -> None:
         self._name, self._warn = name, warn
         self._count = 0
+        self._has_repeated = False
         self._told: set[str] = set()
         self._recent: Rows | None = None  # the latest packets since a jump
         self._landmarks = deque[Sighting](maxlen=_LANDMARKS)
@@ -78,6 +79,25 @@ class SetBacks:
                 self._forget()
         if waiting:
             yield from self._judged(np.concatenate(waiting))
+
+    def without_repeats(self, batches: Iterable[Rows], dropped: Callable[[int], None]) -> Iterator[Rows]:
+        """Once a stretch has come twice, takes exact copies out of the sorted batches, and counts their frames.
+
+        The copies' sieve would let the first of them pass, since it waits for a flow to show the habit.
+        """
+        latest: list[Rows] = []  # given, and perhaps to come again in the next batch
+        for rows in batches:
+            if not self._has_repeated:
+                yield rows
+                continue
+            both = np.concatenate([*latest, rows])
+            is_first = np.zeros(len(both), bool)
+            is_first[np.unique(both.view(f"V{both[0].nbytes}"), return_index=True)[1]] = True
+            is_new = is_first[-len(rows) :]
+            latest = [both[both[:, 0] == both[-1, 0]][-_COMPARED:]]
+            dropped(int(np.count_nonzero(~as_packets(rows[~is_new])["wraps"])))
+            if is_new.any():
+                yield rows[is_new]
 
     def _has_jump(self, rows: Rows) -> bool:
         follows = self._recent is None or rows[0, 0] >= self._recent[-1, 0] - _LEAST_JUMP
@@ -118,6 +138,7 @@ class SetBacks:
             return False
         shown = [*_sightings(before), *self._landmarks]
         if _is_repeated(shown, after):
+            self._has_repeated = True
             return False
         places = np.unique(np.searchsorted(after[:, 0], [time for time, _ in shown]))
         overlaps = np.count_nonzero((places > 0) & (places < len(after))) >= _INTERLEAVED

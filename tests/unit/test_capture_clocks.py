@@ -91,14 +91,14 @@ def test_the_two_sides_of_a_set_back_are_not_sorted_into_each_other(count, back)
     assert ["its clock was set back." in warning for warning in reading.warnings] == [True]
 
 
-@pytest.mark.parametrize(("count", "again"), [(500, 0), (500, 20), (5000, 0), (70_000, 0)])
+@pytest.mark.parametrize(("count", "again"), [(500, 0), (500, 200), (5000, 3000), (70_000, 0)])
 def test_a_stretch_that_a_file_holds_twice_is_no_set_back_and_counts_once(count, again):
     times = lognormal_flow(np.random.default_rng(0), count).tolist()
     packets = [(time, udp(payload=n.to_bytes(4))) for n, time in enumerate(times)]
     Path("in").write_bytes(pcap(packets + packets[again:]))
     reading = Reading("in")
     assert ["are copies" in warning for warning in reading.warnings] == [True]
-    assert reading.times == times
+    assert (reading.times, reading.skipped) == (times, {"duplicate": count - again})
 
 
 def test_other_packets_at_the_same_times_are_a_set_back():
