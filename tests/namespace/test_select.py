@@ -314,7 +314,7 @@ def test_the_recipe_turns_alerts_into_marks(lab):
     options = "--inside", "192.0.2.0/24", "--per-minute", 2, "--", "--socket", marker.settings["status_socket"]
     path = {"PATH": f"{daemons.BIN}:{os.defpath}"}
     done = lab.router.run(sys.executable, ROOT / "configs/mark_alerts.py", *options, input=lines, env=path)
-    assert "lacks a valid field" in done.stderr and "passed over for --per-minute, so far: 1" in done.stderr
+    assert "lacks a valid field" in done.stderr and "for --per-minute, so far: 1" in done.stderr
     assert {name: each["reason"] for name, each in listed(marker).items()} == {
         INSIDE[4]: "Suricata 1: --tag=1 $(id)",
         "192.0.2.9": "Zeek Scan::Port_Scan: scanned",

@@ -124,7 +124,7 @@ def test_sparse_probes_still_disturb_every_gap():
 
 @pytest.mark.parametrize("name", ["starlink_uplink_owd.csv", "5g_public_rtt.csv"])
 def test_a_measured_path_gives_a_step_that_decodes(data, name):
-    delays, times, _ = read_delays(str(data / "jitter" / name), pytest.fail)
+    delays, times, *_ = read_delays(str(data / "jitter" / name), pytest.fail)
     result = plan({"game": flow(50)}, delays=delays, delay_times=times, rule="packet")
     assert 0.9 < result.floor / (4 * np.quantile(abs(np.diff(delays)), 0.99)) < 1.01
     assert result.error_rate <= 0.01
