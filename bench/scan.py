@@ -2,6 +2,7 @@
 
 import socket
 import subprocess
+import sys
 import time
 from statistics import median
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 from ipdmark._text.times import parse_timestamp
 from ipdmark._text.units import SECOND
 from lab import daemons
+from lab.host import Word
 from lab.network import INSIDE, MONITOR, Lab
 from lab.traffic import Recording, Stream
 
@@ -115,11 +117,10 @@ def _beside(scan: _Scan) -> list[str]:
         ]
 
 
-def _all_at_once(embedder: daemons.Daemon, commands: list[list[str]]) -> float:
+def _all_at_once(commands: list[list[Word]]) -> float:
     """Seconds from starting the first until the last has ended."""
-    program, place = (daemons.BIN / "ipdmark", "select"), ("--socket", embedder.settings["status_socket"])
     began = time.monotonic()
-    clients = [subprocess.Popen([*program, *words, *place], stdout=subprocess.DEVNULL) for words in commands]
+    clients = [subprocess.Popen(list(map(str, words)), stdout=subprocess.DEVNULL) for words in commands]
     statuses = [client.wait() for client in clients]
     if any(statuses):
         raise RuntimeError("a command failed")
@@ -128,14 +129,19 @@ def _all_at_once(embedder: daemons.Daemon, commands: list[list[str]]) -> float:
 
 def _crowd(repeats: int) -> None:
     hosts = [f"203.0.113.{number}" for number in range(_CLIENTS)]
-    commands = {
+    selects = {
         "`select add`": [["add", "--source", host, "--for", "1h"] for host in hosts],
         "`select list --json`": [["list", "--json"] for _ in hosts],
         "`select remove`": [["remove", host] for host in hosts],
     }
     with Lab(jitter=None) as lab:
         embedder = daemons.embedder(lab, []).start()
-        rounds = [{title: _all_at_once(embedder, each) for title, each in commands.items()} for _ in range(repeats)]
+        program, place = (daemons.BIN / "ipdmark", "select"), ("--socket", embedder.settings["status_socket"])
+        commands = {title: [[*program, *words, *place] for words in each] for title, each in selects.items()}
+        commands["Python, loading only `json` and `socket`"] = [
+            [sys.executable, "-c", "import json, socket"]
+        ] * _CLIENTS
+        rounds = [{title: _all_at_once(each) for title, each in commands.items()} for _ in range(repeats)]
     heading(f"{_CLIENTS} at once", "From starting the first until the last has ended")
     for title in commands:
         row(title, Figure(median(each[title] for each in rounds), 2, " s"))

@@ -1,5 +1,6 @@
 """Builds the project with other compilers or flags, and runs some of its tests on that build."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -21,6 +22,7 @@ def build(folder, **variables):
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "*.so", "build", "dist", "*.egg-info"))
     command = [sys.executable, "setup.py", "-q", "build", "--build-lib", built]
     subprocess.run(command, cwd=source, env=os.environ | variables, check=True)
+    compileall.compile_dir(built, quiet=1)  # or each command that a test runs may compile them anew
     for package in ("ipdmark", "embedder", "detector"):
         shutil.rmtree(source / package)
     return source, built
