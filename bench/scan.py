@@ -4,13 +4,13 @@ import socket
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from statistics import median
 from typing import NamedTuple
 
 from ipdmark._text.times import parse_timestamp
 from ipdmark._text.units import SECOND
 from lab import daemons
-from lab.host import Word
 from lab.network import INSIDE, MONITOR, Lab
 from lab.traffic import Recording, Stream
 
@@ -117,7 +117,7 @@ def _beside(scan: _Scan) -> list[str]:
         ]
 
 
-def _all_at_once(commands: list[list[Word]]) -> float:
+def _all_at_once(commands: Sequence[Sequence[object]]) -> float:
     """Seconds from starting the first until the last has ended."""
     began = time.monotonic()
     clients = [subprocess.Popen(list(map(str, words)), stdout=subprocess.DEVNULL) for words in commands]
