@@ -61,9 +61,22 @@ def pytest_runtest_makereport():
 
 
 def pytest_collection_modifyitems(items):
-    """Starts the two longest tests early, on different workers.
+    """Keeps the cores busy: the two longest tests, and the live ones, which mostly wait, start on a worker each.
 
-    Each worker begins with one stretch of this list. The last stretch is of unit tests, so its end comes soon.
+    Each worker begins with its own equal stretch of this list.
     """
-    places = {"test_the_life_of_an_install": -1, "test_the_extensions_are_clean": 1}
-    items.sort(key=lambda item: places.get(item.name, 0))
+
+    def take(is_wanted):
+        taken = [item for item in items if is_wanted(item)]
+        items[:] = [item for item in items if not is_wanted(item)]
+        return taken
+
+    stretch = len(items) // int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    firsts = (
+        take(lambda item: item.name == "test_the_life_of_an_install"),
+        take(lambda item: item.path.parent.name == "namespace"),
+        take(lambda item: item.name == "test_the_extensions_are_clean"),
+    )
+    for number, first in enumerate(firsts):
+        start = number * (stretch + 1)  # the stretches may differ by one
+        items[start:start] = first
